@@ -1,0 +1,53 @@
+"""The Hamiltonian form of the paper."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import _checks
+
+
+def hamiltonian_field(H: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any, Any, Any], Array]:
+    """The field f = J(∇H(y) + α∇H(z)), with y = [q…, p…] and α = `args["alpha"]`.
+
+    `H(q, p, args)` returns one number. q and p are arrays, with one entry for each degree of
+    freedom. With `memory=None` there is no z, and α is not needed.
+
+    >>> f = jhbvm.hamiltonian_field(lambda q, p, args: (q**4 + p**4) / 4)
+    >>> print(jhbvm.solve(f, [2**0.5, 0.0], 2.0, {"alpha": 0.01}).y1.round(6))
+    [-1.441261  0.571408]
+    """
+    _checks.function(H, "H", "q, p, args")
+    return jax.tree_util.Partial(_field, H)
+
+
+def energy(H: Callable[..., Any], q: Array, p: Array, args: Any) -> Array:
+    value = jnp.asarray(H(q, p, args))
+    if value.size != 1:
+        raise ValueError(f"H must return one number, but returned shape {value.shape}. Sum it.")
+    return value.reshape(())
+
+
+def halves(y: Any) -> list[Array]:
+    y = jnp.asarray(y) if isinstance(y, list) else y
+    if not hasattr(y, "shape") or y.ndim == 0 or len(y) % 2:
+        shapes = jax.tree.map(jnp.shape, y)
+        raise ValueError(f"y must be one array [q…, p…] of even length, but has shape {shapes}.")
+    return jnp.split(y, 2)
+
+
+def _field(H: Callable[..., Any], t: Any, y: Any, z: Any, args: Any) -> Array:
+    def flow(state: Any) -> Array:
+        dq, dp = jax.grad(energy, (1, 2))(H, *halves(state), args)
+        return jnp.concatenate([dp, -dq])
+
+    if z is None:
+        return flow(y)
+    if not isinstance(args, Mapping) or "alpha" not in args:
+        raise ValueError(
+            f'args must be a dict with the key "alpha", but is {args!r}. For a plain ODE, use memory=None.'
+        )
+    return flow(y) + args["alpha"] * flow(z)

@@ -1,0 +1,101 @@
+"""How z is made from samples of y. Every memory is one of the three classes here."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from ._layout import Layout
+from ._polynomial import evaluate
+from ._sinks import Sink
+from ._tracing import trees
+from ._tracing.closure import Closure
+from ._tracing.poison import contained
+from ._tracing.trees import Tree
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+class Held(NamedTuple):
+    """All that a memory carries from one period to the next."""
+
+    z: Tree = None
+    past: Tree = None  # Earlier readings, newest first. For a delay, the last period's steps.
+    present: Sink | None = None  # For a delay, this period's steps.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Nothing:
+    """A plain ODE."""
+
+    def hold(self, held: Held, n: Array, t: Array, reading: Array) -> Held:
+        """Take the n-th sample."""
+        return held
+
+    def source(self, held: Held, n: Array) -> Partial:
+        """z as a function of the time since the n-th sample."""
+        return constant(held.z)
+
+
+def constant(z: Tree) -> Partial:
+    return Partial(_constant, z)
+
+
+def _constant(z: Tree, t: Array) -> Tree:
+    return z
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sampled(Nothing):
+    """A reading is queued, the lags pick from the queue, and `update` turns them into z."""
+
+    update: Closure | None
+    lags: int | tuple[int, ...] = _static()
+    layout: Layout = _static()
+
+    def hold(self, held: Held, n: Array, t: Array, reading: Array) -> Held:
+        queue = reading[None] if held.past is None else jnp.concatenate([reading[None], held.past])
+        z = lagged(queue, self.lags, self.layout)
+        if self.update is not None:
+            z = contained(lambda call: call[0](*call[1:]), (self.update, n, t, z, held.z))
+        return Held(z, None if held.past is None else queue[:-1])
+
+
+def lagged(queue: Array, lags: int | tuple[int, ...], layout: Layout) -> Tree:
+    picked = queue[lags] if isinstance(lags, int) else jnp.stack([queue[lag] for lag in lags])
+    return layout.unflatten(picked)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Delayed(Nothing):
+    """The sample is the whole of the last period. `held.z` keeps y0, the default history."""
+
+    history: Closure  # (time since the sample, y0) -> y, one delay before the first period.
+    layout: Layout = _static()
+
+    def hold(self, held: Held, n: Array, t: Array, reading: Array) -> Held:
+        return Held(held.z, past=held.present, present=jax.tree.map(jnp.zeros_like, held.present))
+
+    def source(self, held: Held, n: Array) -> Partial:
+        return Partial(Delayed._value, self, held.z, held.past, n == 0)
+
+    def _value(self, y0: Array, past: Sink, is_first: Array, t: Array) -> Tree:
+        starts = jax.lax.stop_gradient(past.rows.t)
+
+        def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bounds[0] + bounds[1]) // 2
+            is_before = trees.read_row(starts, middle) <= t
+            return trees.choose(is_before, (middle, bounds[1]), (bounds[0], middle))
+
+        bounds = (jnp.zeros_like(past.cursor), past.cursor)
+        index, _ = jax.lax.while_loop(lambda b: b[1] - b[0] > 1, halve, bounds)
+        computed = evaluate(trees.read_row(past.rows, index), t)
+        return self.layout.unflatten(jnp.where(is_first, self.history(t, y0), computed))

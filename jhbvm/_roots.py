@@ -1,0 +1,114 @@
+"""Fixed points of a map that is itself a solve: advanced arguments, and periodic orbits."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._linalg import inverse, product
+from ._status import Stats, no_work
+from ._tracing import trees
+from ._tracing.closure import Closure
+
+_MAX_EVALUATIONS = 60
+_LEAST_DAMPING = 2.0**-12
+# Components this far below the largest are judged as if they were no smaller.
+_SCALE_FLOOR = 1e-6
+# If the map's own error could move the fixed point by this fraction, there may be none.
+_MAX_UNCERTAINTY = 1e-2
+
+Map = Callable[
+    [Array], tuple[Array, tuple[Array, Stats]]
+]  # x -> (image, (whether it is good, work))
+
+
+class FixedPoint(NamedTuple):
+    x: Array
+    found: Array
+    work: Stats
+
+
+class _Search(NamedTuple):
+    x: Array
+    correction: Array  # Newton's, at x.
+    inverse: Array
+    scale: Array
+    damping: Array
+    condition: Array
+    small_corrections: Array
+    evaluations: Array
+    work: Stats
+
+
+def fixed_point(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> FixedPoint:
+    """Solve x = fn(x), where fn has the relative `accuracy`. x is implicitly differentiable."""
+    search = lax.stop_gradient(_search(fn, lax.stop_gradient(guess), accuracy, wanted))
+    found = _is_converged(search) & (search.condition * accuracy < _MAX_UNCERTAINTY)
+    root = jnp.where(found, search.x - search.correction, lax.stop_gradient(guess))
+    matrix = jnp.where(found, search.inverse, 0)
+
+    def tangent_solve(matvec: Callable[[Array], Array], rhs: Array) -> Array:
+        return lax.custom_linear_solve(
+            matvec,
+            rhs,
+            solve=lambda _, v: product(v[None], matrix.T)[0],
+            transpose_solve=lambda _, v: product(v[None], matrix)[0],
+        )
+
+    x = lax.custom_root(lambda x: x - fn(x)[0], root, lambda _, x: x, tangent_solve)
+    return FixedPoint(x, found, search.work)
+
+
+def _is_converged(search: _Search) -> Array:
+    """The first small correction makes x right, and the second is taken with the right Jacobian."""
+    return search.small_corrections >= 2
+
+
+def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
+    """Newton's method, damped by Deuflhard's natural monotonicity test."""
+    eps, tiny = jnp.finfo(guess.dtype).eps, jnp.finfo(guess.dtype).tiny
+    small = jnp.maximum(jnp.sqrt(eps), accuracy)
+    identity = jnp.eye(guess.size, dtype=guess.dtype)
+    # Nothing that fn closes over is differentiated here, or the loop would need a reverse mode.
+    frozen = lax.stop_gradient(Closure.of(fn, guess))
+
+    def with_image(x: Array) -> tuple[Array, tuple[Array, tuple[Array, Stats]]]:
+        image, report = frozen(x)
+        return image, (image, report)
+
+    def try_next(old: _Search) -> _Search:
+        x = old.x - old.damping * old.correction
+        jacobian, (image, (is_good, work)) = jax.jacfwd(with_image, has_aux=True)(x)
+        matrix, residual = inverse(identity - jacobian), (x - image)[None]
+        correction = product(residual, matrix.T)[0]
+        scale = jnp.abs(x) + jnp.abs(guess)
+        scale += _SCALE_FLOOR * jnp.max(scale) + tiny
+        is_small = jnp.all(jnp.abs(correction) <= small * scale)
+        before = jnp.max(jnp.abs(old.correction) / old.scale)
+        after = jnp.max(jnp.abs(product(residual, old.inverse.T)[0]) / old.scale)
+        is_better = (old.evaluations == 0) | is_small | (after < before)
+        new = old._replace(
+            x=x,
+            correction=correction,
+            inverse=matrix,
+            scale=scale + jnp.abs(correction),
+            damping=jnp.ones_like(old.damping),
+            # The diagonal of |A⁻¹||A|, which does not depend on the units of the components.
+            condition=jnp.max(jnp.sum(jnp.abs(matrix) * (identity + jnp.abs(jacobian.T)), axis=1)),
+            small_corrections=jnp.where(is_small, old.small_corrections + 1, 0),
+        )
+        shorter = old._replace(damping=jnp.where(old.evaluations == 0, 0, old.damping / 2))
+        chosen = trees.choose(is_good & is_better & jnp.all(jnp.isfinite(correction)), new, shorter)
+        return chosen._replace(evaluations=old.evaluations + 1, work=trees.add(old.work, work))
+
+    def is_running(search: _Search) -> Array:
+        has_hope = (search.damping >= _LEAST_DAMPING) & (search.evaluations < _MAX_EVALUATIONS)
+        return wanted & has_hope & ~_is_converged(search)
+
+    zero, one = jnp.zeros((), int), jnp.ones((), guess.dtype)
+    start = _Search(
+        guess, 0 * identity[0], identity, one + 0 * identity[0], one, one, zero, zero, no_work()
+    )
+    return lax.while_loop(is_running, try_next, start)

@@ -1,0 +1,103 @@
+"""A user's function, traced once into a pytree whose leaves are the values it closes over."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn, Literal
+
+from .fusion import MAX_REDUCED
+from .trees import Tree
+
+Values = dict[Any, Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Closure:
+    """Custom derivative rules see only arguments, so closed-over values must become arguments."""
+
+    captured: list[Array]
+    jaxpr: Any = dataclasses.field(metadata={"static": True})
+    result: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, fn: Callable[..., Tree], *examples: Tree) -> "Closure":
+        # The fresh lambda keeps JAX from caching, under `fn`, a trace that holds tracers.
+        traced, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*examples)
+        jaxpr = traced.jaxpr
+        bare = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        return cls(list(traced.consts), bare, jax.tree.structure(shapes))
+
+    def __call__(self, *args: Tree) -> Tree:
+        inputs = [*self.captured, *jax.tree.leaves(args)]
+        return self.result.unflatten(_evaluate(self.jaxpr, self.jaxpr.invars, inputs))
+
+
+def hoist(fn: Callable[[Array], Array], example: Array) -> Callable[[Array], Array]:
+    """Evaluate now all of `fn` that ignores its argument. XLA leaves such work inside a loop."""
+    closure = Closure.of(fn, example)
+    *captured, argument = closure.jaxpr.invars
+    varying, fixed, repeated = {argument}, [], []
+    for equation in closure.jaxpr.eqns:
+        if any(not isinstance(v, Literal) and v in varying for v in equation.invars):
+            varying.update(equation.outvars)
+            repeated.append(equation)
+        else:
+            fixed.append(equation)
+    known = _run(fixed, dict(zip(captured, closure.captured, strict=True)))
+    # A broadcast is free where it is used, and memory traffic when it is stored.
+    broadcasts = [e for e in fixed if e.primitive.name == "broadcast_in_dim"]
+    (result,) = closure.jaxpr.outvars
+    return lambda x: _read(_run(broadcasts + repeated, {**known, argument: x}), result)
+
+
+def _evaluate(jaxpr: Any, names: Sequence[Any], inputs: Sequence[Array]) -> list[Array]:
+    values = _run(jaxpr.eqns, dict(zip(names, inputs, strict=True)))
+    return [jnp.asarray(_read(values, v), v.aval.dtype) for v in jaxpr.outvars]
+
+
+def _read(values: Values, variable: Any) -> Any:
+    return variable.val if isinstance(variable, Literal) else values[variable]
+
+
+def _run(equations: Iterable[JaxprEqn], values: Values) -> Values:
+    for equation in equations:
+        outputs = _apply(equation, [_read(values, v) for v in equation.invars])
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return values
+
+
+def _apply(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
+    primitive, params = equation.primitive, equation.params
+    if primitive.name == "jit":  # Opened up, so that what is inside can be hoisted too.
+        inner = params["jaxpr"]
+        names = [*inner.jaxpr.constvars, *inner.jaxpr.invars]
+        return _evaluate(inner.jaxpr, names, [*inner.consts, *inputs])
+    if primitive.name == "dot_general" and _is_tiny_product(equation):
+        return [_multiply_and_sum(*inputs, params["dimension_numbers"][0], equation.outvars[0])]
+    with equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def _is_tiny_product(equation: Any) -> bool:
+    (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+    length = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+    typical_nodes = 16
+    return not batched and typical_nodes * length * equation.outvars[0].aval.size <= MAX_REDUCED
+
+
+def _multiply_and_sum(left: Array, right: Array, axes: Any, result: Any) -> Array:
+    """A matrix product that XLA can fuse. Its own is a library call, many times slower if tiny."""
+    count, dtype = len(axes[0]), result.aval.dtype
+    left = jnp.moveaxis(jnp.asarray(left, dtype), axes[0], range(count))
+    right = jnp.moveaxis(jnp.asarray(right, dtype), axes[1], range(count))
+    rank = left.ndim + right.ndim - count
+    products = jnp.expand_dims(left, range(left.ndim, rank))
+    products *= jnp.expand_dims(right, range(count, left.ndim))
+    return jnp.sum(products, tuple(range(count)), dtype)

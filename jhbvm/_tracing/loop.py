@@ -1,0 +1,248 @@
+"""A while loop with forward, reverse and higher derivatives, at a cost that follows its trips.
+
+Each trip has two halves. `decide` does whatever has no derivative (iterating, choosing a step,
+rejecting it) and writes a record. `apply` is the differentiable map that the record describes.
+Reverse mode runs the loop again, keeps the records on a short tape, and walks the tape backwards.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import trees
+from .kernel import fused, kernel, linear_kernel
+from .trees import Tree
+
+# The tape and the checkpoints are cleared for every run, so they must be cheap beside one.
+_BUFFER_BYTES = 2**23
+_SHORTEST_TAPE, _USUAL_TAPE = 2, 32
+
+
+class Decision(NamedTuple):
+    record: Tree
+    accepted: Array
+    slots: dict[str, Array]  # The row of each buffer to which this trip's output is added.
+
+
+class Body(NamedTuple):
+    """`control` enters and leaves the loop; `scratch` lives only inside it. Neither has derivatives."""
+
+    start: Callable[[Tree, Tree, Tree], Tree]  # (control, x, params) -> scratch
+    running: Callable[[Tree], Array]  # control -> whether to go on
+    decide: Callable[[Tree, Tree, Tree, Tree], tuple[Tree, Tree, Decision]]
+    apply: Callable[[Tree, Tree, Tree], tuple[Tree, Tree]]  # (record, x, params) -> (x, outputs)
+    same_path: Callable[[Tree, Tree], Array]  # Whether two final controls made the same trips.
+    max_trips: int
+
+
+def loop(body: Body, control: Tree, x: Tree, params: Tree, rows: Tree) -> tuple[Tree, Tree, Tree]:
+    """Run `body`, and return the last control, the last `x`, and `rows` with the outputs added."""
+    shapes = trees.shapes_of((control, x, rows))
+
+    @jax.custom_jvp
+    def run(*args: Tree) -> Tree:
+        return kernel(lambda args: _run(body, *args), args, shapes)
+
+    @functools.partial(run.defjvp, symbolic_zeros=True)
+    def _(primals: Tree, tangents: Tree) -> Tree:
+        control, x, params, _ = primals
+        _, dx, dparams, drows = trees.moving_part(tangents)
+        dx, drows = trees.merge((dx, drows), trees.zeros(shapes[1:]))
+        output = run(*primals)
+        dx, drows = linear_kernel(
+            functools.partial(_push, body),
+            functools.partial(_pull, body, trees.pattern_of(dparams)),
+            _Run(control, x, params, last=output[0]),
+            (dx, dparams, drows),
+            shapes[1:],
+        )
+        return output, (trees.no_tangents(output[0]), dx, drows)
+
+    return run(control, x, params, rows)
+
+
+class _Run(NamedTuple):
+    control: Tree
+    x: Tree
+    params: Tree
+    last: Tree
+
+
+class _Point(NamedTuple):
+    control: Tree
+    scratch: Tree
+    x: Tree
+
+
+def _first_point(body: Body, control: Tree, x: Tree, params: Tree) -> _Point:
+    return _Point(control, body.start(*lax.stop_gradient((control, x, params))), x)
+
+
+def _trip(body: Body, point: _Point, params: Tree) -> tuple[_Point, Decision, Tree]:
+    control, scratch, decision = body.decide(*lax.stop_gradient((*point, params)))
+    x, outputs = body.apply(decision.record, point.x, params)
+    return _Point(control, scratch, trees.choose(decision.accepted, x, point.x)), decision, outputs
+
+
+def _run(body: Body, control: Tree, x: Tree, params: Tree, rows: Tree) -> Tree:
+    def trip(carry: tuple[_Point, Tree]) -> tuple[_Point, Tree]:
+        (point, decision, outputs), rows = _trip(body, carry[0], params), dict(carry[1])
+        for name, slot in decision.slots.items():
+            old = trees.read_row(rows[name], slot)
+            new = trees.choose(decision.accepted, trees.add(old, outputs[name]), old)
+            rows[name] = trees.write_row(rows[name], slot, new)
+        return point, rows
+
+    def run(start: Tree) -> Tree:
+        first = _first_point(body, *start[:2], params)
+        point, rows = lax.while_loop(lambda c: body.running(c[0].control), trip, (first, start[2]))
+        return point.control, point.x, rows
+
+    # The scratch may be large, so a loop with no trips does not even set it up.
+    return trees.rarely(body.running(control), run, (control, x, rows))
+
+
+def _push(body: Body, run: _Run, tangents: Tree) -> Tree:
+    """Forward mode is the same loop on pairs, so it can be differentiated in its turn."""
+    dx, dparams, drows = tangents
+
+    def apply(record: Tree, x: Tree, params: Tree) -> tuple[Tree, Tree]:
+        at, along = zip(x, params, strict=True)
+        (new, _), (dnew, doutputs) = trees.jvp_along(lambda a: body.apply(record, *a), at, along)
+        return (new, dnew), doutputs
+
+    paired = body._replace(
+        start=lambda control, x, params: body.start(control, x[0], params[0]),
+        decide=lambda control, scratch, x, params: body.decide(control, scratch, x[0], params[0]),
+        apply=apply,
+    )
+    last, (_, dx), drows = loop(paired, run.control, (run.x, dx), (run.params, dparams), drows)
+    return _unless_strayed(body, run, last, drows, dx), drows
+
+
+def _unless_strayed(body: Body, run: _Run, last: Tree, rows: Tree, derivative: Tree) -> Tree:
+    """Rounding could tip a decision when the loop is run again. Its outputs would then belong to
+    other rows, and the derivative would be wrong: make it NaN instead."""
+    if not jax.tree.leaves(rows):
+        return derivative
+    factor = jnp.where(body.same_path(run.last, last), 1.0, jnp.nan)
+    return jax.tree.map(lambda d: d * factor.astype(d.dtype), derivative)
+
+
+def _pull(body: Body, pattern: Tree, run: _Run, cotangents: Tree) -> Tree:
+    def reverse(args: Tree) -> tuple[Tree, None]:
+        run, cotangents = args
+        unchanged = (cotangents[0], trees.zeros(shapes[1]))
+        is_run = body.running(run.control)
+        return trees.rarely(is_run, lambda _: _reverse(body, pattern, *args), unchanged), None
+
+    def reverse_of_reverse(args: Tree, wanted: Tree, direction: Tree) -> Tree:
+        # ⟨direction, Lᵀ cotangents⟩ = ⟨L direction, cotangents⟩, and L has a reverse mode.
+        def pairing(args: Tree) -> Array:
+            run, cotangents = args
+            pushed = _push(body, run, (*direction, jax.tree.map(jnp.zeros_like, cotangents[1])))
+            products = jax.tree.map(lambda a, b: jnp.sum(a * b).astype(float), pushed, cotangents)
+            return sum(jax.tree.leaves(products), jnp.zeros(()))
+
+        return trees.pull_back(pairing, args, wanted, jnp.ones(()))
+
+    shapes = trees.shapes_of((run.x, trees.pick(pattern, run.params)))
+    (x_bar, params_bar), _ = fused(reverse, (run, cotangents), (shapes, None), reverse_of_reverse)
+    return x_bar, params_bar, cotangents[1]
+
+
+class _Reversal(NamedTuple):
+    checkpoints: _Point  # A stack of points, each with the number of trips that led to it.
+    positions: Array
+    top: Array
+    remaining: Array  # The trips before this one are still to be reversed.
+    last: Tree
+    cotangents: Tree
+
+
+def _reverse(body: Body, pattern: Tree, run: _Run, cotangents: Tree) -> Tree:
+    """Recursive checkpointing (Griewank, 1992), with a stack in place of the recursion."""
+    x_bar, rows_bar = cotangents
+    first = _first_point(body, run.control, run.x, run.params)
+    # Traced here, once, to learn what a tape holds.
+    trip = jax.jit(lambda point, params: _trip(body, point, params)[:2])
+    entry = (trees.shapes_of(run.x), jax.eval_shape(trip, first, run.params)[1])
+    length, depth = _buffer_sizes(body.max_trips, entry, first)
+
+    def record(point: _Point, trips: Array) -> tuple[_Point, Tree, Array]:
+        """Advance by `trips`, or to the end, keeping the latest on a circular tape."""
+
+        def advance(carry: Tree) -> Tree:
+            point, tape, count = carry
+            following, decision = trip(point, run.params)
+            # The tape has one entry to spare, since a rejected trip is written too.
+            tape = trees.write_row(tape, count % (length + 1), (point.x, decision))
+            return following, tape, count + decision.accepted.astype(int)
+
+        start = (point, trees.zeros(entry, length + 1), jnp.zeros((), int))
+        return lax.while_loop(lambda c: body.running(c[0].control) & (c[2] < trips), advance, start)
+
+    def undo(tape: Tree, index: Array, cotangents: Tree) -> Tree:
+        x, decision = trees.read_row(tape, index % (length + 1))
+        outputs_bar = {k: trees.read_row(rows_bar[k], slot) for k, slot in decision.slots.items()}
+        x_bar, params_bar = trees.pull_back(
+            lambda args: body.apply(decision.record, *args),
+            (x, run.params),
+            (trees.pattern_of(x), pattern),
+            (cotangents[0], outputs_bar),
+        )
+        return x_bar, trees.add(cotangents[1], params_bar)
+
+    def visit(state: _Reversal) -> _Reversal:
+        position = trees.read_row(state.positions, state.top)
+        gap, is_first = state.remaining - position, state.remaining > body.max_trips
+        trips = jnp.where(is_first, gap, _stride(gap, length, depth - 1 - state.top))
+        point, tape, count = record(trees.read_row(state.checkpoints, state.top), trips)
+        arrived = trips == gap
+        undone = jnp.where(arrived, jnp.minimum(count, length), 0)
+        cotangents = lax.fori_loop(
+            0, undone, lambda i, bar: undo(tape, count - 1 - i, bar), state.cotangents
+        )
+        return _Reversal(
+            checkpoints=trees.write_row(state.checkpoints, state.top + 1, point),
+            positions=trees.write_row(state.positions, state.top + 1, position + count),
+            top=state.top + jnp.where(arrived, jnp.where(undone == count, -1, 0), 1),
+            remaining=jnp.where(arrived, position + count - undone, state.remaining),
+            last=trees.choose(is_first, point.control, state.last),
+            cotangents=cotangents,
+        )
+
+    zero = jnp.zeros((), int)
+    start = _Reversal(
+        checkpoints=trees.write_row(trees.zeros(trees.shapes_of(first), depth + 1), zero, first),
+        positions=jnp.zeros(depth + 1, int),
+        top=zero,
+        remaining=zero + body.max_trips + 1,
+        last=run.control,
+        cotangents=(x_bar, trees.zeros(trees.shapes_of(trees.pick(pattern, run.params)))),
+    )
+    end = lax.while_loop(lambda state: state.top >= 0, visit, start)
+    return _unless_strayed(body, run, end.last, rows_bar, end.cotangents)
+
+
+def _stride(gap: Array, length: int, free_checkpoints: Array) -> Array:
+    """Go one tape's length if there are checkpoints enough for the rest, else half way."""
+    tapes = (gap + length - 1) // length
+    return jnp.minimum(gap, length * jnp.where(tapes - 1 <= free_checkpoints, 1, tapes // 2))
+
+
+def _buffer_sizes(max_trips: int, entry: Tree, point: Tree) -> tuple[int, int]:
+    """Both about √trips, as far as memory allows. Halving needs only log₂ checkpoints."""
+
+    def affordable(tree: Any) -> int:
+        return _BUFFER_BYTES // sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))
+
+    wished = max(_USUAL_TAPE, math.isqrt(max_trips) // 2)
+    length = min(max_trips, max(_SHORTEST_TAPE, min(wished, affordable(entry))))
+    tapes = -(-max_trips // length)
+    return length, max(tapes.bit_length() + 1, min(math.isqrt(tapes), affordable(point)))

@@ -1,0 +1,106 @@
+"""Small operations on pytrees, and derivatives with respect to only some of their leaves.
+
+A *partial tree* has `None` in place of the leaves that do not move. Leaving them out, instead of
+giving them a zero tangent, saves work and avoids 0·∞ where a function is singular in them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+Tree = Any
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
+
+
+def is_inexact(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+
+
+def inexact_part(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf if is_inexact(leaf) else None, tree)
+
+
+def moving_part(tangents: Tree) -> Tree:
+    """The partial tree of the tangents that a `custom_jvp` rule received."""
+    return jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, tangents)
+
+
+def pattern_of(partial: Tree) -> Tree:
+    """Which leaves are present, in a form that holds no tracer."""
+    return jax.tree.map(lambda _: True, partial)
+
+
+def pick(pattern: Tree, tree: Tree) -> Tree:
+    return jax.tree.map(lambda p, x: None if p is None else x, pattern, tree, is_leaf=_is_none)
+
+
+def merge(partial: Tree, tree: Tree) -> Tree:
+    return jax.tree.map(lambda p, x: x if p is None else p, partial, tree, is_leaf=_is_none)
+
+
+def no_tangents(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), tree)
+
+
+def jvp_along(fn: Callable[[Tree], Tree], at: Tree, tangents: Tree, has_aux: bool = False) -> Any:
+    """`jax.jvp` for a partial tree of tangents."""
+    moving = pick(tangents, at)
+    return jax.jvp(lambda part: fn(merge(part, at)), (moving,), (tangents,), has_aux=has_aux)
+
+
+def pull_back(fn: Callable[[Tree], Tree], at: Tree, pattern: Tree, cotangents: Tree) -> Tree:
+    """`jax.vjp` onto the leaves in `pattern`."""
+    return jax.vjp(lambda part: fn(merge(part, at)), pick(pattern, at))[1](cotangents)[0]
+
+
+def shapes_of(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), tree)
+
+
+def zeros(shapes: Tree, *leading: int) -> Tree:
+    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), shapes)
+
+
+def add(first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(lax.add, first, second)
+
+
+def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def read_row(rows: Tree, index: Array) -> Tree:
+    read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x: read(x, index, keepdims=False), rows)
+
+
+def write_row(rows: Tree, index: Array, row: Tree) -> Tree:
+    write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x, value: write(x, value, index, 0), rows, row)
+
+
+def any_leaf(test: Callable[[Array], Array], tree: Tree) -> Array:
+    found = (jnp.any(test(leaf)) for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.logical_or, found, jnp.asarray(False))
+
+
+def is_traced(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def rarely(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`change(value)` if `condition`. Unlike `lax.cond`, a batch skips it if no member needs it."""
+    _, value = lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.asarray(False), change(carry[1])),
+        (condition, value),
+    )
+    return value
