@@ -1,10 +1,48 @@
 """A differentiable integrator for y′(t) = f(t, y(t), y(⌊t⌋)), by the method HBVM(k,s)."""
 
+import importlib as _importlib
+
+from ._fitting.experiment import Experiment
+from ._fitting.fit import fit, fit_many
+from ._fitting.result import FitResult
 from ._hamiltonian import hamiltonian_field
 from ._memory import Delay, Floor, Samples
 from ._mesh import Adaptive, Uniform
 from ._method import HBVM
+from ._orbit import Orbit, periodic_orbit
 from ._single_step import step
 from ._solution import Solution, SolveError
 from ._solve import solve
+from ._spectral import choose_s
 from ._status import Status
+from ._sweep import sweep
+
+__all__ = [
+    "HBVM",
+    "Adaptive",
+    "Delay",
+    "Experiment",
+    "FitResult",
+    "Floor",
+    "Orbit",
+    "Samples",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Uniform",
+    "choose_s",
+    "fit",
+    "fit_many",
+    "hamiltonian_field",
+    "periodic_orbit",
+    "solve",
+    "step",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> object:
+    """`jhbvm.plot` is imported on first use, since matplotlib is optional."""
+    if name == "plot":
+        return _importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

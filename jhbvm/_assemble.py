@@ -10,13 +10,12 @@ from . import _progress
 from ._dense import make_dense
 from ._driver import Carry, Options, Problem, integrate
 from ._messages import Settings
-from ._model import Model, set_up
+from ._model import Model, set_up, state_of
 from ._plan import Plan
 from ._saving import AtSamples, AtSteps, End, Rows, Run, all_steps
 from ._saving_times import AtTimes
 from ._sinks import Sink
 from ._solution import Solution
-from ._state import State
 from ._status import succeeded
 from ._tracing.cache import compile_once
 from ._tracing.poison import poison
@@ -94,16 +93,6 @@ def _solution(model: Model, run: Run, rows: Rows, wishes: Wishes) -> Solution:
         ts, ys = jnp.where(is_padding, jnp.nan, ts), jnp.where(is_padding[:, None], jnp.nan, ys)
 
     course = lax.stop_gradient(end.course)
-    state = State(
-        y=layout.unflatten(y),
-        remainder=end.x.remainder,
-        held=end.held,
-        due=end.due,
-        pace=course.pace,
-        peak=course.peak,
-        bookmark=None,  # The caller has it, on the host if the times are known.
-        memory=model.memory,
-    )
     t_fail = lax.stop_gradient(plan.t0 + (end.offset - plan.offset0))
     return Solution(
         ts=ts.astype(layout.dtype),
@@ -113,7 +102,7 @@ def _solution(model: Model, run: Run, rows: Rows, wishes: Wishes) -> Solution:
         status=course.status,
         t_fail=jnp.where(ok, jnp.inf, t_fail).astype(layout.dtype),
         stats=course.stats,
-        state=state,
+        state=state_of(end._replace(x=end.x._replace(y=y)), model),
         _dense=None if wishes.dense_capacity is None else make_dense(run, wire),
         _was_stiff=course.stiff,
         _layout=layout,

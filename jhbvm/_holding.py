@@ -61,16 +61,19 @@ class Sampled(Nothing):
     layout: Layout = _static()
 
     def hold(self, held: Held, n: Array, t: Array, reading: Array) -> Held:
-        queue = reading[None] if held.past is None else jnp.concatenate([reading[None], held.past])
-        z = lagged(queue, self.lags, self.layout)
+        z = self.lagged(held, reading)
         if self.update is not None:
             z = contained(lambda call: call[0](*call[1:]), (self.update, n, t, z, held.z))
-        return Held(z, None if held.past is None else queue[:-1])
+        return Held(z, None if held.past is None else _queue(held, reading)[:-1])
+
+    def lagged(self, held: Held, reading: Array) -> Tree:
+        queue, lags = _queue(held, reading), self.lags
+        picked = queue[lags] if isinstance(lags, int) else jnp.stack([queue[lag] for lag in lags])
+        return self.layout.unflatten(picked)
 
 
-def lagged(queue: Array, lags: int | tuple[int, ...], layout: Layout) -> Tree:
-    picked = queue[lags] if isinstance(lags, int) else jnp.stack([queue[lag] for lag in lags])
-    return layout.unflatten(picked)
+def _queue(held: Held, reading: Array) -> Array:
+    return reading[None] if held.past is None else jnp.concatenate([reading[None], held.past])
 
 
 @jax.tree_util.register_dataclass

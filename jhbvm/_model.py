@@ -9,7 +9,7 @@ from jax import Array
 
 from . import _checks
 from ._driver import Carry, Problem
-from ._holding import Delayed, Held, Nothing, Sampled, lagged
+from ._holding import Delayed, Held, Nothing, Sampled
 from ._layout import Layout, as_arrays, describe
 from ._memory import Delay, Memory, at_of
 from ._mesh import Adaptive, Uniform, build_mesh, check_mesh
@@ -132,6 +132,21 @@ def _resume(start: Carry, state: State) -> Carry:
     return start._replace(x=x, held=state.held, due=state.due, course=course)
 
 
+def state_of(carry: Carry, model: Model) -> State:
+    """The caller adds the bookmark, which it has on the host if the times are known."""
+    course = jax.lax.stop_gradient(carry.course)
+    return State(
+        y=model.layout.unflatten(carry.x.y),
+        remainder=carry.x.remainder,
+        held=carry.held,
+        due=carry.due,
+        pace=course.pace,
+        peak=course.peak,
+        bookmark=None,
+        memory=model.memory,
+    )
+
+
 def flat_field(
     f: Callable[..., Tree],
     linear_solve: Callable[..., Tree] | None,
@@ -182,7 +197,7 @@ def _holding(model: Model, plan: Plan, y: Array) -> tuple[Nothing, Held]:
     depth = max(jax.tree.leaves(model.lags))
     ages = jnp.arange(depth + 1, dtype=float)
     past = jax.vmap(history, (0, None))(first.start + (first.at - ages[1:]) * first.length, y)
-    z = lagged(jnp.concatenate([y[None], past]), model.lags, model.layout)
+    z = Sampled(None, model.lags, model.layout).lagged(Held(past=past), y)
     update, z = (None, z) if model.update is None else _flat_update(model, z)
     return Sampled(update, model.lags, model.layout), Held(z, past if depth else None)
 

@@ -19,13 +19,13 @@ _SCALE_FLOOR = 1e-6
 # If the map's own error could move the fixed point by this fraction, there may be none.
 _MAX_UNCERTAINTY = 1e-2
 
-Map = Callable[
-    [Array], tuple[Array, tuple[Array, Stats]]
-]  # x -> (image, (whether it is good, work))
+# x -> (image, (whether it is good, work))
+Map = Callable[[Array], tuple[Array, tuple[Array, Stats]]]
 
 
 class FixedPoint(NamedTuple):
     x: Array
+    jacobian: Array  # Of the map, there. It has no derivative.
     found: Array
     work: Stats
 
@@ -33,6 +33,7 @@ class FixedPoint(NamedTuple):
 class _Search(NamedTuple):
     x: Array
     correction: Array  # Newton's, at x.
+    jacobian: Array
     inverse: Array
     scale: Array
     damping: Array
@@ -58,7 +59,7 @@ def fixed_point(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> FixedP
         )
 
     x = lax.custom_root(lambda x: x - fn(x)[0], root, lambda _, x: x, tangent_solve)
-    return FixedPoint(x, found, search.work)
+    return FixedPoint(x, search.jacobian, found, search.work)
 
 
 def _is_converged(search: _Search) -> Array:
@@ -92,6 +93,7 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
         new = old._replace(
             x=x,
             correction=correction,
+            jacobian=jacobian,
             inverse=matrix,
             scale=scale + jnp.abs(correction),
             damping=jnp.ones_like(old.damping),
@@ -109,6 +111,15 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
 
     zero, one = jnp.zeros((), int), jnp.ones((), guess.dtype)
     start = _Search(
-        guess, 0 * identity[0], identity, one + 0 * identity[0], one, one, zero, zero, no_work()
+        x=guess,
+        correction=jnp.zeros_like(guess),
+        jacobian=jnp.zeros_like(identity),
+        inverse=identity,
+        scale=jnp.ones_like(guess),
+        damping=one,
+        condition=one,
+        small_corrections=zero,
+        evaluations=zero,
+        work=no_work(),
     )
     return lax.while_loop(is_running, try_next, start)

@@ -129,7 +129,7 @@ def _with_enough_room(
     if capacity < most and trees.is_traced(sol):  # f closes over a tracer.
         return run(most, False)
     if capacity < most and sol.stats.steps > capacity:
-        return run(_power_of_two(int(sol.stats.steps)), True)
+        return run(power_of_two(int(sol.stats.steps)), True)
     return sol, rows
 
 
@@ -205,9 +205,9 @@ def _periods(model: Model, times: Schedule, wishes: Wishes) -> int:
         and model.kind == "sampled"
         and model.layout.size <= _SMALL_STATE
     ):
-        return min(max(_LEAST_SCANNED, _power_of_two(times.periods)), _checks.MAX_COUNT)
+        return min(max(_LEAST_SCANNED, power_of_two(times.periods)), _checks.MAX_COUNT)
     return times.periods
 
 
-def _power_of_two(count: int) -> int:
+def power_of_two(count: int) -> int:
     return 1 << (count - 1).bit_length()

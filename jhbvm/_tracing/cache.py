@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import functools
 import inspect
+import types
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -20,6 +21,8 @@ Result = TypeVar("Result")
 _MAX_ENTRIES = 256
 _IMMUTABLE = (str, bytes, int, enum.Enum, range, frozenset, np.dtype, jax.tree_util.PyTreeDef)
 
+_entries: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
+
 
 def is_array(leaf: Any) -> bool:
     """Python integers are not: they may be shapes or loop counts."""
@@ -30,33 +33,43 @@ def is_array(leaf: Any) -> bool:
 
 def compile_once(fn: Callable[..., Result]) -> Callable[..., Result]:
     """Trace the arrays among the arguments, and compile once for each value of the rest."""
-    entries: OrderedDict[Hashable, Callable[..., Result]] = OrderedDict()
+    return functools.wraps(fn)(lambda *args: specialise(fn, *args)())
 
-    @functools.wraps(fn)
-    def call(*args: Tree) -> Result:
-        leaves, structure = jax.tree.flatten(args)
-        arrays = [leaf for leaf in leaves if is_array(leaf)]
-        holders = tuple(None if is_array(leaf) else _hold(leaf) for leaf in leaves)
-        if any(isinstance(holder, _Mutable) for holder in holders):
-            return _jit(fn, structure, holders)(*arrays)
-        key = (structure, holders)
-        if key not in entries:
-            entries[key] = _jit(fn, structure, holders)
-            for holder in holders:
-                if isinstance(holder, _Function):
-                    holder.when_collected(lambda: entries.pop(key, None))
-            if len(entries) > _MAX_ENTRIES:
-                entries.popitem(last=False)
-        entries.move_to_end(key)
-        return entries[key](*arrays)
 
-    return call
+def specialise(fn: Callable[..., Result], *args: Tree) -> Callable[..., Result]:
+    """`functools.partial`, compiled. Further arguments must be pytrees of arrays."""
+    leaves, structure = jax.tree.flatten(args)
+    arrays = [leaf for leaf in leaves if is_array(leaf)]
+    holders = tuple(None if is_array(leaf) else _hold(leaf) for leaf in leaves)
+    if any(isinstance(holder, _Mutable) for holder in holders):
+        compiled = _jit(fn, structure, holders)
+    else:
+        compiled = _cached_jit(fn, structure, holders)
+    return functools.partial(_call, compiled, arrays, leaves)
+
+
+def _call(compiled: Callable[..., Result], arrays: Tree, keep_alive: Any, *rest: Tree) -> Result:
+    return compiled(arrays, *rest)
+
+
+def _cached_jit(fn: Callable[..., Result], structure: Any, holders: Any) -> Callable[..., Result]:
+    key = (fn, structure, holders)
+    if key not in _entries:
+        _entries[key] = _jit(fn, structure, holders)
+        for holder in holders:
+            if isinstance(holder, _Function):
+                holder.when_collected(lambda: _entries.pop(key, None))
+        if len(_entries) > _MAX_ENTRIES:
+            _entries.popitem(last=False)
+    _entries.move_to_end(key)
+    return _entries[key]
 
 
 def _jit(fn: Callable[..., Result], structure: Any, holders: Any) -> Callable[..., Result]:
-    def on_arrays(*arrays: jax.Array) -> Result:
+    def on_arrays(arrays: list[jax.Array], *rest: Tree) -> Result:
         remaining = iter(arrays)
-        return fn(*structure.unflatten(next(remaining) if h is None else h.get() for h in holders))
+        args = structure.unflatten(next(remaining) if h is None else h.get() for h in holders)
+        return fn(*args, *rest)
 
     on_arrays.__name__ = fn.__name__.strip("_")
     return jax.jit(on_arrays)
@@ -103,4 +116,4 @@ def _is_immutable(value: Any) -> bool:
         return all(map(_is_immutable, value))
     if dataclasses.is_dataclass(value) and type(value).__hash__ not in (None, object.__hash__):
         return all(_is_immutable(getattr(value, f.name)) for f in dataclasses.fields(value))
-    return value is None or isinstance(value, (*_IMMUTABLE, float, complex))
+    return value is None or isinstance(value, (*_IMMUTABLE, float, complex, types.FunctionType))

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
 from . import fusion, trees
@@ -111,9 +111,24 @@ class _Routine:
         return self._traces[shapes]
 
 
+def largest_value(jaxpr: Any) -> int:
+    """In bytes, looking into loops and kernels."""
+    sizes = [0]
+    for equation in jaxpr.eqns:
+        inner = list(jaxprs_in_params(equation.params))
+        if equation.primitive is _kernel_p:
+            inner = [_for_cpu(equation)[0].jaxpr]
+        arrays = [v.aval for v in equation.outvars if isinstance(v.aval, jax.core.ShapedArray)]
+        sizes += [*map(largest_value, inner), *(a.size * a.dtype.itemsize for a in arrays)]
+    return max(sizes)
+
+
+def _for_cpu(equation: Any) -> tuple[Any, bool]:
+    return equation.params["routine"].for_cpu([v.aval for v in equation.invars])
+
+
 def _is_fused_kernel(equation: Any) -> bool:
-    avals = [v.aval for v in equation.invars]
-    return equation.primitive is _kernel_p and equation.params["routine"].for_cpu(avals)[1]
+    return equation.primitive is _kernel_p and _for_cpu(equation)[1]
 
 
 def _bind(fn: Flat, transpose: Flat | None, count: int, args: list[Array], result: Tree) -> Tree:

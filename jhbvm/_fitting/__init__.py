@@ -1,0 +1,1 @@
+"""Parameter estimation: `fit` checks, an `Objective` compiles, a search finds, `judge` reports."""

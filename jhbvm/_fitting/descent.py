@@ -1,0 +1,94 @@
+"""The search with an optax optimiser, on the mean square of the residuals, in reverse mode."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from tqdm.auto import tqdm
+
+from .. import _checks
+from .._tracing.trees import Tree
+from .least_squares import Found
+from .objective import Misfit, Objective
+from .parameters import flatten
+
+_DEFAULT_BUDGET = 5000
+# Stop when this many evaluations have not lowered the loss by this fraction. Momentum can carry
+# an optimiser uphill for dozens of steps.
+_PATIENCE, _LEAST_GAIN = 100, 1e-8
+
+
+class _SpentError(Exception):
+    pass
+
+
+class _Loss:
+    """Counts evaluations, remembers the best, and ends the search."""
+
+    def __init__(self, objective: Objective, budget: int, bar: tqdm) -> None:
+        self.objective, self.budget, self.bar = objective, budget, bar
+        self.best = self.latest = objective.misfit(objective.parameters.guess, reverse=True)
+        self.evaluations = self.improved_at = 1
+
+    def at(self, x: np.ndarray) -> Misfit:
+        x = np.clip(x, self.objective.parameters.lower, self.objective.parameters.upper)
+        if np.array_equal(x, self.latest.x):
+            return self.latest
+        if self.evaluations >= self.budget:
+            raise _SpentError
+        self.latest, self.evaluations = self.objective.misfit(x, reverse=True), self.evaluations + 1
+        if self.latest.mean_square < (1 - _LEAST_GAIN) * self.best.mean_square:
+            self.improved_at = self.evaluations
+        self.best = min(self.best, self.latest, key=lambda misfit: misfit.mean_square)
+        self.bar.set_postfix(loss=self.best.mean_square, refresh=False)
+        self.bar.update()
+        return self.latest
+
+    def has_settled(self) -> bool:
+        is_exact = self.best.mean_square <= self.objective.resolution**2
+        return is_exact or self.evaluations - self.improved_at >= _PATIENCE
+
+    def gradient(self, misfit: Misfit) -> Tree:
+        """Without the part that would push a parameter through its bound."""
+        parameters, gradient = self.objective.parameters, misfit.derivative / len(misfit.residuals)
+        blocked = np.where(gradient > 0, misfit.x <= parameters.lower, misfit.x >= parameters.upper)
+        return parameters.tree(np.where(blocked | bool(misfit.failure), 0, gradient), jnp.asarray)
+
+    def __call__(self, params: Tree) -> Array:
+        """For line searches: the value, with the gradient as its derivative."""
+        misfit = self.at(flatten(jax.tree.map(_checks.known, params)))
+        change = jax.tree.map(lambda p: p - lax.stop_gradient(p), params)
+        return misfit.mean_square + optax.tree.vdot(self.gradient(misfit), change)
+
+
+def search(objective: Objective, optimizer: Any, budget: int | None, progress: bool) -> Found:
+    with tqdm(desc="fit", unit="solve", disable=not progress) as bar:
+        loss = _Loss(objective, budget or _DEFAULT_BUDGET, bar)
+        try:
+            if not loss.best.failure:
+                _minimise(loss, optax.with_extra_args_support(optimizer))
+        except _SpentError:
+            return Found(loss.best, loss.evaluations, exhausted=True)
+    return Found(loss.best, loss.evaluations, exhausted=False)
+
+
+def _minimise(loss: _Loss, optimizer: Any) -> None:
+    parameters, current = loss.objective.parameters, loss.best
+    state, idle = optimizer.init(parameters.example), 0
+    while not loss.has_settled() and idle < _PATIENCE:
+        params, gradient = parameters.tree(current.x, jnp.asarray), loss.gradient(current)
+        extras = {"value": jnp.asarray(current.mean_square), "grad": gradient, "value_fn": loss}
+        # A line search then calls the loss with values, and not compile a solve of its own.
+        with jax.disable_jit(), jax.numpy_dtype_promotion("standard"):
+            updates, state = optimizer.update(gradient, state, params, **extras)
+        step = flatten(updates)
+        if not math.isfinite(step.sum()):
+            return
+        while (trial := loss.at(current.x + step)).failure:
+            step /= 2
+        idle = idle + 1 if np.array_equal(trial.x, current.x) else 0
+        current = trial

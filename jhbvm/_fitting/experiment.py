@@ -1,0 +1,172 @@
+"""One run of measurements, and its data as a clean table."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import _checks
+from .._layout import Layout, as_arrays, describe
+from .._memory import Floor
+from .._state import State, check_state, require_finite
+from .._tracing.trees import Tree
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Experiment:
+    """One run of measurements for `fit_many`. The arguments are those of `fit`.
+
+    >>> jhbvm.Experiment(1.0, [1, 2, 3], [0.7, 0.49, 0.343], sigma=0.01).t0
+    0.0
+    """
+
+    y0: Any
+    ts: Any
+    data: Any
+    _: dataclasses.KW_ONLY
+    observe: Callable[[Any, Any], Any] | None = None
+    sigma: Any = None
+    args: Callable[[Any], Any] | None = None
+    t0: Any = 0.0
+    memory: Any = Floor()
+
+    def __post_init__(self) -> None:
+        if self.observe is not None:
+            _checks.function(self.observe, "observe", "y, params")
+        if self.args is not None:
+            _checks.function(self.args, "args", "params")
+
+
+class Table(NamedTuple):
+    """A row for each time, and a column for each real number observed."""
+
+    t0: float
+    ts: np.ndarray
+    values: np.ndarray  # 0 where missing.
+    weights: np.ndarray  # 1/σ, and 0 where missing.
+    row: Layout
+    shapes: Tree  # Of the data as it was given.
+
+    def as_given(self, columns: np.ndarray) -> Tree:
+        leaves = jax.tree.leaves(self.row.unflatten(columns))
+        shapes, structure = jax.tree.flatten(self.shapes)
+        pairs = zip(leaves, shapes, strict=True)
+        return structure.unflatten(np.asarray(leaf).reshape(x.shape) for leaf, x in pairs)
+
+
+def given(value: Any, params: Tree) -> Any:
+    """An argument that may be a function of the parameters."""
+    return value(params) if callable(value) else value
+
+
+def observed(observe: Callable[..., Tree] | None, y: Tree, params: Tree) -> Tree:
+    row = y if observe is None else observe(y, params)
+    return as_arrays(list(row) if type(row) is tuple else row, "The result of observe")
+
+
+def tabulate(experiment: Experiment, params: Tree) -> Table:
+    y0 = given(experiment.y0, params)
+    y, layout = check_state(y0.y if isinstance(y0, State) else y0, "y0")
+    require_finite(y, "y0")
+    t0 = float(y0.bookmark.t if isinstance(y0, State) and y0.bookmark else _checks.reals(experiment.t0, "t0", 0))
+    ts = _check_times(experiment.ts, t0)
+    flat = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    row = jax.eval_shape(lambda y: observed(experiment.observe, layout.unflatten(y), params), flat)
+    parts = [_numbers(part, "data") for part in _leaves_like(row, experiment.data, "data")]
+    models, structure = jax.tree.flatten(row)
+    leaves = [_with_shape(x, (len(ts), *m.shape)) for x, m in zip(parts, models, strict=True)]
+    values = _columns(leaves, models)
+    is_present = ~np.isnan(values)
+    if np.isinf(values).any():
+        raise ValueError("data holds an infinite value. Mark it as missing with NaN.")
+    sigma = _check_sigma(experiment.sigma, row, leaves)
+    if not np.all((sigma > 0) | ~is_present):
+        raise ValueError(f"sigma must be positive wherever there is data, but is {experiment.sigma}.")
+    weights = np.divide(1, sigma, where=is_present, out=np.zeros_like(sigma))
+    shapes = structure.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in parts)
+    return Table(t0, ts, np.nan_to_num(values), weights, Layout.of(row), shapes)
+
+
+def _check_times(ts: Any, t0: float) -> np.ndarray:
+    ts = np.atleast_1d(_numbers(ts, "ts"))
+    ts = ts[:, 0] if ts.shape[1:] == (1,) else ts
+    if ts.ndim != 1 or ts.size == 0 or ts.dtype.kind == "c":
+        raise ValueError(f"ts must be a 1-D array of real times, but has shape {ts.shape}.")
+    if not np.isfinite(ts).all():
+        raise ValueError(f"ts must be finite, but holds {ts[~np.isfinite(ts)][0]}. Drop that row.")
+    if ts.min() < t0 - 4 * np.spacing(abs(t0)):
+        raise ValueError(f"ts starts at {ts.min():g}, before t0 = {t0:g}. Pass an earlier t0.")
+    return np.maximum(ts, t0)
+
+
+def _numbers(value: Any, name: str) -> np.ndarray:
+    """Floats, with NaN for whatever is masked or missing."""
+    try:
+        array = np.ma.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths. Fill the gaps with NaN.") from None
+    if array.dtype.kind in "biufc":
+        return array.astype(np.result_type(array.dtype, float)).filled(np.nan)
+    is_missing = np.asarray(value.isna()) if hasattr(value, "isna") else np.ma.getmaskarray(array)
+    cells = np.asarray(value, object).copy()
+    cells[is_missing] = None
+    for cell in cells.flat:
+        if cell is not None and (array.dtype.kind in "mM" or isinstance(cell, str | bytes) or not hasattr(cell, "__float__")):
+            raise ValueError(
+                f"{name} must hold numbers, but holds text or another object: {cell!r}. Convert it, "
+                "and mark what is missing with NaN."
+            )
+    return cells.astype(float)
+
+
+def _leaves_like(row: Tree, value: Any, name: str) -> list[Any]:
+    if isinstance(row, dict) and hasattr(value, "columns"):
+        value = {key: value[key] for key in value.columns if key in row}
+    try:
+        return jax.tree.structure(row).flatten_up_to(list(value) if type(value) is tuple else value)
+    except ValueError:
+        raise ValueError(
+            f"{name} must have the structure of what is observed, {describe(row)}, with time on the "
+            "first axis of each part. Or pass observe, to make an array of each state."
+        ) from None
+
+
+def _with_shape(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A single column may come with its axis or without."""
+    if data.shape == shape or (data.shape[:1] == shape[:1] and data.size == shape[0] == np.prod(shape)):
+        return data.reshape(shape)
+    remedy = "It looks transposed." if data.shape[::-1] == shape else "Check ts, and observe."
+    raise ValueError(
+        f"data must have shape {shape}, with a row for each of ts, but has {data.shape}. {remedy}"
+    )
+
+
+def _columns(leaves: list[np.ndarray], models: list[Any]) -> np.ndarray:
+    """In the order of a `Layout`."""
+    columns = []
+    for leaf, model in zip(leaves, models, strict=True):
+        if leaf.dtype.kind == "c" and model.dtype.kind != "c":
+            raise TypeError("data is complex, but what is observed is real. Make y0 complex.")
+        parts = [leaf.real, leaf.imag][: 1 + (model.dtype.kind == "c")]
+        columns += [np.where(np.isnan(leaf), np.nan, x).reshape(len(leaf), -1) for x in parts]
+    return np.hstack(columns)
+
+
+def _check_sigma(sigma: Any, row: Tree, leaves: list[np.ndarray]) -> np.ndarray:
+    def spread(sigma: np.ndarray, data: np.ndarray, model: Any) -> np.ndarray:
+        if sigma.shape == data.shape[:1] != data.shape[1:]:  # One for each time.
+            sigma = sigma.reshape(-1, *[1] * (data.ndim - 1))
+        try:
+            return np.broadcast_to(sigma, data.shape) * (1 + 1j if model.dtype.kind == "c" else 1)
+        except ValueError:
+            raise ValueError(
+                f"sigma must be one number, or have one for each column, row or entry of data, "
+                f"{data.shape}, but has shape {sigma.shape}."
+            ) from None
+
+    sigma, models = 1.0 if sigma is None else sigma, jax.tree.leaves(row)
+    is_shared = isinstance(sigma, int | float) or getattr(sigma, "ndim", 1) == 0
+    parts = [sigma] * len(leaves) if is_shared else _leaves_like(row, sigma, "sigma")
+    return _columns(list(map(spread, (_numbers(x, "sigma") for x in parts), leaves, models)), models)

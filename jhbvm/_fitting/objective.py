@@ -1,0 +1,182 @@
+"""The model's misfit to the data, compiled once for every window, start and data set.
+
+A window is the first part of each experiment. Its end is traced, and the times outside it are
+replaced by t0, so that no shape depends on it. Experiments that differ only in their numbers
+share their compiled code.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._layout import Layout, as_arrays
+from .._memory import Delay, Floor, spacing_of
+from .._mesh import Adaptive
+from .._solution import Solution
+from .._solve import power_of_two, solve
+from .._state import State
+from .._tracing.cache import specialise
+from .._tracing.trees import Tree
+from .experiment import Experiment, Table, given, observed
+from .parameters import Parameters, flatten
+
+# A period that is being fitted may become this many times shorter than its guess.
+_ROOM_FOR_SHORTER_PERIODS = 8
+_LEAST_ROWS = 32
+
+
+class Simulation(NamedTuple):
+    f: Callable[..., Tree]
+    y0: Any
+    observe: Callable[..., Tree] | None
+    args: Callable[[Tree], Any] | None
+    t0: float
+    memory: Any
+    max_periods: int
+    method: Any
+    mesh: Any
+    row: Layout
+
+
+def _predict(simulation: Simulation, params: Tree, ts: Array) -> tuple[Array, Solution]:
+    memory = given(simulation.memory, params)
+    if isinstance(memory, Floor | Delay) and memory.max_periods is None:
+        memory = dataclasses.replace(memory, max_periods=simulation.max_periods)
+    sol = solve(
+        simulation.f,
+        given(simulation.y0, params),
+        jnp.max(ts),
+        params if simulation.args is None else simulation.args(params),
+        t0=simulation.t0,
+        memory=memory,
+        method=simulation.method,
+        mesh=simulation.mesh,
+        save=ts,
+    )
+
+    def row(y: Tree) -> Array:
+        return simulation.row.flatten(observed(simulation.observe, y, params), "An observation")
+
+    return jax.vmap(row)(sol.ys).astype(float), sol
+
+
+def _with_jacobian(simulation: Simulation, params: Tree, ts: Array) -> Tree:
+    def rows(params: Tree) -> tuple[Array, Tree]:
+        prediction = _predict(simulation, params, ts)
+        return prediction[0], prediction
+
+    blocks, prediction = jax.jacfwd(rows, has_aux=True)(params)
+    blocks = [x.reshape(*x.shape[:2], -1).astype(float) for x in jax.tree.leaves(blocks)]
+    return jnp.concatenate(blocks, axis=2), prediction
+
+
+def _with_gradient(
+    simulation: Simulation, params: Tree, ts: Array, values: Array, weights: Array
+) -> Tree:
+    def squares(params: Tree) -> tuple[Array, Tree]:
+        prediction = _predict(simulation, params, ts)
+        return jnp.sum((weights * jnp.where(weights > 0, prediction[0] - values, 0)) ** 2), prediction
+
+    return jax.grad(squares, has_aux=True)(params)
+
+
+class Misfit(NamedTuple):
+    """Residuals are (model − data)/σ, for the data in the window, experiment by experiment."""
+
+    x: np.ndarray
+    residuals: np.ndarray
+    derivative: np.ndarray  # Their Jacobian, or the gradient of their sum of squares.
+    failure: str | None
+
+    @property
+    def mean_square(self) -> float:
+        return math.inf if self.failure else float(np.mean(self.residuals**2))
+
+
+class Objective:
+    def __init__(
+        self,
+        f: Callable[..., Tree],
+        experiments: list[Experiment],
+        tables: list[Table],
+        parameters: Parameters,
+        method: Any,
+        mesh: Any,
+    ) -> None:
+        self.tables, self.parameters = tables, parameters
+        pairs = list(zip(experiments, tables, strict=True))
+        periods = power_of_two(max(_periods(*pair, parameters.example) for pair in pairs))
+        simulations = [
+            Simulation(f, _start(e.y0), e.observe, e.args, t.t0, e.memory, periods, method, mesh, t.row)
+            for e, t in pairs
+        ]
+        self._forward = [specialise(_with_jacobian, s) for s in simulations]
+        self._reverse = [specialise(_with_gradient, s) for s in simulations]
+        self._length = max(_LEAST_ROWS, *(len(table.ts) for table in tables))
+        dtypes = [t.row.dtype for t in tables] + [x.dtype for x in jax.tree.leaves(parameters.example)]
+        self.eps = max(float(np.finfo(dtype).eps) for dtype in dtypes)
+        data = np.concatenate([(t.values * t.weights)[t.weights > 0] for t in tables])
+        self.data_size = float(np.sqrt(np.mean(data**2))) or 1.0
+        # Residuals smaller than this are the solver's own error.
+        rtol = float(mesh.rtol or 0) if isinstance(mesh, Adaptive) else 0.0
+        self.resolution = max(self.eps**0.5, rtol) * self.data_size
+
+    def selection(self, window: float) -> list[np.ndarray]:
+        """Which entries of each table lie in this fraction of the longest experiment."""
+        reach = window * max(np.max(table.ts - table.t0) for table in self.tables)
+        return [(t.weights > 0) & (t.ts - t.t0 <= reach)[:, None] for t in self.tables]
+
+    def misfit(self, x: np.ndarray, window: float = 1.0, reverse: bool = False) -> Misfit:
+        residuals, derivatives, failure = [], [], None
+        for i, (table, chosen) in enumerate(zip(self.tables, self.selection(window), strict=True)):
+            ts = np.where(chosen.any(axis=1), table.ts, table.t0)
+            derivative, (rows, sol) = self._run(i, x, ts, reverse, chosen * table.weights)
+            weights, count = table.weights[chosen], len(ts)
+            residuals.append(weights * (np.asarray(rows)[:count] - table.values)[chosen])
+            derivatives.append(
+                flatten(derivative) if reverse else weights[:, None] * np.asarray(derivative)[:count][chosen]
+            )
+            failure = failure or (None if sol.ok else sol.message)
+        residual = np.concatenate(residuals)
+        total = np.sum(derivatives, axis=0) if reverse else np.concatenate(derivatives)
+        with np.errstate(over="ignore"):
+            is_finite = np.isfinite(np.sum(residual**2) + np.sum(total[..., self.parameters.free] ** 2))
+        if not (failure or is_finite):
+            failure = "The model or its derivative is not finite. Check f, y0 and observe."
+        return Misfit(x, residual, total, failure)
+
+    def model(self, index: int, x: np.ndarray, ts: np.ndarray, reverse: bool) -> np.ndarray:
+        """One experiment's rows at any times, by whichever code is already compiled."""
+        nothing = np.zeros_like(self.tables[index].weights)
+        parts = np.split(ts, range(self._length, len(ts), self._length))
+        rows = [np.asarray(self._run(index, x, part, reverse, nothing)[1][0])[: len(part)] for part in parts]
+        return np.concatenate(rows)
+
+    def _run(self, i: int, x: np.ndarray, ts: np.ndarray, reverse: bool, weights: np.ndarray) -> Tree:
+        params, table = self.parameters.tree(x), self.tables[i]
+        ts = np.concatenate([ts, np.full(self._length - len(ts), table.t0)])
+        if not reverse:
+            return self._forward[i](params, ts)
+        padding = ((0, self._length - len(weights)), (0, 0))
+        return self._reverse[i](params, ts, np.pad(table.values, padding), np.pad(weights, padding))
+
+
+def _start(y0: Any) -> Any:
+    """Python integers would be compiled in, one compilation for each."""
+    if callable(y0) or isinstance(y0, State):
+        return y0
+    return jax.tree.map(lambda x: float(x) if isinstance(x, int) else x, as_arrays(y0, "y0"))
+
+
+def _periods(experiment: Experiment, table: Table, params: Tree) -> int:
+    memory = given(experiment.memory, params)
+    if not isinstance(memory, Floor | Delay):
+        return 1
+    count = math.ceil((table.ts.max() - table.t0) / float(spacing_of(memory))) + 1
+    return count * (_ROOM_FOR_SHORTER_PERIODS if callable(experiment.memory) else 1)

@@ -1,0 +1,106 @@
+"""The user's pytree of parameters, as one vector with names, sizes and bounds."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._layout import as_arrays, describe
+from .._tracing import trees
+from .._tracing.trees import Tree
+
+
+class Parameters(NamedTuple):
+    example: Tree
+    guess: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    names: list[str]
+
+    @property
+    def free(self) -> np.ndarray:
+        """Equal bounds fix a parameter."""
+        return self.lower < self.upper
+
+    def size_at(self, x: np.ndarray) -> np.ndarray:
+        """A parameter that starts at zero has no size of its own, so it gets 1 or its range."""
+        range_ = np.where(self.free, np.minimum(self.upper - self.lower, 1), 1)
+        return np.maximum(np.abs(x), np.where(self.guess == 0, range_, np.abs(self.guess)))
+
+    def tree(self, x: np.ndarray, convert: Callable[..., Any] = np.asarray) -> Tree:
+        leaves, structure = jax.tree.flatten(self.example)
+        parts = np.split(x, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        pairs = zip(parts, leaves, strict=True)
+        return structure.unflatten(convert(p.reshape(x.shape), x.dtype) for p, x in pairs)
+
+
+def flatten(tree: Tree) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
+
+
+def check_parameters(params: Any, bounds: Any) -> Parameters:
+    if trees.is_traced(params):
+        raise TypeError("params is traced, but a fit runs on the host. Call it outside jit and vmap.")
+    example = jax.tree.map(_as_floats, params)
+    names = [
+        (jax.tree_util.keystr(path, simple=True, separator=".") or "params")
+        + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(example)
+        for index in np.ndindex(leaf.shape)
+    ]
+    if not names:
+        raise ValueError(f"params is empty: {params!r}. Give a starting guess for each parameter.")
+    guess = flatten(example)
+    lower, upper = _check_bounds(bounds, example)
+    for name, x, low, high in zip(names, guess, lower, upper, strict=True):
+        if not np.isfinite(x):
+            raise ValueError(f"params must be finite, but {name} is {x}.")
+        if not low <= x <= high:
+            raise ValueError(
+                f"The start {name} = {x:g} in params is outside its bounds [{low:g}, {high:g}]. "
+                "Move it inside, or widen them."
+            )
+    if not (lower < upper).any():
+        raise ValueError("bounds leave no parameter free. Make some lower bound less than its upper.")
+    return Parameters(example, guess, lower, upper, names)
+
+
+def _as_floats(leaf: Any) -> Array:
+    array = np.asarray(leaf)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(
+            f"params must hold only real numbers, but holds {leaf!r}. Supply the rest with "
+            "args=lambda params: …"
+        )
+    return jnp.asarray(array, np.float32 if array.dtype == np.float32 else float)
+
+
+def _check_bounds(bounds: Any, example: Tree) -> list[np.ndarray]:
+    bounds = (None, None) if bounds is None else bounds
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), but is {bounds!r}.")
+    return [_spread(bounds[0], -np.inf, example), _spread(bounds[1], np.inf, example)]
+
+
+def _spread(bound: Any, default: float, example: Tree) -> np.ndarray:
+    """One side of the bounds, with an entry for each parameter. None is no bound."""
+    bound = jax.tree.map(lambda x: default if x is None else x, bound, is_leaf=lambda x: x is None)
+    if isinstance(example, list | tuple) and isinstance(bound, list | tuple | np.ndarray):
+        example, bound = list(example), list(bound)
+    else:
+        bound = as_arrays(list(bound) if type(bound) is tuple else bound, "bounds")
+    try:
+        nested = jax.tree.map(
+            lambda b, part: jax.tree.map(lambda x: np.broadcast_to(np.asarray(b, x.dtype), x.shape), part),
+            bound,
+            example,
+        )
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"Each of bounds must be one number or shaped like params, {describe(example)}, but one "
+            f"is {describe(bound)}."
+        ) from None
+    return flatten(nested)

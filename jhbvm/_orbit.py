@@ -1,0 +1,186 @@
+"""Periodic orbits: fixed points of the map from one sample to a later one."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import _checks
+from ._driver import Carry, Options, Problem, accuracy_of, integrate
+from ._holding import Sampled
+from ._layout import Layout
+from ._memory import Floor, Samples, spacing_of
+from ._mesh import Adaptive, Uniform
+from ._method import HBVM
+from ._model import Model, check_model, set_up, state_of
+from ._plan import Plan, first_bookmark, schedule
+from ._roots import fixed_point
+from ._state import State, check_state, require_finite
+from ._status import Stats, succeeded
+from ._tracing import trees
+from ._tracing.cache import compile_once
+from ._tracing.closure import Closure
+from ._tracing.poison import poison
+from ._tracing.trees import Tree
+from ._tracing.usage import used_entries
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Orbit:
+    """What `periodic_orbit` returns, as a pytree. If no orbit was found, its numbers are NaN.
+
+    Attributes:
+        y0: The state at t0.
+        ok: Whether an isolated orbit was found. If not, try a closer guess.
+        stable: Whether every multiplier lies inside the unit circle.
+        multipliers: Complex, largest modulus first. There is one for each real component of y,
+            of the lagged samples, and of the part of z that `update` reads.
+        state: Pass it to `solve` as `y0` to follow the orbit, lags and controller included.
+
+    >>> orbit = jhbvm.periodic_orbit(lambda t, y, z, args: 1 - z / 2, 0.0)
+    >>> print(orbit.y0.round(6), orbit.multipliers.round(6))
+    2.0 [0.5+0.j]
+    """
+
+    y0: Tree
+    ok: Array
+    stable: Array
+    multipliers: Array
+    state: State = dataclasses.field(repr=False)
+
+
+def periodic_orbit(
+    f: Callable[[Any, Any, Any, Any], Any],
+    guess: Any,
+    args: Any = None,
+    *,
+    periods: int = 1,
+    t0: Any = 0.0,
+    memory: Floor | Samples = Floor(),
+    method: HBVM | None = None,
+    mesh: Uniform | Adaptive = Adaptive(),
+) -> Orbit:
+    """Find, by Newton's method from `guess`, a state that returns after `periods` periods.
+
+    The other arguments are those of `solve`. `history` and `init` serve as guesses too. The result
+    is differentiable, and works under `jit` and `vmap`.
+
+    >>> orbit = jhbvm.periodic_orbit(lambda t, n, z, r: r * n * (1 - z), 0.9, 2.5)
+    >>> print(orbit.y0.round(6), orbit.multipliers.real.round(6), orbit.stable)
+    1.0 [-1.5] False
+    """
+    _checks.instance(memory, "For a periodic orbit, memory", Floor, Samples)
+    periods = _checks.integer(periods, "periods", 1)
+    y, layout = check_state(guess, "guess")
+    require_finite(y, "guess")
+    model, valid = check_model(f, args, layout, memory, method, mesh)
+    _checks.dense_size(
+        layout.size * (1 + max(jax.tree.leaves(model.lags))),
+        "periodic_orbit",
+        "Find a stable orbit of so large a system by solving for a long time.",
+    )
+    start, spacing = first_bookmark(t0), spacing_of(memory)
+    if isinstance(memory, Floor):
+        with jax.numpy_dtype_promotion("standard"):
+            t1 = start.t + periods * spacing
+        memory = dataclasses.replace(memory, max_periods=periods)
+    elif periods < len(spacing):
+        t1 = spacing[periods]
+    else:
+        raise ValueError(f"periods={periods} needs {periods + 1} times, not {len(spacing)}.")
+    times = schedule(memory, start, t1, 1)
+    options = Options(model.solver, periods, model.advanced, movable=False, sample_at_end=False)
+    orbit = _find_orbit(model, options, times.plan, y, valid & times.valid)
+    return dataclasses.replace(orbit, state=dataclasses.replace(orbit.state, bookmark=start))
+
+
+@compile_once
+def _find_orbit(model: Model, options: Options, plan: Plan, y: Tree, valid: Array | bool) -> Orbit:
+    problem, start = set_up(model, plan, y, valid)
+    unknowns = _Unknowns.of(problem, start, model.layout)
+
+    def advance(x: Array) -> tuple[Array, tuple[Array, Stats]]:
+        end, _ = integrate(options, problem, unknowns.put(start, x))
+        is_good = succeeded(end.course.status) & unknowns.counters_return(start, end)
+        return unknowns.take(end), (is_good, end.course.stats)
+
+    guess = unknowns.take(start)
+    root = fixed_point(advance, guess, accuracy_of(problem.mesh, guess), jnp.asarray(True))
+    advance_only = Closure.of(lambda x: advance(x)[0], guess)
+    multipliers = _eigenvalues(_jacobian(advance_only, root.x, root.jacobian), root.found)
+    x, multipliers = poison((root.x, multipliers), ~root.found, problem)
+    state = state_of(unknowns.put(start, x), model)
+    return Orbit(state.y, root.found, jnp.all(jnp.abs(multipliers) < 1), multipliers, state)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unknowns:
+    """The independent state just before a sample is taken, as one real vector."""
+
+    floats: Layout | None  # Of the inexact leaves of z, if `update` reads any.
+    read: np.ndarray  # Their entries that it reads.
+    counters: list[int]  # The other leaves that it reads.
+
+    @classmethod
+    def of(cls, problem: Problem, start: Carry, layout: Layout) -> "_Unknowns":
+        holding = problem.holding
+        assert isinstance(holding, Sampled)
+        z = jax.tree.leaves(start.held.z)
+        if holding.update is None:
+            return cls(None, np.zeros(0, int), [])
+        seen = holding.lagged(start.held, start.x.y)
+        used = used_entries(holding.update, start.n, start.offset, seen, start.held.z)
+        masks = np.split(used, np.cumsum([leaf.size for leaf in z])[:-1])
+        pairs = list(zip(z, masks, strict=True))
+        counters = [i for i, (x, m) in enumerate(pairs) if m.any() and not trees.is_inexact(x)]
+        parts = [np.tile(m, 1 + jnp.iscomplexobj(x)) for x, m in pairs if trees.is_inexact(x)]
+        read = np.flatnonzero(np.concatenate([[], *parts]))
+        return cls(Layout.of(trees.inexact_part(start.held.z)) if read.size else None, read, counters)
+
+    def take(self, carry: Carry) -> Array:
+        parts = [carry.x.y, *map(jnp.ravel, jax.tree.leaves(carry.held.past))]
+        if self.floats is not None:
+            parts.append(self._flat_z(carry)[self.read].astype(carry.x.y.dtype))
+        return jnp.concatenate(parts)
+
+    def put(self, carry: Carry, x: Array) -> Carry:
+        y, past, own = jnp.split(x, [carry.x.y.size, x.size - self.read.size])
+        held = carry.held._replace(past=jax.tree.map(lambda p: past.reshape(p.shape), carry.held.past))
+        if self.floats is not None:
+            flat = self._flat_z(carry).at[self.read].set(own.astype(self.floats.dtype))
+            z = trees.merge(self.floats.unflatten(flat), held.z)
+            held = held._replace(z=jax.tree.map(lambda new, old: new.astype(old.dtype), z, held.z))
+        return carry._replace(x=carry.x._replace(y=y), shown=y, held=held)
+
+    def counters_return(self, start: Carry, end: Carry) -> Array:
+        before, after = (jax.tree.leaves(carry.held.z) for carry in (start, end))
+        return ~trees.any_leaf(lambda x: x, [before[i] != after[i] for i in self.counters])
+
+    def _flat_z(self, carry: Carry) -> Array:
+        assert self.floats is not None
+        return self.floats.flatten(trees.inexact_part(carry.held.z), "z")
+
+
+@jax.custom_jvp
+def _jacobian(fn: Closure, x: Array, value: Array) -> Array:
+    """The search has found the `value`, so only its derivatives need compiling."""
+    return value
+
+
+@functools.partial(_jacobian.defjvp, symbolic_zeros=True)
+def _(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+    moving = trees.moving_part(tangents[:2])
+    change = trees.jvp_along(lambda at: jax.jacfwd(at[0])(at[1]), primals[:2], moving)[1]
+    return _jacobian(*primals), change
+
+
+def _eigenvalues(jacobian: Array, found: Array) -> Array:
+    distinct = jnp.diag(jnp.arange(len(jacobian), dtype=jacobian.dtype))
+    values = jnp.linalg.eigvals(jnp.where(found, jacobian, distinct))
+    return values[jnp.argsort(-jnp.abs(lax.stop_gradient(values)))]

@@ -1,0 +1,171 @@
+"""Pictures of solutions and fits. Each function draws on the `Axes` given, or on a new one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import _checks
+from ._fitting.result import FitResult
+from ._hamiltonian import energy as _energy_of
+from ._hamiltonian import halves
+from ._memory import Delay, Floor, Memory, Samples, at_of, spacing_of
+from ._solution import Solution
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError('jhbvm.plot needs matplotlib: pip install "jhbvm[plot]"') from error
+
+__all__ = ["energy", "fit", "phase_portrait", "residuals", "trajectory"]
+
+
+def trajectory(
+    sol: Solution,
+    ax: Axes | None = None,
+    *,
+    memory: Memory = None,
+    labels: Sequence[str] | None = None,
+    **style: Any,
+) -> Axes:
+    """Each component against time. Given the solve's `memory`, its held value too, dashed.
+
+    The held value is interpolated in the saved rows, so save the steps or many times. With
+    `update`, it is the reading that `update` sees.
+
+    >>> sol = jhbvm.solve(lambda t, y, z, args: -z / 2, 1.0, 3.0, save="steps")
+    >>> len(jhbvm.plot.trajectory(sol, memory=jhbvm.Floor()).lines)
+    2
+    """
+    ax, (ts, ys) = _axes(ax), _rows(sol)
+    _checks.instance(memory, "memory", *Memory.__args__)
+    labels = labels or (["y"] if ys.shape[1] == 1 else [f"y[{i}]" for i in range(ys.shape[1])])
+    for y, label in zip(ys.T, labels, strict=True):
+        (line,) = ax.plot(ts, y, label=label, **style)
+        for held_ts, read_ts in _readings(memory, ts):
+            held = np.interp(read_ts, ts, y, left=np.nan, right=np.nan)
+            ax.plot(held_ts, held, "--", color=line.get_color(), linewidth=1, label=f"{label}, held")
+    ax.set_xlabel("t")
+    if len(labels) <= 6:
+        ax.legend(loc="upper right")
+    return ax
+
+
+def phase_portrait(
+    sol: Solution, ax: Axes | None = None, *, components: tuple[int, int] | None = None, **style: Any
+) -> Axes:
+    """One component against another: by default the first q and the first p of y = [q…, p…].
+
+    >>> sol = jhbvm.solve(lambda t, y, z, args: [y[1], -z[0]], [1.0, 0.0], 3.0, save="steps")
+    >>> jhbvm.plot.phase_portrait(sol).get_xlabel()
+    'q'
+    """
+    ax, (_, ys) = _axes(ax), _rows(sol)
+    if ys.shape[1] < 2:
+        raise ValueError("A phase portrait needs two components, but sol has one. Use trajectory.")
+    first, second = components or (0, ys.shape[1] // 2)
+    ax.plot(ys[:, first], ys[:, second], **style)
+    names = ("q", "p") if components is None else (f"y[{first}]", f"y[{second}]")
+    ax.set(xlabel=names[0], ylabel=names[1])
+    return ax
+
+
+def energy(
+    sol: Solution,
+    H: Callable[[Any, Any, Any], Any],
+    args: Any = None,
+    ax: Axes | None = None,
+    *,
+    change: bool = False,
+    **style: Any,
+) -> Axes:
+    """`H(q, p, args)` against time, or with `change`, the size of its change from row to row.
+
+    >>> sol = jhbvm.solve(lambda t, y, z, args: [y[1], -z[0]], [1.0, 0.0], 3.0, save="steps")
+    >>> jhbvm.plot.energy(sol, lambda q, p, args: (q**2 + p**2) / 2).get_ylabel()
+    'H'
+    """
+    _checks.function(H, "H", "q, p, args")
+    ax, (ts, ys) = _axes(ax), _rows(sol)
+    values = np.asarray(jax.vmap(lambda y: _energy_of(H, *halves(y), args))(ys))
+    if change:
+        ax.semilogy(ts[1:], np.abs(np.diff(values)), **style)
+    else:
+        ax.plot(ts, values, **style)
+    ax.set(xlabel="t", ylabel="|ΔH|" if change else "H")
+    return ax
+
+
+def fit(
+    result: FitResult, axes: Sequence[Axes] | None = None, *, labels: Sequence[str] | None = None
+) -> Sequence[Axes]:
+    """The data and the fitted model on one `Axes`, and the residuals on a second.
+
+    >>> result = jhbvm.fit(lambda t, y, z, a: -a * z, 1.0, [1, 2, 3], [0.71, 0.48, 0.35], 0.1)
+    >>> above, below = jhbvm.plot.fit(result)
+    >>> below.get_ylabel()
+    'data − model'
+    """
+    _checks.instance(result, "result", FitResult)
+    if axes is None:
+        axes = pyplot.subplots(2, sharex=True, height_ratios=(2, 1), layout="constrained")[1]
+    above, below = axes
+    columns = [(curves, j) for curves in result._curves for j in range(curves.data.shape[1])]
+    for i, (curves, j) in enumerate(columns):
+        above.plot(curves.fine_ts, curves.model[:, j], color=f"C{i}", label=labels and labels[i])
+        above.plot(curves.ts, curves.data[:, j], ".", color=f"C{i}", markersize=4)
+    above.set_ylabel("data and model")
+    if labels:
+        above.legend()
+    return above, residuals(result, below)
+
+
+def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
+    """The residuals of a fit against time.
+
+    >>> result = jhbvm.fit(lambda t, y, z, a: -a * z, 1.0, [1, 2, 3], [0.71, 0.48, 0.35], 0.1)
+    >>> jhbvm.plot.residuals(result).get_xlabel()
+    't'
+    """
+    _checks.instance(result, "result", FitResult)
+    ax = _axes(ax)
+    for curves in result._curves:
+        ax.plot(curves.ts, curves.residuals, ".", markersize=4)
+    ax.axhline(0, color="grey", linewidth=0.5)
+    ax.set(xlabel="t", ylabel="data − model")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    _checks.instance(ax, "ax", Axes, type(None))
+    return ax or pyplot.subplots(layout="constrained")[1]
+
+
+def _rows(sol: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """The times in order, without padding, and a real column for each component."""
+    _checks.instance(sol, "sol", Solution)
+    ts = np.asarray(sol.ts)
+    if ts.ndim != 1:
+        raise ValueError("sol is a batch. Pick a member: jax.tree.map(lambda x: x[0], sol).")
+    ys = np.asarray(jax.vmap(lambda y: sol._layout.flatten(y, "ys"))(sol.ys))
+    order = np.argsort(ts, kind="stable")[: np.sum(~np.isnan(ts))]
+    return ts[order], ys[order]
+
+
+def _readings(memory: Memory, ts: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each lag, the times of a curve and the times at which its values were read."""
+    if memory is None:
+        return []
+    if isinstance(memory, Delay):
+        return [(ts, ts - spacing_of(memory))]
+    assert isinstance(memory, Floor | Samples)
+    edges = spacing_of(memory)
+    if isinstance(memory, Floor):
+        edges = ts[0] + edges * np.arange(np.ceil((ts[-1] - ts[0]) / edges) + 1)
+    edges = np.append(edges, ts[-1]) if edges[-1] < ts[-1] else edges
+    read = edges[:-1] + np.resize(at_of(memory), len(edges) - 1) * np.diff(edges)
+    corners = np.minimum(np.repeat(edges, 2)[1:-1], ts[-1])
+    lagged = (np.append(np.full(lag, -np.inf), read)[: len(read)] for lag in np.ravel(memory.lags))
+    return [(corners, np.repeat(times, 2)) for times in lagged]

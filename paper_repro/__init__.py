@@ -1,0 +1,1 @@
+"""Regenerates the tables and figures of Gurioli, Wang and Yan: `python -m paper_repro`."""

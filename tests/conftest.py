@@ -1,0 +1,8 @@
+"""Every test, and every example in the docs, runs in float64 with implicit promotion forbidden."""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_num_cpu_devices", 2)

@@ -1,0 +1,59 @@
+"""Equations that several test files use, and their closed forms."""
+
+import pathlib
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jhbvm
+
+ROOT = pathlib.Path(__file__).parent.parent
+AB = {"a": -1.0, "b": 0.5}
+FINE = jhbvm.Uniform(4)
+BOTH_MESHES = pytest.mark.parametrize("mesh", [FINE, jhbvm.Adaptive()], ids=["uniform", "adaptive"])
+
+
+def linear(t, y, z, args):
+    return args["a"] * y + args["b"] * z
+
+
+def growth(duration, a=-1.0, b=0.5):
+    """The factor by which `linear` multiplies y, from a sample."""
+    return jnp.exp(a * duration) + b / a * jnp.expm1(a * duration)
+
+
+def linear_solution(t, a=-1.0, b=0.5):
+    whole = np.floor(t)
+    return growth(1.0, a, b) ** whole * growth(t - whole, a, b)
+
+
+def minus_z(t, y, z, args):
+    return -z
+
+
+def minus_y(t, y, z, args):
+    return -y
+
+
+def squared(t, y, z, a):
+    return a * y**2
+
+
+def logistic(t, y, z, r):
+    return r * y * (1 - z)
+
+
+def close(actual, expected, tolerance=1e-9):
+    """Relative to the largest expected entry. NaN never passes."""
+    expected = np.asarray(expected)
+    assert np.shape(actual) == expected.shape
+    bound = tolerance * (np.max(np.abs(expected), initial=0) or 1.0)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=bound, equal_nan=False)
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"needs the reference file {name}")
+    return path

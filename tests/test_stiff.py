@@ -1,0 +1,127 @@
+"""Stiff problems and large systems."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jhbvm import HBVM, Adaptive, Floor, Uniform, solve
+
+from .problems import close, growth, linear, shared
+
+STIFF = {"a": -1000.0, "b": -800.0}
+
+
+def test_stiff_mode_that_each_sample_excites():
+    close(solve(linear, 1.0, 10, STIFF).y1, 0.8**10, 1e-8)
+
+
+@pytest.mark.parametrize(("quadrature", "factor"), [("gauss", -1.79), ("radau", -0.8)])
+def test_only_radau_nodes_damp_it(quadrature, factor):
+    sol = solve(linear, 1.0, 1, STIFF, method=HBVM(3, 3, quadrature=quadrature), mesh=Uniform(5))
+    assert sol.y1 == pytest.approx(factor, abs=0.005)
+
+
+def test_very_stiff_mode_does_not_fool_the_estimate():
+    sol = solve(linear, 1.0, 10, {"a": -1e9, "b": -8e8}, mesh=Adaptive(1e-6, 1e-6))
+    close(sol.y1, 0.8**10, 1e-4)
+
+
+@pytest.mark.parametrize("iteration", ["auto", "blended"])
+def test_derivatives_of_a_stiff_solve(iteration):
+    def final(args):
+        method = HBVM(4, 4, quadrature="radau", iteration=iteration)
+        return solve(linear, 1.0, 3, args, method=method, mesh=Uniform(10)).y1
+
+    expected = jax.grad(lambda args: growth(1.0, **args) ** 3)(STIFF)
+    close(jax.tree.leaves(jax.grad(final)(STIFF)), jax.tree.leaves(expected), 1e-10)
+
+
+def robertson(t, y, z, args):
+    slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+    return [-slow, slow - fast, fast]
+
+
+def test_robertson():
+    sol = solve(robertson, [1, 0, 0], 40, memory=None, mesh=Adaptive(rtol=1e-8, atol=1e-12))
+    np.testing.assert_allclose(sol.y1, [0.715827069, 9.18553476e-6, 0.284163746], rtol=1e-7)
+
+
+def test_the_message_names_radau_when_gauss_nodes_are_at_fault():
+    mesh = Adaptive(rtol=1e-10, atol=1e-20)
+    sol = solve(robertson, [1, 0, 0], 1e11, memory=None, mesh=mesh, throw=False)
+    assert not sol.ok and 'quadrature="radau"' in sol.message
+
+
+@pytest.mark.parametrize("iteration", ["auto", "newton"])
+def test_jacobian_that_is_undefined_at_the_start(iteration):
+    def f(t, v, z, args):
+        return jnp.array([0.0, 1.0]) - jnp.linalg.norm(v) * v
+
+    close(solve(f, [0, 0], 1, method=HBVM(8, 8, iteration=iteration)).y1, [0, np.tanh(1)])
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "digits"),
+    [
+        ("HIRES", None, 6),
+        ("VDPOL", None, 6),
+        ("ARENSTORF", None, 6),
+        ("ROBER", HBVM(5, 5, quadrature="radau"), 5),
+    ],
+)
+def test_standard_problems(name, method, digits):
+    problem = json.loads(shared("standard_problems.json").read_text())[name]
+    sides = [line.split("=")[1].replace("^", "**") for line in problem["equations"]]
+
+    def f(t, y, z, args):
+        return [eval(side, {f"y{i + 1}": y[i] for i in range(len(y))}) for side in sides]
+
+    mesh = Adaptive(rtol=1e-10, atol=1e-20 if name == "ROBER" else None)
+    sol = solve(f, problem["y0"], problem["t1"], memory=None, method=method, mesh=mesh)
+    expected = np.array(problem["reference"])
+    assert np.all(np.abs(sol.y1 - expected) <= 10.0**-digits * np.where(expected, abs(expected), 1))
+
+
+def heat(t, u, z, gain):
+    return 0.1 * (len(u) + 1) ** 2 * jnp.diff(jnp.pad(u, 1), 2) + gain * z
+
+
+def tridiagonal_solve(t, u, z, gain, c, v):
+    off = jnp.full_like(u, -0.1 * (len(u) + 1) ** 2 * c)
+    bands = off.at[0].set(0), 1 - 2 * off, off.at[-1].set(0)
+    return jax.lax.linalg.tridiagonal_solve(*bands, v[:, None])[:, 0]
+
+
+@pytest.mark.parametrize(("points", "linear_solve"), [(127, None), (3001, tridiagonal_solve)])
+def test_heat_with_its_gradient(points, linear_solve):
+    mode = np.sin(np.pi * np.arange(1, points + 1) / (points + 1))
+    rate = -0.4 * (points + 1) ** 2 * np.sin(np.pi / 2 / (points + 1)) ** 2
+
+    def middle(gain):
+        method = HBVM(4, 4, quadrature="radau", linear_solve=linear_solve)
+        sol = solve(heat, mode, 2, gain, memory=Floor(0.5), method=method, mesh=Uniform(4))
+        return sol.y1[points // 2], sol.stats
+
+    (value, stats), slope = jax.value_and_grad(middle, has_aux=True)(0.5)
+    close([value, slope], jax.value_and_grad(lambda b: growth(0.5, rate, b) ** 4)(0.5), 1e-8)
+    assert stats.factorisations <= 4  # One Jacobian serves a whole period.
+
+
+def test_a_large_system_needs_no_dense_matrix():
+    masses = 100_000
+    mode = np.cos(2 * np.pi * 12_500 * np.arange(masses) / masses)
+
+    def f(t, y, z, stiffness):
+        return y[1], stiffness * (jnp.roll(y[0], 1) - 2 * y[0] + jnp.roll(y[0], -1))
+
+    def first(stiffness):
+        options = {"method": HBVM(4, 4), "mesh": Uniform(4), "save": "end"}
+        return solve(f, (mode, 0 * mode), 1, stiffness, **options).y1[0][0]
+
+    compiled = jax.jit(jax.value_and_grad(first)).lower(1.0).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 4000 * masses
+    rate = 2 * np.sin(np.pi / 8)
+    close(compiled(1.0), [np.cos(rate), -np.sin(rate) * rate / 2])
