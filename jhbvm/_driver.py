@@ -69,13 +69,7 @@ class Summary(NamedTuple):
 def integrate(options: Options, problem: Problem, start: Carry) -> tuple[Carry, dict[str, Tree]]:
     """The last good state, and a summary of each period. Failures are left for the caller to mark."""
 
-    @jax.custom_jvp
-    def run(problem: Problem, start: Carry) -> Tree:
-        return kernel(lambda args: _scan_periods(options, *args), (problem, start))
-
-    @functools.partial(run.defjvp, symbolic_zeros=True)
-    def _(primals: Tree, tangents: Tree) -> Tree:
-        moving = trees.moving_part(tangents)
+    def jvp(args: tuple[Problem, Carry], moving: Tree) -> tuple[Tree, Tree]:
         probed = tuple(leaf is not None for leaf in moving[0].f.captured)
 
         def with_probe(args: tuple[Problem, Carry]) -> Tree:
@@ -84,9 +78,9 @@ def integrate(options: Options, problem: Problem, start: Carry) -> tuple[Carry, 
                 problem = problem._replace(mesh=dataclasses.replace(problem.mesh, probed=probed))
             return _scan_periods(options, problem, start)
 
-        return trees.jvp_along(with_probe, primals, moving)
+        return trees.jvp_along(with_probe, args, moving)
 
-    return run(problem, start)
+    return kernel(lambda args: _scan_periods(options, *args), (problem, start), jvp=jvp)
 
 
 def _scan_periods(options: Options, problem: Problem, start: Carry) -> tuple[Carry, Tree]:

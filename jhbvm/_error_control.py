@@ -22,6 +22,9 @@ _SHARE = 0.25
 _LEAST_SHARE = 0.005
 # An estimate within this many ε of the state is rounding, and a smaller step would not help.
 _ROUNDING = 4
+# So is one within this many last corrections: f is the difference of much larger terms. Past this
+# many tolerances, steps shrink all the same.
+_BLURS, _MOST_NOISE = 8, 100
 # The reference needs only enough digits to measure the error.
 _REFERENCE_AIM = 0.05
 
@@ -89,9 +92,8 @@ class ErrorControl:
             step.y.dtype
         )
         scratch, outcome, reference = self._solve_twice(solver, scratch, step, share)
-        solved = succeeded(outcome.status)
-        error, probe = self._error(solver, scratch, step, (outcome.gamma, reference), share, solved)
-        error = jnp.where(solved & ~jnp.isnan(error), error, jnp.inf).astype(float)
+        error, probe = self._error(solver, scratch, step, outcome, reference, share)
+        error = jnp.where(succeeded(outcome.status) & ~jnp.isnan(error), error, jnp.inf).astype(float)
         accepted = error <= 1
         pace = _next_pace(_pace(course, period), step.h, error, order_of(solver), scratch)
         status = self._verdict(scratch, period, step, outcome.status, accepted, pace)
@@ -134,6 +136,7 @@ class ErrorControl:
         )
         outcome = outcome._replace(
             status=jnp.where(succeeded(reference.status), outcome.status, reference.status),
+            blur=outcome.blur + reference.blur,
             work=trees.add(outcome.work, reference.work),
         )
         return scratch._replace(memo=memo, reference_memo=reference_memo), outcome, reference.gamma
@@ -143,24 +146,28 @@ class ErrorControl:
         solver: Solver,
         scratch: _Scratch,
         step: Step,
-        gammas: tuple[Array, Array],
+        outcome: Outcome,
+        reference: Array,
         share: Array,
-        solved: Array,
     ) -> tuple[Array, Array | None]:
+        gammas = (outcome.gamma, reference)
         size = jnp.maximum(jnp.abs(step.y), jnp.abs(step.y + increment(step, gammas[0])))
         gap = difference(*(step.h.astype(size.dtype) * gamma for gamma in gammas))
-        error = error_ratio(gap, self._allowed(size, share), size, self.bound_inside)
+        noise = jnp.minimum(_BLURS * outcome.blur, _MOST_NOISE * self._tolerance(size))
+        allowed = jnp.maximum(self._allowed(size, share), noise)
+        error = error_ratio(gap, allowed, size, self.bound_inside)
         if self.probed is None or scratch.probe is None:
             return error, None
         direction = _probe.direction(step, scratch.probe, self.probed, not self.bound_inside)
 
         def with_probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             stiff = scratch.reference_memo.stiff
-            scales = (self._tolerance(size), self.rtol, self.bound_inside)
+            excess = jnp.maximum(1, jnp.max(noise / self._tolerance(size)) / _LEAST_SHARE)
+            scales = (excess * self._tolerance(size), excess * self.rtol, self.bound_inside)
             probe_error, probe = _probe.advance(solver, step, direction, gammas, stiff, *scales)
             return jnp.maximum(carry[0], probe_error), probe
 
-        return trees.rarely(solved & (error <= 1), with_probe, (error, scratch.probe))
+        return trees.rarely(succeeded(outcome.status) & (error <= 1), with_probe, (error, scratch.probe))
 
     def _verdict(
         self,

@@ -19,7 +19,8 @@ def reference_for(solver: Solver) -> Solver:
     k, s, nodes, _ = solver.scheme
     if nodes == "radau":  # Lobatto IIIC, which is L-stable too.
         return solver._replace(scheme=Scheme(k + 1, s + 1, "lobatto", damped=True))
-    return solver._replace(scheme=Scheme(k + 2, s + 1, "lobatto"))
+    # If both rules had an even number of nodes, they would agree on a jump near the middle.
+    return solver._replace(scheme=Scheme(k + 3, s + 1, "lobatto"))
 
 
 def order_of(solver: Solver) -> int:

@@ -6,11 +6,12 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ._linalg import irregular
+from ._noise import finite_or_zero, size_of, survey
+from ._sweeps import Image
 from ._tracing import trees
 from ._tracing.trees import Tree
 
@@ -29,8 +30,9 @@ HASTY = Patience(rate=0.5, headroom=32.0)
 _STALL = 16.0
 # Enough to reach round-off at the slowest rate that any `Patience` allows.
 _MAX_SWEEPS = 1000
-# Rounding noise is measured by a perturbation this many times larger, so that it is not noise itself.
-_AMPLIFICATION = 1024.0
+# On a small system the test for convergence costs half as much as a sweep.
+_BLOCK = 2
+_FROM_GUESS, _FROM_ZERO = 1, 3  # Stages of a rescue.
 
 
 class Preconditioner(Protocol):
@@ -39,7 +41,7 @@ class Preconditioner(Protocol):
     @property
     def patience(self) -> Patience: ...
 
-    def refresh(self, factors: Tree, gamma: Array, reuse: Array) -> tuple[Tree, Array]:
+    def refresh(self, factors: Tree, gamma: Array, reuse: Array, wanted: Array) -> tuple[Tree, Array]:
         """Factors that suit γ, and whether they had to be computed."""
 
     def apply(self, factors: Tree, residual: Array) -> Array: ...
@@ -48,7 +50,7 @@ class Preconditioner(Protocol):
 class Equation(NamedTuple):
     """The last four are in the units of γ, with an entry for each component."""
 
-    image: Callable[[Array], Array]  # G
+    image: Image  # G
     preconditioner: Preconditioner
     stiff_gain: float | None  # ‖G′‖ past which plain sweeps fail. None: never try them.
     background: Array  # The size of what γ is added to, which sets the rounding noise.
@@ -74,14 +76,10 @@ class Root(NamedTuple):
 
 def find_root(equation: Equation, guess: Array, memo: Memo, wanted: Array) -> tuple[Root, Memo]:
     if equation.stiff_gain is None:
-        return _precondition(equation, guess, _untried(guess), memo, wanted)
-    root = _iterate(equation.image, guess, equation.aim, HASTY, wanted & ~memo.stiff)
-
-    def rescue(carry: tuple[Root, Memo]) -> tuple[Root, Memo]:
-        root = trees.rarely(~memo.stiff, lambda root: _allow_for_noise(equation, root), carry[0])
-        return _precondition(equation, guess, root, carry[1], ~root.converged)
-
-    return trees.rarely(wanted & ~root.converged, rescue, (root, memo))
+        return _rescue(equation, guess, _untried(guess), memo, wanted)
+    image = equation.image
+    root = _iterate(image.sweep, image.split(guess), equation.aim, HASTY, wanted & ~memo.stiff, _BLOCK)
+    return _rescue(equation, guess, root, memo, wanted)
 
 
 def _untried(guess: Array) -> Root:
@@ -91,7 +89,7 @@ def _untried(guess: Array) -> Root:
 
 
 class _Progress(NamedTuple):
-    gamma: Array
+    parts: list[Array]
     change: Array
     error: Array  # The largest correction, in units of its own component's round-off.
     error_bar: Array
@@ -101,99 +99,89 @@ class _Progress(NamedTuple):
 
 
 def _iterate(
-    sweep: Callable[[Array], Array], guess: Array, aim: Array, patience: Patience, wanted: Array
+    sweep: Callable[[list[Array]], list[Array]],
+    parts: list[Array],
+    aim: Array,
+    patience: Patience,
+    wanted: Array,
+    block: int = 1,
 ) -> Root:
     """Sweep until each component's correction is round-off, or until patience runs out."""
-    eps = _eps(guess)
+    guess = jnp.hstack(parts)
+    eps, rate = _eps(guess), patience.rate**block
+    rows = len(guess) ** 0.5  # Each brings its own rounding.
 
     def advance(old: _Progress) -> _Progress:
-        gamma = sweep(old.gamma)
-        change = _size(gamma - old.gamma)
-        error, largest = jnp.max(change / (eps * _size(gamma) + aim)), jnp.max(change)
+        before, after = lax.fori_loop(0, block, lambda _, g: (g[1], sweep(g[1])), (old.parts,) * 2)
+        change = jnp.hstack([size_of(a - b) for a, b in zip(after, before, strict=True)]) / rows
+        size = jnp.hstack([size_of(part) for part in after])
+        error, largest = jnp.max(change / (eps * size + aim)), jnp.sum(change)
         stalled = (error >= old.error) & (error <= _STALL)
         # Either measure shows progress. The relative one stands still while a disturbance spreads
         # into components that were zero; the absolute one cannot see the small components.
         on_course = (error < old.error_bar) | (largest < old.change_bar)
         return _Progress(
-            gamma=gamma,
+            parts=after,
             change=change,
             error=error,
-            error_bar=patience.rate * lax.min(old.error_bar, patience.headroom * error),
-            change_bar=patience.rate * lax.min(old.change_bar, patience.headroom * largest),
-            sweeps=old.sweeps + 1,
+            error_bar=rate * _least(old.error_bar, patience.headroom * error),
+            change_bar=rate * _least(old.change_bar, patience.headroom * largest),
+            sweeps=old.sweeps + block,
             going=(error > 1) & ~stalled & on_course & (old.sweeps < _MAX_SWEEPS),
         )
 
     root, huge = _untried(guess), jnp.full((), jnp.inf, guess.dtype)
-    start = _Progress(guess, root.change, huge, huge, huge, root.sweeps, wanted)
+    start = _Progress(parts, root.change, huge, huge, huge, root.sweeps, wanted)
     end = lax.while_loop(lambda progress: progress.going, advance, start)
     return root._replace(
-        gamma=end.gamma,
+        gamma=jnp.hstack(end.parts),
         change=end.change,
         converged=end.error <= _STALL,
-        defined=(end.sweeps > 1) | ~jnp.isnan(end.error),
+        defined=(end.sweeps > block) | ~jnp.isnan(end.error),
         sweeps=end.sweeps,
     )
 
 
-def _precondition(
+def _rescue(
     equation: Equation, guess: Array, root: Root, memo: Memo, wanted: Array
 ) -> tuple[Root, Memo]:
-    """Try from the guess with the factors at hand, then from zero with fresh ones."""
+    """Precondition from the guess with the factors at hand, then from zero with fresh ones.
+    Before each attempt and after the last, see whether the root in hand only stalled on noise."""
     image, preconditioner = equation.image, equation.preconditioner
 
-    def attempt(carry: Tree) -> Tree:
-        _, is_first, earlier, memo = carry
-        start = jnp.where(is_first, guess, 0)
-        factors, factorised = preconditioner.refresh(memo.factors, start, reuse=is_first)
-        noise, gain = _rounding_noise(equation, start)
-        aim = equation.aim + _finite(_size(preconditioner.apply(factors, noise)))
+    def advance(carry: tuple[Array, Root, Memo]) -> tuple[Array, Root, Memo]:
+        stage, root, memo = carry
+        is_attempt = (stage == _FROM_GUESS) | (stage == _FROM_ZERO)
+        start = jnp.where(is_attempt, jnp.where(stage == _FROM_GUESS, guess, 0), root.gamma)
+        found = survey(image, start, equation.background, equation.aim, verify=~is_attempt)
+        factors, is_fresh = preconditioner.refresh(memo.factors, start, stage == _FROM_GUESS, is_attempt)
+        noise = found.noise[None] / len(guess) * irregular(guess.shape, guess.dtype, offset=1)
+        aim = equation.aim + finite_or_zero(size_of(preconditioner.apply(factors, noise)))
 
-        def sweep(gamma: Array) -> Array:
-            return gamma - preconditioner.apply(factors, gamma - image(gamma))
+        def sweep(parts: list[Array]) -> list[Array]:
+            return [gamma - preconditioner.apply(factors, gamma - image(gamma)) for gamma in parts]
 
-        root = _iterate(sweep, start, aim, preconditioner.patience, jnp.asarray(True))
+        new = _iterate(sweep, [start], aim, preconditioner.patience, is_attempt)
         # An ill-conditioned iteration amplifies rounding, and loses up to a quarter of the digits.
-        lost = _eps(guess) ** 0.75 * (_size(root.gamma) + equation.background)
-        root = root._replace(
-            converged=root.converged | _is_below(root, _STALL * aim + lost + equation.tolerable),
-            sweeps=earlier.sweeps + root.sweeps + 2,  # The noise took two.
-            factorisations=earlier.factorisations + factorised.astype(int),
+        lost = _eps(guess) ** 0.75 * (size_of(new.gamma) + equation.background)
+        is_close = jnp.all(new.change - (_STALL * aim + lost + equation.tolerable) <= 0)
+        new = new._replace(converged=new.converged | is_close)
+        root = trees.choose(is_attempt, new, root._replace(converged=found.is_root))._replace(
+            sweeps=root.sweeps + new.sweeps + found.evaluations,
+            factorisations=root.factorisations + is_fresh.astype(int),
         )
-        again = ~root.converged & is_first & (~factorised | jnp.any(guess != 0))
-        stiff = root.converged & (gain > (equation.stiff_gain or 0.0))
-        return again, jnp.asarray(False), root, Memo(factors, stiff)
+        is_stiff = new.converged & (found.gain > (equation.stiff_gain or 0.0))
+        return stage + 1, root, Memo(factors, jnp.where(is_attempt, is_stiff, memo.stiff))
 
-    return lax.while_loop(lambda c: c[0], attempt, (wanted, jnp.asarray(True), root, memo))[2:]
+    def is_going(carry: tuple[Array, Root, Memo]) -> Array:
+        return wanted & ~carry[1].converged & (carry[0] <= _FROM_ZERO + 1)
 
-
-def _allow_for_noise(equation: Equation, root: Root) -> Root:
-    """A component that is the small difference of large terms stalls far above its own ε."""
-    noise = _size(_rounding_noise(equation, root.gamma)[0])
-    floor = _eps(noise) * (_size(root.gamma) + equation.background) + noise + equation.aim
-    return root._replace(converged=_is_below(root, _STALL * floor), sweeps=root.sweeps + 2)
+    first = jnp.where(root.sweeps > 0, _FROM_GUESS - 1, _FROM_GUESS)
+    return lax.while_loop(is_going, advance, (first, root, memo))[1:]
 
 
-def _rounding_noise(equation: Equation, gamma: Array) -> tuple[Array, Array]:
-    """How far rounding its argument moves G(γ), and the ratio of the two."""
-    size = _finite(_size(gamma) + equation.background)
-    shift = _AMPLIFICATION * _eps(gamma) * size[None] * irregular(gamma.shape, gamma.dtype)
-    before, after = jax.vmap(equation.image)(jnp.stack([gamma, gamma + shift]))
-    response = _finite(_size(after - before))
-    noise = response[None] / _AMPLIFICATION * irregular(gamma.shape, gamma.dtype, offset=1)
-    return noise, jnp.max(response) / (jnp.max(jnp.abs(shift)) + jnp.finfo(gamma.dtype).tiny)
-
-
-def _is_below(root: Root, bound: Array) -> Array:
-    return jnp.all((root.change <= bound) & jnp.isfinite(root.change))
-
-
-def _size(gamma: Array) -> Array:
-    return jnp.max(jnp.abs(gamma), axis=0)
-
-
-def _finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)
+def _least(a: Array, b: Array) -> Array:
+    return jnp.where(a < b, a, b)  # Unlike `minimum`, one instruction.
 
 
 def _eps(x: Array) -> float:

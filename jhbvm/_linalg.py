@@ -1,8 +1,5 @@
 """Matrix products and inverses, each in the form that is fastest for its size."""
 
-import functools
-import operator
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,20 +15,25 @@ _MAX_UNROLLED = 12
 
 def product(left: Array | np.ndarray, right: Array) -> Array:
     """`left @ right`, for matrices."""
-    left = jnp.asarray(left, right.dtype)
+    left = left.astype(right.dtype)
     (rows, inner), columns = left.shape, right.shape[1]
     if rows * columns > _MAX_SMALL_RESULT or inner > _MAX_SMALL_MATRIX:
         return jnp.matmul(left, right, precision="highest")  # GPUs default to less.
+    if inner <= _MAX_UNROLLED:
+        return _sum([lax.mul(left[:, j : j + 1], lax.index_in_dim(right, j)) for j in range(inner)])
     if rows * inner * columns <= MAX_REDUCED:
         return jnp.sum(left.T[:, :, None] * right[:, None, :], axis=0)
-    if inner <= _MAX_UNROLLED:
-        terms = (left[:, j, None] * right[None, j] for j in range(inner))
-        return functools.reduce(operator.add, terms)
 
     def add_term(total: Array, factors: tuple[Array, Array]) -> tuple[Array, None]:
         return total + factors[0][:, None] * factors[1][None], None
 
     return lax.scan(add_term, jnp.zeros((rows, columns), right.dtype), (left.T, right))[0]
+
+
+def _sum(terms: list[Array]) -> Array:
+    """In pairs, so that a CPU need not wait for one addition to begin the next."""
+    half = len(terms) // 2
+    return lax.add(_sum(terms[:half]), _sum(terms[half:])) if half else terms[0]
 
 
 def inverse(matrix: Array) -> Array:

@@ -1,7 +1,6 @@
 """Periodic orbits: fixed points of the map from one sample to a later one."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,9 +24,10 @@ from ._status import Stats, succeeded
 from ._tracing import trees
 from ._tracing.cache import compile_once
 from ._tracing.closure import Closure
+from ._tracing.dependence import dependence, union
+from ._tracing.kernel import with_derivative
 from ._tracing.poison import poison
 from ._tracing.trees import Tree
-from ._tracing.usage import used_entries
 
 
 @jax.tree_util.register_dataclass
@@ -103,7 +103,7 @@ def periodic_orbit(
 @compile_once
 def _find_orbit(model: Model, options: Options, plan: Plan, y: Tree, valid: Array | bool) -> Orbit:
     problem, start = set_up(model, plan, y, valid)
-    unknowns = _Unknowns.of(problem, start, model.layout)
+    unknowns = _Unknowns.of(problem, start)
 
     def advance(x: Array) -> tuple[Array, tuple[Array, Stats]]:
         end, _ = integrate(options, problem, unknowns.put(start, x))
@@ -112,8 +112,7 @@ def _find_orbit(model: Model, options: Options, plan: Plan, y: Tree, valid: Arra
 
     guess = unknowns.take(start)
     root = fixed_point(advance, guess, accuracy_of(problem.mesh, guess), jnp.asarray(True))
-    advance_only = Closure.of(lambda x: advance(x)[0], guess)
-    multipliers = _eigenvalues(_jacobian(advance_only, root.x, root.jacobian), root.found)
+    multipliers = _eigenvalues(_jacobian(root.map, root.x, root.jacobian), root.found)
     x, multipliers = poison((root.x, multipliers), ~root.found, problem)
     state = state_of(unknowns.put(start, x), model)
     return Orbit(state.y, root.found, jnp.all(jnp.abs(multipliers) < 1), multipliers, state)
@@ -128,15 +127,13 @@ class _Unknowns:
     counters: list[int]  # The other leaves that it reads.
 
     @classmethod
-    def of(cls, problem: Problem, start: Carry, layout: Layout) -> "_Unknowns":
+    def of(cls, problem: Problem, start: Carry) -> "_Unknowns":
         holding = problem.holding
         assert isinstance(holding, Sampled)
         z = jax.tree.leaves(start.held.z)
         if holding.update is None:
             return cls(None, np.zeros(0, int), [])
-        seen = holding.lagged(start.held, start.x.y)
-        used = used_entries(holding.update, start.n, start.offset, seen, start.held.z)
-        masks = np.split(used, np.cumsum([leaf.size for leaf in z])[:-1])
+        masks = _read_by(holding.update, holding.lagged(start.held, start.x.y), z)
         pairs = list(zip(z, masks, strict=True))
         counters = [i for i, (x, m) in enumerate(pairs) if m.any() and not trees.is_inexact(x)]
         parts = [np.tile(m, 1 + jnp.iscomplexobj(x)) for x, m in pairs if trees.is_inexact(x)]
@@ -167,17 +164,22 @@ class _Unknowns:
         return self.floats.flatten(trees.inexact_part(carry.held.z), "z")
 
 
-@jax.custom_jvp
+def _read_by(update: Closure, seen: Tree, z: list[Array]) -> list[np.ndarray]:
+    """For each leaf of z, which of its entries the next z can depend on."""
+    edges = np.cumsum([leaf.size for leaf in z])
+    bits = np.split(np.array([1 << i for i in range(edges[-1])], object), edges[:-1])
+    labels = [part.reshape(leaf.shape) for part, leaf in zip(bits, z, strict=True)]
+    read = union(dependence(update, 0, 0, jax.tree.map(lambda _: 0, seen), labels))
+    return [part & read != 0 for part in bits]
+
+
 def _jacobian(fn: Closure, x: Array, value: Array) -> Array:
     """The search has found the `value`, so only its derivatives need compiling."""
-    return value
 
+    def tangent(_: Array, args: Tree, moving: Tree) -> Array:
+        return trees.jvp_along(lambda at: jax.jacfwd(at[0], has_aux=True)(at[1])[0], args[:2], moving[:2])[1]
 
-@functools.partial(_jacobian.defjvp, symbolic_zeros=True)
-def _(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
-    moving = trees.moving_part(tangents[:2])
-    change = trees.jvp_along(lambda at: jax.jacfwd(at[0])(at[1]), primals[:2], moving)[1]
-    return _jacobian(*primals), change
+    return with_derivative(lambda args: args[2], tangent, (fn, x, value))
 
 
 def _eigenvalues(jacobian: Array, found: Array) -> Array:

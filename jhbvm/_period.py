@@ -140,8 +140,11 @@ def _decide(
     reached = jnp.abs(period.offset + upper * period.length) + jnp.where(is_last, period.slack, 0)
     filed = {k: period.filers[k](old.cursors[k], spares[k], reached, step.h) for k in spares}
     new = March(
-        course=Course(
-            status, trees.add(course.stats, work), attempt.stiff, attempt.pace, course.peak
+        course=course._replace(
+            status=status,
+            stats=trees.add(course.stats, work),
+            stiff=jnp.where(accepted, attempt.stiff, course.stiff),
+            pace=attempt.pace,
         ),
         reached=jnp.where(accepted, upper, old.reached),
         running=succeeded(status) & ~(accepted & is_last),

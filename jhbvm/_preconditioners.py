@@ -55,7 +55,7 @@ class Unpreconditioned:
     def patience(self) -> Patience:
         return Patience(rate=0.92, headroom=1e3)
 
-    def refresh(self, factors: Tree, gamma: Array, reuse: Array) -> tuple[Tree, Array]:
+    def refresh(self, factors: Tree, gamma: Array, reuse: Array, wanted: Array) -> tuple[Tree, Array]:
         return None, jnp.asarray(False)
 
     def apply(self, factors: Tree, residual: Array) -> Array:
@@ -66,7 +66,7 @@ class _Dense(Unpreconditioned):
     def matrix(self, jacobian: Array) -> Array:
         raise NotImplementedError
 
-    def refresh(self, factors: Factors, gamma: Array, reuse: Array) -> tuple[Factors, Array]:
+    def refresh(self, factors: Factors, gamma: Array, reuse: Array, wanted: Array) -> tuple[Factors, Array]:
         y = self.midpoint.state(gamma)
 
         def factorise(_: Factors) -> Factors:
@@ -79,7 +79,7 @@ class _Dense(Unpreconditioned):
         # Tested directly: a stale, stiffer J gives tiny corrections that look like convergence.
         response = jax.jvp(self.midpoint.slope, (y,), (factors.direction,))[1]
         allowed = _MAX_DRIFT * (jnp.abs(factors.direction) + jnp.abs(factors.response))
-        stale = ~(reuse & jnp.all(jnp.abs(response - factors.response) < allowed))
+        stale = wanted & ~(reuse & jnp.all(jnp.abs(response - factors.response) < allowed))
         return trees.rarely(stale, factorise, factors), stale
 
     def solve(self, factors: Tree, rows: Array) -> Array:
@@ -140,7 +140,7 @@ class BlendedByUser(Blended):
     def blank(s: int, y: Array) -> Array:
         return jnp.zeros_like(y)
 
-    def refresh(self, factors: Tree, gamma: Array, reuse: Array) -> tuple[Tree, Array]:
+    def refresh(self, factors: Tree, gamma: Array, reuse: Array, wanted: Array) -> tuple[Tree, Array]:
         return self.midpoint.state(gamma), jnp.asarray(False)
 
     def solve(self, factors: Array, rows: Array) -> Array:

@@ -11,6 +11,8 @@ from ._linalg import inverse, product
 from ._status import Stats, no_work
 from ._tracing import trees
 from ._tracing.closure import Closure
+from ._tracing.kernel import with_derivative
+from ._tracing.trees import Tree
 
 _MAX_EVALUATIONS = 60
 _LEAST_DAMPING = 2.0**-12
@@ -25,6 +27,7 @@ Map = Callable[[Array], tuple[Array, tuple[Array, Stats]]]
 
 class FixedPoint(NamedTuple):
     x: Array
+    map: Closure
     jacobian: Array  # Of the map, there. It has no derivative.
     found: Array
     work: Stats
@@ -45,21 +48,25 @@ class _Search(NamedTuple):
 
 def fixed_point(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> FixedPoint:
     """Solve x = fn(x), where fn has the relative `accuracy`. x is implicitly differentiable."""
-    search = lax.stop_gradient(_search(fn, lax.stop_gradient(guess), accuracy, wanted))
+    traced = Closure.of(fn, guess)
+    search = _search(*lax.stop_gradient((traced, guess, accuracy)), wanted)
     found = _is_converged(search) & (search.condition * accuracy < _MAX_UNCERTAINTY)
     root = jnp.where(found, search.x - search.correction, lax.stop_gradient(guess))
-    matrix = jnp.where(found, search.inverse, 0)
+    args = (traced, root, jnp.where(found, search.inverse, 0))
+    x = with_derivative(lambda args: args[1], _tangent, args)
+    return FixedPoint(x, traced, search.jacobian, found, search.work)
 
-    def tangent_solve(matvec: Callable[[Array], Array], rhs: Array) -> Array:
-        return lax.custom_linear_solve(
-            matvec,
-            rhs,
-            solve=lambda _, v: product(v[None], matrix.T)[0],
-            transpose_solve=lambda _, v: product(v[None], matrix)[0],
-        )
 
-    x = lax.custom_root(lambda x: x - fn(x)[0], root, lambda _, x: x, tangent_solve)
-    return FixedPoint(x, search.jacobian, found, search.work)
+def _tangent(x: Array, args: Tree, moving: Tree) -> Array:
+    """Solve (I − ∂fn/∂x) dx = d fn, with the inverse that the search left."""
+    fn, _, matrix = args
+    slope = jax.linearize(lambda x: fn(x)[0], x)[1]
+    return lax.custom_linear_solve(
+        lambda v: v - slope(v),
+        trees.jvp_along(lambda fn: fn(x)[0], fn, moving[0])[1],
+        solve=lambda _, v: product(v[None], matrix.T)[0],
+        transpose_solve=lambda _, v: product(v[None], matrix)[0],
+    )
 
 
 def _is_converged(search: _Search) -> Array:
@@ -72,11 +79,9 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
     eps, tiny = jnp.finfo(guess.dtype).eps, jnp.finfo(guess.dtype).tiny
     small = jnp.maximum(jnp.sqrt(eps), accuracy)
     identity = jnp.eye(guess.size, dtype=guess.dtype)
-    # Nothing that fn closes over is differentiated here, or the loop would need a reverse mode.
-    frozen = lax.stop_gradient(Closure.of(fn, guess))
 
     def with_image(x: Array) -> tuple[Array, tuple[Array, tuple[Array, Stats]]]:
-        image, report = frozen(x)
+        image, report = fn(x)
         return image, (image, report)
 
     def try_next(old: _Search) -> _Search:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,14 @@ from jax import Array, lax
 from ._coefficients import Coefficients, Scheme, coefficients
 from ._iteration import Equation, Memo, Root, find_root
 from ._linalg import product
+from ._noise import size_of
 from ._polynomial import value_at
 from ._preconditioners import Midpoint, Unpreconditioned
 from ._status import Stats, Status, first_failure, no_work, succeeded
+from ._sweeps import Image, leading_half
 from ._tracing import trees
 from ._tracing.closure import Closure, hoist
+from ._tracing.kernel import with_derivative
 from ._tracing.trees import Tree
 
 
@@ -53,15 +56,18 @@ class Solver(NamedTuple):
         return Memo(self.preconditioner.blank(self.scheme.s, y), jnp.asarray(stiff))
 
 
-def step_equation(rule: Coefficients, step: Step) -> Callable[[Array], Array]:
+def step_equation(rule: Coefficients, step: Step) -> Image:
     """The discrete problem of the paper's §5, as the map G whose fixed point is wanted:
 
     γ = 𝒫ᵀΩ f(t + c h, y + h ℐ γ, z),    and then    y_next = y + h γ₀.
     """
     times, y, h = _node_times(rule, step), step.y[None], step.h.astype(step.y.dtype)
-    nodes = jnp.broadcast_to(y, (len(times), y.size))
-    f = hoist(lambda stages: jax.vmap(step.field)(times, stages), nodes)
-    return lambda gamma: product(rule.projection, f(y + h * product(rule.integrals, gamma)))
+    return Image(
+        stages=lambda gamma, columns: y[:, columns] + h * product(rule.integrals, gamma),
+        f=hoist(lambda stages: jax.vmap(step.field)(times, stages), y.repeat(len(times), axis=0)),
+        project=lambda slopes, columns: product(rule.projection, slopes),
+        leader=leading_half(step.field.f, y.size),
+    )
 
 
 def increment(step: Step, gamma: Array) -> Array:
@@ -81,6 +87,7 @@ def _node_times(rule: Coefficients, step: Step) -> Array:
 
 class Outcome(NamedTuple):
     gamma: Array
+    blur: Array  # How much the last sweep still moved y.
     status: Array
     work: Stats
 
@@ -137,13 +144,13 @@ def _outcome(solver: Solver, step: Step, root: Root) -> Outcome:
         evaluations=root.sweeps * solver.scheme.k,
         factorisations=root.factorisations,
     )
-    return Outcome(root.gamma, status, work)
+    return Outcome(root.gamma, jnp.abs(step.h).astype(step.y.dtype) * root.change, status, work)
 
 
 def _equation(
     solver: Solver,
     step: Step,
-    image: Callable[[Array], Array],
+    image: Image,
     solved: Array | None = None,
     transposed: bool = False,
 ) -> Callable[..., Equation]:
@@ -165,32 +172,45 @@ def _equation(
     return functools.partial(Equation, image, preconditioner, stiff_gain)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(solver: Solver, step: Step, gamma: Array, stiff: Array) -> Array:
     """The solved γ, as a function of `step` by the implicit function theorem."""
-    return gamma
+    args = (step, lax.stop_gradient(gamma), stiff)
+    return with_derivative(lambda args: args[1], functools.partial(_tangent, solver), args)
 
 
-@functools.partial(differentiable.defjvp, symbolic_zeros=True)
-def _(solver: Solver, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    step, _, stiff = primals
-    gamma = differentiable(solver, *primals)  # Not primals[1]: that would lose second derivatives.
-    moving = trees.moving_part(tangents[0])
+def _tangent(solver: Solver, gamma: Array, args: Tree, tangents: Tree) -> Array:
+    """Solve (I − ∂G/∂γ) dγ = dG, by the iteration that solved the step."""
+    (step, _, stiff), moving = args, tangents[0]
     forcing = trees.jvp_along(lambda at: step_equation(solver.rule, at)(gamma), step, moving)[1]
-    slope = jax.linearize(step_equation(solver.rule, step), gamma)[1]
+    rule, h = solver.rule, step.h.astype(gamma.dtype)
+    image = step_equation(rule, step)
+    stages = image.stages(gamma, slice(None))
+    jacobian = jax.linearize(image.f, stages)[1]
     frozen_step, solved = lax.stop_gradient((step, gamma))
 
-    def solve(matvec: Callable[[Array], Array], rhs: Array, transposed: bool) -> Array:
-        nothing, size = jnp.zeros_like(step.y), jnp.max(jnp.abs(rhs), axis=0)
-        equation = _equation(
-            solver, frozen_step, lambda v: rhs + (v - matvec(v)), solved, transposed
-        )(background=nothing, aim=nothing + _negligible(size) + _tiny(size), tolerable=nothing)
+    def linearised(rhs: Array, transposed: bool) -> Image:
+        """v -> rhs + ∂G/∂γ v. JAX could transpose it, but not into products as fast as these."""
+        inner, f, outer = rule.integrals, jacobian, rule.projection
+        if transposed:
+            inner, f, outer = outer.T, lambda v: jax.linear_transpose(jacobian, stages)(v)[0], inner.T
+        return Image(
+            stages=lambda v, columns: h * product(inner, v),
+            f=f,
+            project=lambda slopes, columns: rhs[:, columns] + product(outer, slopes),
+            leader=image.leader,
+        )
+
+    def solve(_: Callable[[Array], Array], rhs: Array, transposed: bool) -> Array:
+        nothing, size = jnp.zeros_like(step.y), size_of(rhs)
+        equation = _equation(solver, frozen_step, linearised(rhs, transposed), solved, transposed)(
+            background=nothing, aim=nothing + _negligible(size) + _tiny(size), tolerable=nothing
+        )
         guess, memo = jnp.where(stiff, 0, rhs), solver.blank_memo(step.y, stiff)
         root, _ = find_root(equation, guess, memo, jnp.asarray(True))
         return jnp.where(root.converged, root.gamma, jnp.nan)
 
-    return gamma, lax.custom_linear_solve(
-        lambda v: v - slope(v),
+    return lax.custom_linear_solve(
+        lambda v: v - product(rule.projection, jacobian(h * product(rule.integrals, v))),
         forcing,
         solve=functools.partial(solve, transposed=False),
         transpose_solve=functools.partial(solve, transposed=True),

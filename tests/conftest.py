@@ -1,8 +1,18 @@
 """Every test, and every example in the docs, runs in float64 with implicit promotion forbidden."""
 
 import jax
+import pytest
+from matplotlib import pyplot
+
+pyplot.switch_backend("agg")
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 2)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")

@@ -24,7 +24,7 @@ def growth(duration, a=-1.0, b=0.5):
 
 
 def linear_solution(t, a=-1.0, b=0.5):
-    whole = np.floor(t)
+    whole = np.floor(t * 1.0)
     return growth(1.0, a, b) ** whole * growth(t - whole, a, b)
 
 

@@ -74,7 +74,7 @@ def test_order_and_resuming(name):
     coarse, fine = (run(steps).y1 - case.expected for steps in (8, 16))
     assert np.log2(coarse / fine) == pytest.approx(4, abs=0.1)
     assert run(8, run(8, None, case.sample).state).y1 == run(8).y1
-    close(run(8, run(8, None, case.sample + 0.1).state).y1, case.expected, 1e-5)
+    close(run(8, run(8, None, case.sample + 0.1).state).y1, case.expected, 2 * abs(coarse / case.expected))
 
 
 def test_resuming_with_error_control_is_bit_for_bit_even_after_pickling():

@@ -7,13 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
 from .fusion import MAX_REDUCED
 from .trees import Tree
 
 Values = dict[Any, Any]
+
+ELEMENTWISE = frozenset("add add_any convert_element_type copy div mul neg select_n sub".split())
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +56,23 @@ def hoist(fn: Callable[[Array], Array], example: Array) -> Callable[[Array], Arr
     broadcasts = [e for e in fixed if e.primitive.name == "broadcast_in_dim"]
     (result,) = closure.jaxpr.outvars
     return lambda x: _read(_run(broadcasts + repeated, {**known, argument: x}), result)
+
+
+def some_columns(fn: Callable[[Array], Array], x: Array, columns: slice) -> Array:
+    """`fn(x)[:, columns]`, with the slice taken early enough for XLA to skip the other columns."""
+    closure = Closure.of(fn, x)
+    jaxpr = closure.jaxpr
+    values = _run(jaxpr.eqns, dict(zip(jaxpr.invars, [*closure.captured, x], strict=True)))
+    elementwise = {e.outvars[0]: e for e in jaxpr.eqns if e.primitive.name in ELEMENTWISE}
+
+    def narrow(variable: Any) -> Array:
+        if variable.aval.shape[1:] in ((), (1,)):
+            return _read(values, variable)
+        if (equation := elementwise.pop(variable, None)) is None:
+            return lax.slice_in_dim(values[variable], columns.start, columns.stop, axis=1)
+        return _apply(equation, [narrow(v) for v in equation.invars])[0]
+
+    return narrow(jaxpr.outvars[0])
 
 
 def _evaluate(jaxpr: Any, names: Sequence[Any], inputs: Sequence[Array]) -> list[Array]:

@@ -5,7 +5,7 @@ cost of a whole sweep on a small system. It has an attribute that compiles a cal
 compilation fails if the call needs a library routine. So the test here is a list of what is safe.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jax.extend.core import jaxprs_in_params
 from jax.interpreters import mlir
 from jaxlib.mlir import ir
 from jaxlib.mlir.dialects import func
+from jaxlib.mlir.dialects import stablehlo as hlo
 
 # XLA hands a reduction of 4096 elements or more to a library.
 MAX_REDUCED = 2048
@@ -28,8 +29,8 @@ _SAFE = _REDUCTIONS | frozenset(
     concatenate cond conj convert_element_type copy cos custom_jvp_call custom_linear_solve div
     dynamic_slice dynamic_update_slice empty empty2 eq eq_to exp exp2 expm1 floor gather ge gt imag
     integer_pow iota is_finite jit le le_to log log1p log2 logistic lt lt_to max min mul ne neg not
-    one_minus_square or pad pow real rem reshape rev round rsqrt scan select_n shift_left
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
+    one_minus_square optimization_barrier or pad pow real rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
     tile transpose unstack while xor
     """.split()
 )
@@ -53,29 +54,22 @@ def lower_fused(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Like `mlir.lower_fun`, for a function that `can_fuse`."""
 
     def lower(context: Any, *args: Any) -> Any:
-        # XLA aborts if a fused call has an unused parameter, so it passes them all on to another.
-        inner = _function(context, lambda *a: mlir.lower_fun(fn)(context, *a), args)
-        outer = _function(context, lambda *a: _call(inner, a, inlineable="false"), args)
-        return _call(outer, args, inlineable="false", xla_cpu_small_call="true")
+        # XLA aborts if a fused call has an unused parameter, so they all travel in one tuple.
+        packed, module = hlo.tuple(args), context.module_context
+        results = [
+            ir.RankedTensorType.get(a.shape, mlir.dtype_to_ir_type(a.dtype))
+            for a in context.avals_out
+        ]
+        signature = ir.FunctionType.get([packed.type], results)
+        function = func.FuncOp("jhbvm_kernel", signature, visibility="private", ip=module.ip)
+        module.symbol_table.insert(function)
+        with ir.InsertionPoint(function.add_entry_block()):
+            unpacked = (hlo.get_tuple_element(function.arguments[0], i) for i in range(len(args)))
+            func.ReturnOp(list(mlir.lower_fun(fn)(context, *unpacked)))
+        call = func.CallOp(function, [packed])
+        marks = {"inlineable": "false", "xla_cpu_small_call": "true"}
+        attributes = {name: ir.StringAttr.get(value) for name, value in marks.items()}
+        call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
+        return call.results
 
     return lower
-
-
-def _function(context: Any, body: Callable[..., Any], args: Sequence[Any]) -> Any:
-    module = context.module_context
-    results = [
-        ir.RankedTensorType.get(a.shape, mlir.dtype_to_ir_type(a.dtype)) for a in context.avals_out
-    ]
-    signature = ir.FunctionType.get([arg.type for arg in args], results)
-    function = func.FuncOp("jhbvm_kernel", signature, visibility="private", ip=module.ip)
-    module.symbol_table.insert(function)
-    with ir.InsertionPoint(function.add_entry_block()):
-        func.ReturnOp(list(body(*function.arguments)))
-    return function
-
-
-def _call(function: Any, args: Sequence[Any], **attributes: str) -> Any:
-    call = func.CallOp(function, list(args))
-    values = {name: ir.StringAttr.get(value) for name, value in attributes.items()}
-    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(values)
-    return call.results

@@ -1,5 +1,7 @@
-"""A call that JAX does not look into, so that we choose how it is transposed, batched and compiled.
+"""A call that JAX does not look into: we choose how to differentiate, batch and compile it.
 
+`jax.custom_jvp` will not do. Linearising a scan drops its rule, which silently spoils second
+derivatives, and `vmap` may batch the rule differently from the function.
 The functions given here must close over no tracer.
 """
 
@@ -18,20 +20,24 @@ from . import fusion, trees
 from .trees import Tree
 
 Flat = Callable[..., Sequence[Array]]
+# (args, the partial tree of their tangents) -> (result, the partial tree of its tangents)
+Rule = Callable[[Tree, Tree], tuple[Tree, Tree]]
 
 
-def kernel(fn: Callable[[Tree], Tree], args: Tree, result: Tree = None) -> Tree:
+def kernel(fn: Callable[[Tree], Tree], args: Tree, result: Tree = None, *, jvp: Rule) -> Tree:
     """`fn(args)`, as one native function where that is possible. Giving `result`, its shapes,
     puts off tracing `fn` until it is compiled, which may be never."""
-    leaves, structure = jax.tree.flatten(args)
+    return _with_rule(fn, jvp, args, result, is_inline=False)
 
-    def flat(*leaves: Array) -> Tree:
-        return fn(structure.unflatten(leaves))
 
-    if result is None:
-        traced, result = jax.make_jaxpr(flat, return_shape=True)(*leaves)
-        return _bind(jaxpr_as_fun(traced), None, len(leaves), leaves, result)
-    return _bind(lambda *a: jax.tree.leaves(flat(*a)), None, len(leaves), leaves, result)
+def with_derivative(fn: Callable[[Tree], Array], tangent: Callable[..., Array], args: Tree) -> Array:
+    """A trivial `fn(args)`, whose tangent is `tangent(value, args, their tangents)`."""
+
+    def jvp(args: Tree, moving: Tree) -> tuple[Array, Array]:
+        value = with_derivative(fn, tangent, args)  # Not fn(args): that has no second derivative.
+        return value, tangent(value, args, moving)
+
+    return _with_rule(fn, jvp, args, None, is_inline=True)
 
 
 def linear_kernel(
@@ -40,19 +46,24 @@ def linear_kernel(
     fixed: Tree,
     operand: Tree,
     result: Tree,
+    is_inline: bool = False,
 ) -> Tree:
     """`fn(fixed, operand)`, linear in `operand`, with `transpose(fixed, cotangents)` given."""
-    fixed_leaves, fixed_structure = jax.tree.flatten(fixed)
-    count = len(fixed_leaves)
+    forward = _on_leaves(lambda args: fn(*args), (fixed, operand))
 
-    def flattened(function: Callable[[Tree, Tree], Tree], structure: Any) -> Flat:
-        return lambda *a: jax.tree.leaves(
-            function(fixed_structure.unflatten(a[:count]), structure.unflatten(a[count:]))
-        )
+    def jvp(args: Tree, moving: Tree) -> tuple[Tree, Tree]:
+        return trees.jvp_along(lambda args: fn(*args), args, moving)
 
-    forward = flattened(fn, jax.tree.structure(operand))
-    backward = flattened(transpose, jax.tree.structure(result))
-    return _bind(forward, backward, count, fixed_leaves + jax.tree.leaves(operand), result)
+    routine = _Routine(
+        vectorised=forward,
+        serial=forward,
+        jvp=_rule_on_leaves(jvp, (fixed, operand)),
+        transpose=_on_leaves(lambda args: transpose(*args), (fixed, result)),
+        fixed_count=len(jax.tree.leaves(fixed)),
+        results=_avals(result),
+        is_inline=is_inline,
+    )
+    return _bind(routine, (fixed, operand), result)
 
 
 def fused(
@@ -67,48 +78,74 @@ def fused(
     def value(args: Tree) -> Tree:
         return fn(args)[0]
 
-    pull = pull_back or functools.partial(trees.pull_back, value)
-
-    @jax.custom_jvp
-    def call(args: Tree) -> tuple[Tree, Tree]:
-        return kernel(fn, args, result)
-
-    @functools.partial(call.defjvp, symbolic_zeros=True)
-    def _(primals: Tree, tangents: Tree) -> Tree:
-        moving = trees.moving_part(tangents[0])
+    def jvp(args: Tree, moving: Tree) -> tuple[Tree, Tree]:
         pattern = trees.pattern_of(moving)
-        output = call(primals[0])
+        pull = pull_back or functools.partial(trees.pull_back, value)
         tangent = linear_kernel(
             lambda args, moving: trees.jvp_along(value, args, moving)[1],
             lambda args, cotangents: pull(args, pattern, cotangents),
-            primals[0],
+            args,
             moving,
             result[0],
         )
-        return output, (tangent, trees.no_tangents(output[1]))
+        return fused(fn, args, result, pull_back), (tangent, None)
 
-    return call(args)
+    return kernel(fn, args, result, jvp=jvp)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Routine:
     vectorised: Flat
     serial: Flat  # The same function, taking the members of a batch one after another.
+    jvp: Rule
     transpose: Flat | None
-    fixed_count: int
+    fixed_count: int  # It is linear in the arguments after these.
     results: tuple[Any, ...]
+    is_inline: bool
     _traces: dict[Any, tuple[Any, bool]] = dataclasses.field(default_factory=dict, repr=False)
 
     def for_cpu(self, avals: Sequence[Any]) -> tuple[Any, bool]:
         """The jaxpr to run on a CPU, and whether it can be fused."""
         shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
         if shapes not in self._traces:
-            traced = jax.make_jaxpr(self.serial)(*shapes)
+            traced = jax.make_jaxpr(self.vectorised if self.is_inline else self.serial)(*shapes)
             can_fuse = fusion.can_fuse(traced.jaxpr, _is_fused_kernel)
             if not can_fuse and self.vectorised is not self.serial:
                 traced = jax.make_jaxpr(self.vectorised)(*shapes)
             self._traces[shapes] = traced, can_fuse
         return self._traces[shapes]
+
+
+def _with_rule(fn: Callable[[Tree], Tree], jvp: Rule, args: Tree, result: Tree, is_inline: bool) -> Tree:
+    flat, leaves = _on_leaves(fn, args), jax.tree.leaves(args)
+    if result is None:
+        traced, result = jax.make_jaxpr(lambda args: fn(args), return_shape=True)(args)
+        flat = jaxpr_as_fun(traced)
+    rule = _rule_on_leaves(jvp, args)
+    return _bind(_Routine(flat, flat, rule, None, len(leaves), _avals(result), is_inline), args, result)
+
+
+def _on_leaves(fn: Callable[[Tree], Tree], example: Tree) -> Flat:
+    structure = jax.tree.structure(example)
+    return lambda *leaves: jax.tree.leaves(fn(structure.unflatten(leaves)))
+
+
+def _rule_on_leaves(jvp: Rule, example: Tree) -> Rule:
+    structure = jax.tree.structure(example)
+
+    def rule(leaves: Tree, moving: Tree) -> tuple[Tree, Tree]:
+        result, tangents = jvp(structure.unflatten(leaves), structure.unflatten(moving))
+        return jax.tree.leaves(result), trees.tangent_leaves(tangents, result)
+
+    return rule
+
+
+def _avals(result: Tree) -> tuple[Any, ...]:
+    return tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(result))
+
+
+def _bind(routine: _Routine, args: Tree, result: Tree) -> Tree:
+    return jax.tree.structure(result).unflatten(_kernel_p.bind(*jax.tree.leaves(args), routine=routine))
 
 
 def largest_value(jaxpr: Any) -> int:
@@ -131,16 +168,11 @@ def _is_fused_kernel(equation: Any) -> bool:
     return equation.primitive is _kernel_p and _for_cpu(equation)[1]
 
 
-def _bind(fn: Flat, transpose: Flat | None, count: int, args: list[Array], result: Tree) -> Tree:
-    shapes, structure = jax.tree.flatten(result)
-    results = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in shapes)
-    routine = _Routine(fn, fn, transpose, count, results)
-    return structure.unflatten(_kernel_p.bind(*args, routine=routine))
-
-
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, routine: _Routine) -> Any:
     moving = [None if isinstance(t, ad.Zero) else t for t in tangents]
-    return trees.jvp_along(lambda args: routine.vectorised(*args), list(primals), moving)
+    results, changes = routine.jvp(list(primals), moving)
+    zeros = (ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results)
+    return results, [zero if t is None else t for t, zero in zip(changes, zeros, strict=True)]
 
 
 def _transpose(cotangents: Sequence[Any], *args: Any, routine: _Routine) -> list[Any]:
@@ -167,14 +199,18 @@ def _batch(args: Sequence[Array], axes: Sequence[int | None], *, routine: _Routi
         results = jax.vmap(routine.transpose, in_axes, axis_size=size)(*args)
         return [r if a == 0 else r.sum(0) for r, a in zip(results, operand_axes, strict=True)]
 
-    vectorised = jax.vmap(routine.vectorised, axes)
+    def jvp(args: Tree, moving: Tree) -> tuple[Tree, Tree]:
+        return jax.vmap(routine.jvp, (list(axes), list(axes)))(args, moving)
+
     # Members that differ only in their tangents share one trajectory, so they go together.
     batched = _Routine(
-        vectorised=vectorised,
+        vectorised=jax.vmap(routine.vectorised, axes),
         serial=serial if 0 in fixed_axes else jax.vmap(routine.serial, axes),
+        jvp=jvp,
         transpose=transpose if routine.transpose else None,
         fixed_count=routine.fixed_count,
         results=tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in routine.results),
+        is_inline=routine.is_inline,
     )
     return _kernel_p.bind(*args, routine=batched), (0,) * len(routine.results)
 
@@ -185,7 +221,7 @@ def _lower(context: Any, *args: Any, routine: _Routine) -> Any:
 
 def _lower_for_cpu(context: Any, *args: Any, routine: _Routine) -> Any:
     traced, can_fuse = routine.for_cpu(context.avals_in)
-    lower = fusion.lower_fused if can_fuse else mlir.lower_fun
+    lower = fusion.lower_fused if can_fuse and not routine.is_inline else mlir.lower_fun
     return lower(jaxpr_as_fun(traced))(context, *args)
 
 

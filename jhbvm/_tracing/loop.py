@@ -44,26 +44,20 @@ def loop(body: Body, control: Tree, x: Tree, params: Tree, rows: Tree) -> tuple[
     """Run `body`, and return the last control, the last `x`, and `rows` with the outputs added."""
     shapes = trees.shapes_of((control, x, rows))
 
-    @jax.custom_jvp
-    def run(*args: Tree) -> Tree:
-        return kernel(lambda args: _run(body, *args), args, shapes)
-
-    @functools.partial(run.defjvp, symbolic_zeros=True)
-    def _(primals: Tree, tangents: Tree) -> Tree:
-        control, x, params, _ = primals
-        _, dx, dparams, drows = trees.moving_part(tangents)
+    def jvp(args: Tree, moving: Tree) -> tuple[Tree, Tree]:
+        _, dx, dparams, drows = moving
         dx, drows = trees.merge((dx, drows), trees.zeros(shapes[1:]))
-        output = run(*primals)
+        output = loop(body, *args)
         dx, drows = linear_kernel(
             functools.partial(_push, body),
             functools.partial(_pull, body, trees.pattern_of(dparams)),
-            _Run(control, x, params, last=output[0]),
+            _Run(*args[:3], last=output[0]),
             (dx, dparams, drows),
             shapes[1:],
         )
-        return output, (trees.no_tangents(output[0]), dx, drows)
+        return output, (None, dx, drows)
 
-    return run(control, x, params, rows)
+    return kernel(lambda args: _run(body, *args), (control, x, params, rows), shapes, jvp=jvp)
 
 
 class _Run(NamedTuple):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import trees
-from .kernel import linear_kernel
+from .kernel import linear_kernel, with_derivative
 from .trees import Tree
 
 
@@ -51,15 +51,13 @@ def _connect(value: Array, armed: Array, wire: Array) -> Array:
     return value + _tripwire(armed, jnp.broadcast_to(wire, armed.shape)).astype(value.dtype)
 
 
-@jax.custom_jvp
 def _tripwire(armed: Array, x: Array) -> Array:
     """Zero, but where `armed` it is NaN to first order in any change of `x`."""
-    return jnp.zeros(jnp.shape(x), jnp.result_type(x))
-
-
-@_tripwire.defjvp
-def _(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
-    return _tripwire(*primals), _trip(primals, tangents[1])
+    return with_derivative(
+        lambda args: jnp.zeros_like(args[1]),
+        lambda _, args, moving: _trip(args, moving[1]),
+        (armed, x),
+    )
 
 
 def _trip(fixed: Tree, change: Array) -> Array:
@@ -71,4 +69,4 @@ def _trip(fixed: Tree, change: Array) -> Array:
         higher_orders = _tripwire(armed, change) + _tripwire(tripped, x)
         return jnp.where(tripped, jnp.nan, jnp.zeros_like(change)) + higher_orders
 
-    return linear_kernel(diagonal, _trip, fixed, change, trees.shapes_of(change))
+    return linear_kernel(diagonal, _trip, fixed, change, trees.shapes_of(change), is_inline=True)

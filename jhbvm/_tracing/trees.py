@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 Tree = Any
 
@@ -28,9 +27,11 @@ def inexact_part(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf if is_inexact(leaf) else None, tree)
 
 
-def moving_part(tangents: Tree) -> Tree:
-    """The partial tree of the tangents that a `custom_jvp` rule received."""
-    return jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, tangents)
+def tangent_leaves(partial: Tree, tree: Tree) -> list[Any]:
+    """An entry for each leaf of `tree`. In `partial`, one None may stand for a whole branch."""
+    tangents, structure = jax.tree.flatten(partial, is_leaf=_is_none)
+    branches = zip(tangents, structure.flatten_up_to(tree), strict=True)
+    return [t if is_inexact(x) else None for t, branch in branches for x in jax.tree.leaves(branch)]
 
 
 def pattern_of(partial: Tree) -> Tree:
@@ -46,14 +47,10 @@ def merge(partial: Tree, tree: Tree) -> Tree:
     return jax.tree.map(lambda p, x: x if p is None else p, partial, tree, is_leaf=_is_none)
 
 
-def no_tangents(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), tree)
-
-
-def jvp_along(fn: Callable[[Tree], Tree], at: Tree, tangents: Tree, has_aux: bool = False) -> Any:
+def jvp_along(fn: Callable[[Tree], Tree], at: Tree, tangents: Tree) -> Any:
     """`jax.jvp` for a partial tree of tangents."""
     moving = pick(tangents, at)
-    return jax.jvp(lambda part: fn(merge(part, at)), (moving,), (tangents,), has_aux=has_aux)
+    return jax.jvp(lambda part: fn(merge(part, at)), (moving,), (tangents,))
 
 
 def pull_back(fn: Callable[[Tree], Tree], at: Tree, pattern: Tree, cotangents: Tree) -> Tree:

@@ -1,0 +1,118 @@
+"""The table of speed targets: `python -m benchmarks.targets [row …]`."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jhbvm
+from jhbvm import HBVM
+
+from . import solvers
+from .isolated import ALPHAS
+from .measure import Entry, compiled, describe, entries, in_fresh_process, race
+from .workloads import CHAIN, CONTROL, HEAT, QUARTIC, Workload
+
+GRADIENT_OF_Q = -6858.5024
+
+
+def report(title: str, ratio: float, target: float, *shown: Entry, at_most: bool = False) -> None:
+    verdict = "met" if (ratio <= target if at_most else ratio >= target) else "MISSED"
+    print(f"{title}: {ratio:.2f}× (target {'≤' if at_most else '≥'} {target:g}×, {verdict})")
+    print(*map(describe, shown), sep="\n", end="\n" * bool(shown), flush=True)
+
+
+def duel(title: str, target: float, ours: list[Entry], theirs: list[Entry]) -> None:
+    we, they = race(ours, theirs)
+    report(title, they.seconds / we.seconds, target, we, they)
+
+
+def gauss(work: Workload, *orders: int) -> list[solvers.Family]:
+    return [solvers.uniform(work, HBVM(s, s)) for s in orders]
+
+
+def explicit(work: Workload) -> list[solvers.Family]:
+    kinds = (solvers.diffrax_fixed, solvers.diffrax_adaptive)
+    return [kind(work, name) for kind in kinds for name in ("Dopri8", "Tsit5")]
+
+
+def quartic() -> None:
+    ours = entries(QUARTIC, gauss(QUARTIC, 5, 6, 7, 8))
+    duel("quartic, against diffrax", 5, ours, entries(QUARTIC, explicit(QUARTIC)))
+    duel("quartic, against heyoka", 1, ours, entries(QUARTIC, [solvers.heyoka_quartic(QUARTIC)]))
+
+
+def gradient() -> None:
+    def timed(families: list[solvers.Family]) -> list[Entry]:
+        found = entries(QUARTIC, families, lambda solve: jax.grad(lambda alpha: solve(alpha)[0, 0]))
+        assert all(np.isclose(entry.run(), GRADIENT_OF_Q, rtol=1e-6) for entry in found)
+        return found
+
+    duel("quartic, reverse gradient", 5, timed(gauss(QUARTIC, 6, 8)), timed(explicit(QUARTIC)[::2]))
+
+
+def batch() -> None:
+    def swept(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        return functools.partial(jhbvm.sweep, solve, devices=1)
+
+    ours, plain, theirs = race(
+        entries(QUARTIC, gauss(QUARTIC, 6, 8), swept, ALPHAS),
+        entries(QUARTIC, gauss(QUARTIC, 6, 8), jax.vmap, ALPHAS),
+        entries(QUARTIC, explicit(QUARTIC)[::2], jax.vmap, ALPHAS),
+    )
+    report("quartic, sweep of 1024", theirs.seconds / ours.seconds, 6, ours, theirs)
+    report("quartic, vmap over sweep", plain.seconds / ours.seconds, 2, plain, at_most=True)
+
+
+def adaptive() -> None:
+    ours, theirs = [solvers.adaptive(QUARTIC)], [solvers.diffrax_adaptive(QUARTIC, "Dopri8")]
+    duel("quartic, Adaptive", 2, entries(QUARTIC, ours), entries(QUARTIC, theirs))
+
+
+def heat() -> None:
+    radau = [solvers.uniform(HEAT, HBVM(s, s, quadrature="radau")) for s in (3, 4, 5)]
+    theirs = [solvers.diffrax_adaptive(HEAT, "Kvaerno5"), solvers.scipy(HEAT, "Radau")]
+    duel("heat", 5, entries(HEAT, [*gauss(HEAT, 3, 4), *radau]), entries(HEAT, theirs))
+
+
+def control() -> None:
+    duel("control", 1, entries(CONTROL, gauss(CONTROL, 3, 4)), entries(CONTROL, explicit(CONTROL)))
+
+
+def chain() -> None:
+    duel("chain", 1, entries(CHAIN, gauss(CHAIN, 4, 5, 6, 7)), entries(CHAIN, explicit(CHAIN)))
+
+
+def devices() -> None:
+    one, two = in_fresh_process("isolated", "two_devices", all_cores=True)
+    report(f"sweep on two CPU devices ({two:.2f} s, and {one:.2f} s on one)", one / two, 1.7)
+
+
+def first_call() -> None:
+    trials = [[in_fresh_process("isolated", "first_call", s) for s in ("jhbvm", "diffrax")] for _ in range(3)]
+    ours, theirs = np.min(trials, axis=0)[:, 0]
+    report(f"first call ({ours:.2f} s, and diffrax {theirs:.2f} s)", theirs / ours, 1)
+
+
+def growth() -> None:
+    def run(periods: int, members: int) -> list[Entry]:
+        # At α = 0 the energy, and so the work in a period, stays the same.
+        solve = functools.partial(gauss(QUARTIC._replace(periods=periods), 8)[0].solve, 12)
+        swept = functools.partial(jhbvm.sweep, solve, devices=1)
+        return [compiled(f"{members} × {periods} periods", swept, np.zeros(members))]
+
+    for title, runs in [("periods", [(1000, 1), (10_000, 1)]), ("batch", [(10, 1024), (10, 10_240)])]:
+        less, more = race(*(run(*sizes) for sizes in runs))
+        report(f"ten times the {title}", more.seconds / less.seconds, 12, less, more, at_most=True)
+
+
+ROWS = [quartic, gradient, batch, adaptive, heat, control, chain, devices, first_call, growth]
+
+if __name__ == "__main__":
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    for row in ROWS:
+        if row.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            row()

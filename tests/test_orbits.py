@@ -1,0 +1,79 @@
+"""Periodic orbits and their multipliers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+from jhbvm import Delay, Floor, Uniform, periodic_orbit, solve
+from paper_repro.problems import PROBLEM_3
+
+from .problems import FINE, close, logistic
+
+
+@pytest.mark.parametrize("r", [0.5, 1.8, 2.5])
+def test_held_logistic_equation(r):
+    orbit = periodic_orbit(logistic, 0.9, r)
+    close([orbit.y0, *orbit.multipliers], [1, 1 - r])
+    assert orbit.ok and orbit.stable == (r < 2)
+
+
+def test_a_cycle_of_two_and_its_derivatives():
+    """The samples follow Ricker's map, whose 2-cycle (n, 2 − n) has r = ln(2/n − 1)/(1 − n)."""
+
+    def rate(n):
+        return jnp.log(2 / n - 1) / (1 - n)
+
+    def found(r):
+        orbit = periodic_orbit(logistic, 0.45, r, periods=2, mesh=FINE)
+        return jnp.array([orbit.y0, orbit.multipliers[0].real])
+
+    def closed_form(n):
+        return jnp.array([n, (1 - rate(n) * n) * (1 - rate(n) * (2 - n))])
+
+    n = brentq(lambda n: rate(n) - 2.2, 0.2, 0.8, xtol=1e-15)
+    slopes, value = jax.jit(jax.jacrev(lambda r: (found(r),) * 2, has_aux=True))(2.2)
+    close(value, closed_form(n), 1e-12)
+    close(slopes, jax.jacfwd(closed_form)(n) / jax.grad(rate)(n), 1e-11)
+
+
+def test_a_lag_adds_a_multiplier():
+    orbit = periodic_orbit(logistic, 0.9, 0.7, memory=Floor(lags=1), mesh=FINE)
+    close(np.sort(orbit.multipliers), np.sort(np.roots([1, -1, 0.7])), 1e-12)
+
+
+def test_only_the_controllers_own_state_counts_and_a_solve_can_follow_the_orbit():
+    def controller(n, t, y, z, args):
+        integral = z[0] + 0.25 * (1 - y)
+        return [integral, 2 * (1 - y) + integral]
+
+    def f(t, y, z, args):
+        return z[1] - y
+
+    options = {"memory": Floor(0.25, update=controller, init=[0, 0]), "mesh": FINE}
+    orbit, gain = periodic_orbit(f, 0.0, **options), -np.expm1(-0.25)
+    expected = np.linalg.eigvals([[1 - 3.25 * gain, gain], [-0.25, 1]])
+    close(orbit.multipliers, np.sort(expected)[::-1], 1e-12)
+    close(solve(f, orbit.state, 1.0, **options).ys, np.ones(5), 1e-13)
+
+
+def test_problem_3():
+    orbit = periodic_orbit(PROBLEM_3.f, [-0.258, -0.255], PROBLEM_3.args, mesh=Uniform(32))
+    assert np.abs(orbit.y0 - np.array([-0.258313, -0.254933])).max() < 1e-6
+
+
+def test_no_orbit_in_part_of_a_batch():
+    def find(c):
+        return periodic_orbit(lambda t, y, z, c: z**2 + c, 0.7, c, mesh=FINE)
+
+    orbit = jax.vmap(find)(jnp.array([-0.25, 1.0]))
+    assert orbit.ok.tolist() == [True, False] and not orbit.stable.any()
+    close(orbit.y0[0], 0.5)
+    assert np.isnan(orbit.y0[1]) and np.isnan(orbit.multipliers[1]).all()
+
+
+@pytest.mark.parametrize("memory", [None, Delay(1.0)])
+def test_memories_without_a_finite_map(memory):
+    with pytest.raises(TypeError, match="memory must be Floor"):
+        periodic_orbit(logistic, 1.0, 1.0, memory=memory)

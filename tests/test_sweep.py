@@ -1,0 +1,140 @@
+"""Batches: in chunks, on two devices, in two processes, and lowered for a GPU."""
+
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jhbvm import HBVM, Adaptive, solve, sweep
+
+from .problems import FINE, ROOT, close, growth, linear, squared
+
+
+def _mixed(member):
+    return {"sum": member["x"].sum() * member["n"].astype(float), "same": (member["n"], None)}
+
+
+@pytest.mark.parametrize("size", [0, 1, 2, 13])
+@pytest.mark.parametrize("options", [{}, {"chunk": 3}, {"chunk": 4, "devices": 1}])
+def test_any_size_and_any_pytree(size, options):
+    batch = {"x": np.arange(size * 3.0).reshape(size, 3), "n": np.arange(size)}
+    jax.tree.map(np.testing.assert_array_equal, sweep(_mixed, batch, **options), jax.vmap(_mixed)(batch))
+
+
+def test_solutions_and_gradients_with_a_failed_member(capsys):
+    def loss(a, y0s):
+        def member(y0):
+            return solve(squared, y0, 1.0, a, memory=None, mesh=FINE)
+
+        sol = sweep(member, y0s, chunk=1, progress=True)
+        return jnp.sum(jnp.where(sol.ok, sol.y1, 0)), sol
+
+    (value, sol), slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)(1.0, jnp.array([2, 0.25, 0.5]))
+    assert sol.ok.tolist() == [False, True, True] and "1 of 3" in sol.message
+    close([value, slopes[0], *slopes[1]], [4 / 3, 10 / 9, 0, 16 / 9, 4])
+    jax.effects_barrier()
+    assert "100%" in capsys.readouterr().err
+
+
+def test_both_devices_work_and_a_sweep_may_be_nested():
+    result = sweep(lambda row: sweep(jnp.sin, row), np.arange(12.0).reshape(4, 3))
+    close(result, np.sin(np.arange(12.0).reshape(4, 3)))
+    assert len(result.devices()) == 2
+
+
+def test_random_keys_are_a_batch():
+    keys = jax.random.split(jax.random.key(0), 5)
+    close(sweep(jax.random.normal, keys, chunk=2), jax.vmap(jax.random.normal)(keys))
+
+
+def test_no_member_pays_for_a_jacobian_that_another_needs():
+    def member(a):
+        return solve(linear, 1.0, 1.0, {"a": a, "b": 0.5}, method=HBVM(4, 4, quadrature="radau"))
+
+    rates = jnp.array([-1.0, -1e4, -0.5])
+    sol = jax.vmap(member)(rates)
+    close(sol.y1, growth(1.0, rates))
+    assert (sol.stats.factorisations > 0).tolist() == [False, True, False]
+
+
+def test_memory_does_not_grow_with_the_batch_in_reverse_mode():
+    def scratch(size):
+        def loss(xs):
+            return sweep(lambda x: jnp.sin(x * jnp.arange(1e4)).var(), xs, devices=1).sum()
+
+        return jax.jit(jax.grad(loss)).lower(np.ones(size)).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(20_000) < 1.1 * scratch(2_000)
+
+
+@pytest.mark.parametrize(
+    ("batch", "options", "words"),
+    [
+        ((np.ones(2), np.ones(3)), {}, "batch"),
+        (1.0, {}, "batch"),
+        (np.ones(2), {"chunk": 0}, "chunk"),
+        (np.ones(2), {"devices": 9}, "devices"),
+    ],
+)
+def test_bad_arguments(batch, options, words):
+    with pytest.raises(ValueError, match=words):
+        sweep(lambda x: x, batch, **options)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_solve_gradient_and_batch_lower_for_cuda(dtype):
+    def final(y0):
+        return solve(lambda t, y, z, args: -y * z, y0, 3.0, mesh=Adaptive()).y1.sum()
+
+    y0 = np.ones(600, dtype)
+    for fn, argument in [(jax.value_and_grad(final), y0), (lambda b: sweep(final, b, devices=1), np.ones((5, 2), dtype))]:
+        text = jax.export.export(jax.jit(fn), platforms=["cuda"])(argument).mlir_module()
+        assert "callback" not in text and "xla_cpu" not in text
+        products = re.findall(r"stablehlo\.dot_general.*", text)
+        assert all("HIGHEST" in line for line in products) and (products or argument is not y0)
+
+
+WORKER = """
+import os, sys, jax, numpy as np, jhbvm
+jax.config.update("jax_enable_x64", True)
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address,
+    cluster_detection_method="deactivate", heartbeat_timeout_seconds=10, shutdown_timeout_seconds=10)
+
+def finals(b):
+    def member(a):
+        return jhbvm.solve(lambda t, y, z, _: a * y + b * z, 1.0, 3.0, mesh=jhbvm.Uniform(4)).y1
+    ys = jhbvm.sweep(member, -np.arange(1.0, 6))
+    return ys.sum(), ys
+
+slope, ys = jax.grad(finals, has_aux=True)(0.5)
+print("result", jax.device_count(), slope, *np.asarray(ys), flush=True)
+jhbvm.sweep(jax.numpy.sin, np.ones(4)).block_until_ready()
+if rank == 1:
+    os._exit(3)
+print("survived", np.asarray(jhbvm.sweep(jax.numpy.cos, np.ones(4))))
+"""
+
+
+def test_two_processes_agree_with_one_and_a_death_ends_both():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    options = {"stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
+    workers = [subprocess.Popen([sys.executable, "-c", WORKER, address, r], **options) for r in "01"]
+    try:
+        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    rates = -np.arange(1.0, 6)
+    slope = jax.grad(lambda b: jnp.sum(growth(1.0, rates, b) ** 3))(0.5)
+    for output in outputs:
+        numbers = [float(word) for word in re.search("result (.*)", output)[1].split()]
+        close(numbers, [2, slope, *growth(1.0, rates) ** 3], 1e-12)
+    assert workers[0].returncode != 0 and "survived" not in outputs[0]
