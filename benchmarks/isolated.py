@@ -1,5 +1,6 @@
 """Measurements that need a process of their own. `targets` runs them."""
 
+import functools
 import sys
 import time
 
@@ -9,7 +10,7 @@ import numpy as np
 import jhbvm
 
 from . import solvers
-from .measure import compiled, race
+from .measure import Entry, race
 from .workloads import QUARTIC
 
 ALPHAS = np.linspace(0.009, 0.011, 1024)
@@ -28,10 +29,13 @@ def two_devices() -> None:
     jax.config.update("jax_num_cpu_devices", 2)
     family = solvers.uniform(QUARTIC, jhbvm.HBVM(8, 8))
 
-    def on(count: int) -> list:
-        devices = jax.devices("cpu")[:count]
-        run = jax.jit(lambda batch: jhbvm.sweep(lambda a: family.solve(12, a), batch, devices=devices))
-        return [compiled("", lambda x: x, 0.0)._replace(run=lambda: run(ALPHAS).block_until_ready())]
+    def on(count: int) -> list[Entry]:
+        def swept(batch: jax.Array) -> jax.Array:
+            devices = jax.devices("cpu")[:count]
+            return jhbvm.sweep(functools.partial(family.solve, 12), batch, devices=devices)
+
+        run = jax.jit(swept)
+        return [Entry("", np.nan, functools.partial(lambda: run(ALPHAS).block_until_ready()))]
 
     print(*(entry.seconds for entry in race(on(1), on(2))))
 

@@ -15,13 +15,13 @@ from . import CORES
 from .solvers import Family
 from .workloads import Workload, reference
 
-_LEAST_ROUNDS, _SECONDS = 3, 2.0
+_LEAST_ROUNDS = 3
 
 
 class Entry(NamedTuple):
     name: str
     error: float
-    run: Callable[[], Any]
+    run: functools.partial
     compile_seconds: float = np.nan
     megabytes: float = np.nan  # The peak that XLA reserves for it.
     seconds: float = np.inf
@@ -45,8 +45,11 @@ def compiled(name: str, fn: Callable[..., Any], *args: Any, error: float = np.na
     executable = jax.jit(fn).lower(*args).compile()
     seconds, memory = time.perf_counter() - start, executable.memory_analysis()
     size = memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
-    args = jax.device_put(args)
-    return Entry(name, error, lambda: jax.block_until_ready(executable(*args)), seconds, size / 1e6)
+
+    def run(*args: Any) -> Any:
+        return jax.block_until_ready(executable(*args))
+
+    return Entry(name, error, functools.partial(run, *jax.device_put(args)), seconds, size / 1e6)
 
 
 def entries(
@@ -60,7 +63,10 @@ def entries(
     for family in families:
         if (choice := cheapest(work, family)) is None:
             continue
-        name, fn = f"{family.name} {choice[0]:.3g}", transform(functools.partial(family.solve, choice[0]))
+        name, fn = (
+            f"{family.name} {choice[0]:.3g}",
+            transform(functools.partial(family.solve, choice[0])),
+        )
         if family.is_jax:
             found.append(compiled(name, fn, argument, error=choice[1]))
         else:
@@ -68,12 +74,12 @@ def entries(
     return found
 
 
-def race(*teams: Sequence[Entry]) -> list[Entry]:
+def race(*teams: Sequence[Entry], seconds: float = 3.0) -> list[Entry]:
     """The fastest of each team, by its best warm run. Taking turns shares out the machine's noise."""
     runners = [entry for team in teams for entry in team]
     best = dict.fromkeys(runners, np.inf)
     start, rounds = time.perf_counter(), 0
-    while rounds < _LEAST_ROUNDS or time.perf_counter() - start < _SECONDS * len(teams):
+    while rounds < _LEAST_ROUNDS or time.perf_counter() - start < seconds * len(teams):
         leaders = {entry: min(best[e] for e in team) for team in teams for entry in team}
         for entry in runners:
             if rounds < 2 or best[entry] < 2 * leaders[entry]:

@@ -48,7 +48,9 @@ def diffrax_fixed(work: Workload, solver: str) -> Family:
     def bounded(most: int, steps: Any, parameter: Any) -> Any:
         # With a checkpoint for every step, its reverse mode is at its fastest.
         adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=most)
-        return _restarted(work, solver, parameter, dt0=work.period / steps, max_steps=most, adjoint=adjoint)
+        return restarted(
+            work, solver, parameter, dt0=work.period / steps, max_steps=most, adjoint=adjoint
+        )
 
     def solve(steps: int, parameter: Any) -> Any:
         is_search = isinstance(parameter, float)  # One compilation then serves every setting.
@@ -61,17 +63,19 @@ def diffrax_adaptive(work: Workload, solver: str) -> Family:
     @jax.jit
     def solve(tolerance: Any, parameter: Any) -> Any:
         controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
-        return _restarted(work, solver, parameter, dt0=None, stepsize_controller=controller)
+        return restarted(work, solver, parameter, dt0=None, stepsize_controller=controller)
 
     return Family(f"diffrax {solver}, tolerance", TOLERANCES, solve)
 
 
-def _restarted(work: Workload, solver: str, parameter: Any, **options: Any) -> Any:
+def restarted(work: Workload, solver: str, parameter: Any, **options: Any) -> Any:
     term, method = diffrax.ODETerm(lambda t, y, c: work.flow(jnp, y, c)), getattr(diffrax, solver)()
 
     def period(y: Any, _: None) -> tuple[Any, Any]:
         c = work.held(jnp, y, parameter)
-        sol = diffrax.diffeqsolve(term, method, 0.0, work.period, y0=y, args=c, throw=False, **options)
+        sol = diffrax.diffeqsolve(
+            term, method, 0.0, work.period, y0=y, args=c, throw=False, **options
+        )
         return sol.ys[0], sol.ys[0]
 
     end, samples = jax.lax.scan(period, jnp.array(work.y0), length=work.periods)

@@ -92,7 +92,10 @@ def devices() -> None:
 
 
 def first_call() -> None:
-    trials = [[in_fresh_process("isolated", "first_call", s) for s in ("jhbvm", "diffrax")] for _ in range(3)]
+    trials = [
+        [in_fresh_process("isolated", "first_call", s) for s in ("jhbvm", "diffrax")]
+        for _ in range(3)
+    ]
     ours, theirs = np.min(trials, axis=0)[:, 0]
     report(f"first call ({ours:.2f} s, and diffrax {theirs:.2f} s)", theirs / ours, 1)
 
@@ -104,7 +107,10 @@ def growth() -> None:
         swept = functools.partial(jhbvm.sweep, solve, devices=1)
         return [compiled(f"{members} × {periods} periods", swept, np.zeros(members))]
 
-    for title, runs in [("periods", [(1000, 1), (10_000, 1)]), ("batch", [(10, 1024), (10, 10_240)])]:
+    for title, runs in [
+        ("periods", [(1000, 1), (10_000, 1)]),
+        ("batch", [(10, 1024), (10, 10_240)]),
+    ]:
         less, more = race(*(run(*sizes) for sizes in runs))
         report(f"ten times the {title}", more.seconds / less.seconds, 12, less, more, at_most=True)
 

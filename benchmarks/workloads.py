@@ -65,7 +65,14 @@ def chain(masses: int) -> Workload:
 
 
 QUARTIC = Workload(
-    _quartic, lambda xp, z, a: a * _quartic(xp, z, 0), 0.01, (2**0.5, 0.0), 1.0, 100, 1e-9, save="end"
+    _quartic,
+    lambda xp, z, a: a * _quartic(xp, z, 0),
+    0.01,
+    (2**0.5, 0.0),
+    1.0,
+    100,
+    1e-9,
+    save="end",
 )
 CONTROL = Workload(
     flow=lambda xp, y, c: xp.array([y[1], c - xp.sin(y[0])]),

@@ -24,7 +24,10 @@ jax.config.update("jax_enable_x64", True)
 GUESS = {"g1": 0.004, "g2": 0.002, "loss": 0.005, "coupling": 0.002, "lag": 20.0, "ambient": 23.0}
 COLUMNS = ["time", "heater 1", "heater 2", "temperature 1", "temperature 2"]
 # How each column's title may begin, without its spaces and punctuation.
-TITLES = [r"t(ime.*|s|sec)?", *(rf"({kind}){i}(\D.*)?" for kind in ("heater|[hqu]", "temperature|temp|t") for i in (1, 2))]
+TITLES = [
+    r"t(ime.*|s|sec)?",
+    *(rf"({kind}){i}(\D.*)?" for kind in ("heater|[hqu]", "temperature|temp|t") for i in (1, 2)),
+]
 SCHEME = {"method": jhbvm.HBVM(4, 4), "mesh": jhbvm.Adaptive(rtol=1e-8)}
 
 
@@ -53,7 +56,11 @@ def simulate():
 def read_cells(path):
     raw = pathlib.Path(path).read_bytes()
     text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-    lines = [line for line in text.splitlines() if line.strip(" \t,;|") and not line.startswith(("#", "sep="))]
+    lines = [
+        line
+        for line in text.splitlines()
+        if line.strip(" \t,;|") and not line.startswith(("#", "sep="))
+    ]
     if len(lines) < 5:
         raise ValueError("it has fewer than four rows of measurements")
     separator = next((mark for mark in ";\t|," if mark in lines[0]), r"\s+")
@@ -69,14 +76,18 @@ def read_cells(path):
 
 def read(path):
     cells = read_cells(path)
-    table = cells.apply(lambda c: pd.to_numeric(c.str.strip().str.replace(",", "."), errors="coerce"))
+    table = cells.apply(
+        lambda c: pd.to_numeric(c.str.strip().str.replace(",", "."), errors="coerce")
+    )
     for name in COLUMNS:
         bad = ~np.isfinite(table[name].to_numpy(float))
         if name.startswith("temperature"):  # Only a later reading may be missing.
             bad[1:] &= cells[name].notna().to_numpy()[1:]
         if bad.any():
             row = bad.argmax()
-            raise ValueError(f"{name} in data row {row + 1} is not a number: {cells[name].iloc[row]!r}")
+            raise ValueError(
+                f"{name} in data row {row + 1} is not a number: {cells[name].iloc[row]!r}"
+            )
     values = table.to_numpy(float)
     if (stalls := np.diff(values[:, 0]) <= 0).any():
         raise ValueError(f"time does not increase at data row {stalls.argmax() + 2}")
@@ -85,8 +96,14 @@ def read(path):
 
 def estimate(ts, powers, temperatures):
     y0 = {"heater": temperatures[0], "sensor": temperatures[0]}
-    options = {"t0": ts[0], "memory": held_powers(ts, powers), "bounds": (dict.fromkeys(GUESS, 0) | {"ambient": None}, None)}
-    return jhbvm.fit(board, y0, ts, temperatures, GUESS, observe=lambda y, p: y["sensor"], **options, **SCHEME)
+    options = {
+        "t0": ts[0],
+        "memory": held_powers(ts, powers),
+        "bounds": (dict.fromkeys(GUESS, 0) | {"ambient": None}, None),
+    }
+    return jhbvm.fit(
+        board, y0, ts, temperatures, GUESS, observe=lambda y, p: y["sensor"], **options, **SCHEME
+    )
 
 
 if __name__ == "__main__":

@@ -43,7 +43,9 @@ def train(weights, state):
     return optax.apply_updates(weights, updates), state
 
 
-weights = {name: random.normal(size=12) * size for name, size in [("in", 1), ("bias", 1), ("out", 0.1)]}
+weights = {
+    name: random.normal(size=12) * size for name, size in [("in", 1), ("bias", 1), ("out", 0.1)]
+}
 optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 1500))
 state = optimizer.init(weights)
 for _ in range(1500):

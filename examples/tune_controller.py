@@ -38,4 +38,8 @@ for _ in range(300):
     last, gradient = cost(logarithms)
     updates, state = optimizer.update(gradient, state)
     logarithms = optax.apply_updates(logarithms, updates)
-print(f"cost {first:.3f} → {last:.3f}", *(f"{k} = {jnp.exp(v):.3f}" for k, v in logarithms.items()), sep=", ")
+print(
+    f"cost {first:.3f} → {last:.3f}",
+    *(f"{k} = {jnp.exp(v):.3f}" for k, v in logarithms.items()),
+    sep=", ",
+)

@@ -14,6 +14,7 @@ from ._period import Attempt, Course, Period
 from ._polynomial import EXTRAPOLATED, rebase
 from ._status import Status, first_failure, succeeded
 from ._step import Outcome, Solver, Step, increment, solve_step
+from ._tangent import Linearised
 from ._tracing import trees
 
 # Local errors add up, so a step gets a part of the tolerance: its part of the period, times this,
@@ -93,7 +94,9 @@ class ErrorControl:
         )
         scratch, outcome, reference = self._solve_twice(solver, scratch, step, share)
         error, probe = self._error(solver, scratch, step, outcome, reference, share)
-        error = jnp.where(succeeded(outcome.status) & ~jnp.isnan(error), error, jnp.inf).astype(float)
+        error = jnp.where(succeeded(outcome.status) & ~jnp.isnan(error), error, jnp.inf).astype(
+            float
+        )
         accepted = error <= 1
         pace = _next_pace(_pace(course, period), step.h, error, order_of(solver), scratch)
         status = self._verdict(scratch, period, step, outcome.status, accepted, pace)
@@ -161,13 +164,17 @@ class ErrorControl:
         direction = _probe.direction(step, scratch.probe, self.probed, not self.bound_inside)
 
         def with_probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            stiff = scratch.reference_memo.stiff
+            linear = Linearised.at(
+                reference_for(solver), step, reference, scratch.reference_memo.stiff
+            )
             excess = jnp.maximum(1, jnp.max(noise / self._tolerance(size)) / _LEAST_SHARE)
             scales = (excess * self._tolerance(size), excess * self.rtol, self.bound_inside)
-            probe_error, probe = _probe.advance(solver, step, direction, gammas, stiff, *scales)
+            probe_error, probe = _probe.advance(linear, direction, *scales)
             return jnp.maximum(carry[0], probe_error), probe
 
-        return trees.rarely(succeeded(outcome.status) & (error <= 1), with_probe, (error, scratch.probe))
+        return trees.rarely(
+            succeeded(outcome.status) & (error <= 1), with_probe, (error, scratch.probe)
+        )
 
     def _verdict(
         self,

@@ -41,7 +41,9 @@ class Preconditioner(Protocol):
     @property
     def patience(self) -> Patience: ...
 
-    def refresh(self, factors: Tree, gamma: Array, reuse: Array, wanted: Array) -> tuple[Tree, Array]:
+    def refresh(
+        self, factors: Tree, gamma: Array, reuse: Array, wanted: Array
+    ) -> tuple[Tree, Array]:
         """Factors that suit γ, and whether they had to be computed."""
 
     def apply(self, factors: Tree, residual: Array) -> Array: ...
@@ -78,7 +80,7 @@ def find_root(equation: Equation, guess: Array, memo: Memo, wanted: Array) -> tu
     if equation.stiff_gain is None:
         return _rescue(equation, guess, _untried(guess), memo, wanted)
     image = equation.image
-    root = _iterate(image.sweep, image.split(guess), equation.aim, HASTY, wanted & ~memo.stiff, _BLOCK)
+    root = _iterate(image.sweep, image.split(guess), equation.aim, HASTY, wanted & ~memo.stiff)
     return _rescue(equation, guess, root, memo, wanted)
 
 
@@ -104,15 +106,14 @@ def _iterate(
     aim: Array,
     patience: Patience,
     wanted: Array,
-    block: int = 1,
 ) -> Root:
     """Sweep until each component's correction is round-off, or until patience runs out."""
     guess = jnp.hstack(parts)
-    eps, rate = _eps(guess), patience.rate**block
+    eps, rate = _eps(guess), patience.rate**_BLOCK
     rows = len(guess) ** 0.5  # Each brings its own rounding.
 
     def advance(old: _Progress) -> _Progress:
-        before, after = lax.fori_loop(0, block, lambda _, g: (g[1], sweep(g[1])), (old.parts,) * 2)
+        before, after = lax.fori_loop(0, _BLOCK, lambda _, g: (g[1], sweep(g[1])), (old.parts,) * 2)
         change = jnp.hstack([size_of(a - b) for a, b in zip(after, before, strict=True)]) / rows
         size = jnp.hstack([size_of(part) for part in after])
         error, largest = jnp.max(change / (eps * size + aim)), jnp.sum(change)
@@ -126,7 +127,7 @@ def _iterate(
             error=error,
             error_bar=rate * _least(old.error_bar, patience.headroom * error),
             change_bar=rate * _least(old.change_bar, patience.headroom * largest),
-            sweeps=old.sweeps + block,
+            sweeps=old.sweeps + _BLOCK,
             going=(error > 1) & ~stalled & on_course & (old.sweeps < _MAX_SWEEPS),
         )
 
@@ -137,7 +138,7 @@ def _iterate(
         gamma=jnp.hstack(end.parts),
         change=end.change,
         converged=end.error <= _STALL,
-        defined=(end.sweeps > block) | ~jnp.isnan(end.error),
+        defined=(end.sweeps > _BLOCK) | ~jnp.isnan(end.error),
         sweeps=end.sweeps,
     )
 
@@ -154,7 +155,9 @@ def _rescue(
         is_attempt = (stage == _FROM_GUESS) | (stage == _FROM_ZERO)
         start = jnp.where(is_attempt, jnp.where(stage == _FROM_GUESS, guess, 0), root.gamma)
         found = survey(image, start, equation.background, equation.aim, verify=~is_attempt)
-        factors, is_fresh = preconditioner.refresh(memo.factors, start, stage == _FROM_GUESS, is_attempt)
+        factors, is_fresh = preconditioner.refresh(
+            memo.factors, start, stage == _FROM_GUESS, is_attempt
+        )
         noise = found.noise[None] / len(guess) * irregular(guess.shape, guess.dtype, offset=1)
         aim = equation.aim + finite_or_zero(size_of(preconditioner.apply(factors, noise)))
 

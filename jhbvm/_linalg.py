@@ -19,15 +19,25 @@ def product(left: Array | np.ndarray, right: Array) -> Array:
     (rows, inner), columns = left.shape, right.shape[1]
     if rows * columns > _MAX_SMALL_RESULT or inner > _MAX_SMALL_MATRIX:
         return jnp.matmul(left, right, precision="highest")  # GPUs default to less.
-    if inner <= _MAX_UNROLLED:
-        return _sum([lax.mul(left[:, j : j + 1], lax.index_in_dim(right, j)) for j in range(inner)])
     if rows * inner * columns <= MAX_REDUCED:
         return jnp.sum(left.T[:, :, None] * right[:, None, :], axis=0)
+    if inner <= _MAX_UNROLLED:
+        return fast_product(left, right)
 
     def add_term(total: Array, factors: tuple[Array, Array]) -> tuple[Array, None]:
         return total + factors[0][:, None] * factors[1][None], None
 
     return lax.scan(add_term, jnp.zeros((rows, columns), right.dtype), (left.T, right))[0]
+
+
+def fast_product(left: Array | np.ndarray, right: Array) -> Array:
+    """The same, written out term by term where that runs faster. It is slow to compile."""
+    left = left.astype(right.dtype)
+    if len(left) * right.shape[1] > _MAX_SMALL_RESULT or len(right) > _MAX_UNROLLED:
+        return product(left, right)
+    return _sum(
+        [lax.mul(left[:, j : j + 1], lax.index_in_dim(right, j)) for j in range(len(right))]
+    )
 
 
 def _sum(terms: list[Array]) -> Array:
@@ -41,23 +51,17 @@ def inverse(matrix: Array) -> Array:
     size = len(matrix)
     if size > _MAX_SMALL_MATRIX:
         return jnp.linalg.inv(matrix)
-    index = jnp.arange(size)
 
-    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """One Gauss-Jordan step in place. Rows are not swapped: `order` says where each belongs."""
-        table, order = carry
-        column = lax.dynamic_index_in_dim(table, j, axis=1, keepdims=False)
-        pivot = jnp.argmax(jnp.where(order < 0, jnp.abs(column), -1))
-        row = jnp.where(index == j, 1, trees.read_row(table, pivot)) / trees.read_row(column, pivot)
-        others = jnp.where(index[None] == j, 0, table) - column[:, None] * row[None]
-        is_pivot = index == pivot
-        return jnp.where(is_pivot[:, None], row[None], others), jnp.where(is_pivot, j, order)
+    def eliminate(j: Array, table: Array) -> Array:
+        """One Gauss-Jordan step, with partial pivoting."""
+        column = lax.dynamic_index_in_dim(table, j, axis=1, allow_negative_indices=False)
+        pivot = jnp.argmax(jnp.where(jnp.arange(size) >= j, jnp.abs(column[:, 0]), -1))
+        row = trees.read_row(table, pivot) / trees.read_row(column, pivot)
+        table -= column * row[None]
+        return trees.write_row(trees.write_row(table, pivot, trees.read_row(table, j)), j, row)
 
-    def find(j: Array) -> Array:
-        return jnp.argmax(order == j)
-
-    table, order = lax.fori_loop(0, size, eliminate, (matrix, jnp.full(size, -1, int)))
-    return table[lax.map(find, index)][:, order]
+    augmented = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    return lax.fori_loop(0, size, eliminate, augmented)[:, size:]
 
 
 def irregular(shape: tuple[int, ...], dtype: np.dtype, offset: int = 0) -> Array:

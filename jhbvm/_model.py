@@ -219,7 +219,8 @@ def _flat_update(model: Model, seen: Tree) -> tuple[Closure, Tree]:
 
     z = seen if model.init is None else model.init
     for _ in range(3):  # One float among integers can take a few samples to spread.
-        result = jax.eval_shape(lambda z: update(n, t, seen, z), z)
+        with jax.numpy_dtype_promotion("standard"):
+            result = jax.eval_shape(lambda z: update(n, t, seen, z), z)
         if model.init is None and describe(result) != describe(seen):
             z = trees.zeros(result)
         try:

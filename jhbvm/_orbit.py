@@ -17,8 +17,8 @@ from ._memory import Floor, Samples, spacing_of
 from ._mesh import Adaptive, Uniform
 from ._method import HBVM
 from ._model import Model, check_model, set_up, state_of
+from ._nearest_root import nearest_root
 from ._plan import Plan, first_bookmark, schedule
-from ._roots import fixed_point
 from ._state import State, check_state, require_finite
 from ._status import Stats, succeeded
 from ._tracing import trees
@@ -26,7 +26,7 @@ from ._tracing.cache import compile_once
 from ._tracing.closure import Closure
 from ._tracing.dependence import dependence, union
 from ._tracing.kernel import with_derivative
-from ._tracing.poison import poison
+from ._tracing.poison import poison, poison_derivatives
 from ._tracing.trees import Tree
 
 
@@ -37,7 +37,7 @@ class Orbit:
 
     Attributes:
         y0: The state at t0.
-        ok: Whether an isolated orbit was found. If not, try a closer guess.
+        ok: Whether an orbit was found. If not, try a closer guess.
         stable: Whether every multiplier lies inside the unit circle.
         multipliers: Complex, largest modulus first. There is one for each real component of y,
             of the lagged samples, and of the part of z that `update` reads.
@@ -66,10 +66,12 @@ def periodic_orbit(
     method: HBVM | None = None,
     mesh: Uniform | Adaptive = Adaptive(),
 ) -> Orbit:
-    """Find, by Newton's method from `guess`, a state that returns after `periods` periods.
+    """Find, by a damped Newton's method from `guess`, a state that returns after `periods` periods.
 
     The other arguments are those of `solve`. `history` and `init` serve as guesses too. The result
-    is differentiable, and works under `jit` and `vmap`.
+    is differentiable, and works under `jit` and `vmap`. Where orbits form a family, as when the
+    equation conserves something, it finds one near the guess. That one has a multiplier 1, does
+    not count as stable, and has NaN derivatives.
 
     >>> orbit = jhbvm.periodic_orbit(lambda t, n, z, r: r * n * (1 - z), 0.9, 2.5)
     >>> print(orbit.y0.round(6), orbit.multipliers.real.round(6), orbit.stable)
@@ -111,11 +113,13 @@ def _find_orbit(model: Model, options: Options, plan: Plan, y: Tree, valid: Arra
         return unknowns.take(end), (is_good, end.course.stats)
 
     guess = unknowns.take(start)
-    root = fixed_point(advance, guess, accuracy_of(problem.mesh, guess), jnp.asarray(True))
+    root = nearest_root(advance, guess, accuracy_of(problem.mesh, guess))
     multipliers = _eigenvalues(_jacobian(root.map, root.x, root.jacobian), root.found)
     x, multipliers = poison((root.x, multipliers), ~root.found, problem)
+    x, multipliers = poison_derivatives((x, multipliers), ~root.isolated, problem)
+    is_stable = root.isolated & jnp.all(jnp.abs(multipliers) < 1)
     state = state_of(unknowns.put(start, x), model)
-    return Orbit(state.y, root.found, jnp.all(jnp.abs(multipliers) < 1), multipliers, state)
+    return Orbit(state.y, root.found, is_stable, multipliers, state)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,7 +142,9 @@ class _Unknowns:
         counters = [i for i, (x, m) in enumerate(pairs) if m.any() and not trees.is_inexact(x)]
         parts = [np.tile(m, 1 + jnp.iscomplexobj(x)) for x, m in pairs if trees.is_inexact(x)]
         read = np.flatnonzero(np.concatenate([[], *parts]))
-        return cls(Layout.of(trees.inexact_part(start.held.z)) if read.size else None, read, counters)
+        return cls(
+            Layout.of(trees.inexact_part(start.held.z)) if read.size else None, read, counters
+        )
 
     def take(self, carry: Carry) -> Array:
         parts = [carry.x.y, *map(jnp.ravel, jax.tree.leaves(carry.held.past))]
@@ -148,7 +154,9 @@ class _Unknowns:
 
     def put(self, carry: Carry, x: Array) -> Carry:
         y, past, own = jnp.split(x, [carry.x.y.size, x.size - self.read.size])
-        held = carry.held._replace(past=jax.tree.map(lambda p: past.reshape(p.shape), carry.held.past))
+        held = carry.held._replace(
+            past=jax.tree.map(lambda p: past.reshape(p.shape), carry.held.past)
+        )
         if self.floats is not None:
             flat = self._flat_z(carry).at[self.read].set(own.astype(self.floats.dtype))
             z = trees.merge(self.floats.unflatten(flat), held.z)
@@ -177,7 +185,9 @@ def _jacobian(fn: Closure, x: Array, value: Array) -> Array:
     """The search has found the `value`, so only its derivatives need compiling."""
 
     def tangent(_: Array, args: Tree, moving: Tree) -> Array:
-        return trees.jvp_along(lambda at: jax.jacfwd(at[0], has_aux=True)(at[1])[0], args[:2], moving[:2])[1]
+        return trees.jvp_along(
+            lambda at: jax.jacfwd(at[0], has_aux=True)(at[1])[0], args[:2], moving[:2]
+        )[1]
 
     return with_derivative(lambda args: args[2], tangent, (fn, x, value))
 

@@ -7,13 +7,15 @@ fractions at which the march begins and ends do, so the mesh moves with them.
 import functools
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ._polynomial import Piece
 from ._sinks import Filer, Sink, spare_row
 from ._status import Stats, no_work, succeeded
-from ._step import Field, Outcome, Solver, Step, differentiable, increment
+from ._step import Field, Outcome, Solver, Step, increment
+from ._tangent import differentiable
 from ._tracing import trees
 from ._tracing.loop import Body, Decision, loop
 from ._tracing.trees import Tree
@@ -103,7 +105,10 @@ def march(
     body = Body(
         start=lambda _, x, period: period.mesh.start(solver, period, x.y),
         running=lambda march: march.running,
-        decide=functools.partial(_decide, solver, {k: spare_row(s) for k, s in sinks.items()}),
+        # Traced once, for the march and for its derivatives.
+        decide=jax.jit(
+            functools.partial(_decide, solver, {k: spare_row(s) for k, s in sinks.items()})
+        ),
         apply=functools.partial(_apply, solver, with_gamma),
         same_path=lambda one, other: jnp.abs(one.checksum - other.checksum) <= 1e-6,
         max_trips=period.mesh.max_steps,

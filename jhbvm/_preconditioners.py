@@ -55,7 +55,9 @@ class Unpreconditioned:
     def patience(self) -> Patience:
         return Patience(rate=0.92, headroom=1e3)
 
-    def refresh(self, factors: Tree, gamma: Array, reuse: Array, wanted: Array) -> tuple[Tree, Array]:
+    def refresh(
+        self, factors: Tree, gamma: Array, reuse: Array, wanted: Array
+    ) -> tuple[Tree, Array]:
         return None, jnp.asarray(False)
 
     def apply(self, factors: Tree, residual: Array) -> Array:
@@ -66,7 +68,9 @@ class _Dense(Unpreconditioned):
     def matrix(self, jacobian: Array) -> Array:
         raise NotImplementedError
 
-    def refresh(self, factors: Factors, gamma: Array, reuse: Array, wanted: Array) -> tuple[Factors, Array]:
+    def refresh(
+        self, factors: Factors, gamma: Array, reuse: Array, wanted: Array
+    ) -> tuple[Factors, Array]:
         y = self.midpoint.state(gamma)
 
         def factorise(_: Factors) -> Factors:
@@ -140,7 +144,9 @@ class BlendedByUser(Blended):
     def blank(s: int, y: Array) -> Array:
         return jnp.zeros_like(y)
 
-    def refresh(self, factors: Tree, gamma: Array, reuse: Array, wanted: Array) -> tuple[Tree, Array]:
+    def refresh(
+        self, factors: Tree, gamma: Array, reuse: Array, wanted: Array
+    ) -> tuple[Tree, Array]:
         return self.midpoint.state(gamma), jnp.asarray(False)
 
     def solve(self, factors: Array, rows: Array) -> Array:

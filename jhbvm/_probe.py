@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._error_estimate import difference, error_ratio, reference_for
 from ._linalg import irregular
-from ._step import Solver, Step, differentiable, step_equation
+from ._noise import size_of
+from ._step import Step
+from ._tangent import Linearised
 from ._tracing import trees
 from ._tracing.trees import Tree
 
 _SHARE = 0.25  # Of the tolerance, for each step.
+_AIM = 0.01  # Of the tolerance. Its iteration need go no further.
 _LEAST_RTOL = 1e3  # In ε. A tangent is noisier than the state, having no compensated sum.
 
 
@@ -37,31 +39,27 @@ def direction(step: Step, probe: Array, probed: tuple[bool, ...], with_held: boo
 
 
 def advance(
-    solver: Solver,
-    step: Step,
-    direction: Step,
-    gammas: tuple[Array, Array],
-    stiff: Array,
-    tolerance: Array,
-    rtol: Array,
-    bound_inside: bool,
+    linear: Linearised, direction: Step, tolerance: Array, rtol: Array, bound_inside: bool
 ) -> tuple[Array, Array]:
-    """The probe's error in units of the tolerance, and the probe after the step."""
-    finer, probe = reference_for(solver), direction.y
+    """The probe's error in units of the tolerance, and the probe after the step.
 
-    def increments(step: Step) -> list[Array]:
-        pairs = zip((solver, finer), gammas, strict=True)
-        return [step.h.astype(probe.dtype) * differentiable(s, step, g, stiff) for s, g in pairs]
-
-    tangents = trees.jvp_along(increments, step, direction)[1]
-    following = probe + tangents[0][0]
-    # The probe's length is arbitrary: judge it as if it were no longer than the state.
+    `linear` has one coefficient more than the method. Where they decay geometrically, dropping it
+    leaves an error of its square over their sum.
+    """
+    probe, h = direction.y, linear.step.h.astype(direction.y.dtype)
     size = tolerance / jnp.maximum(rtol, jnp.finfo(probe.dtype).eps)
+    forcing = linear.forcing(direction)
+    terms = h * linear.solve(
+        forcing, aim=_AIM * _floored(rtol) * size / jnp.where(h == 0, 1, jnp.abs(h))
+    )
+    following = probe + terms[0]
+    # The probe's length is arbitrary: judge it as if it were no longer than the state.
     size *= jnp.maximum(1, jnp.max(jnp.maximum(jnp.abs(probe), jnp.abs(following)) / size))
-    error = error_ratio(difference(*tangents), _SHARE * _floored(rtol) * size, size, bound_inside)
+    last = jnp.abs(terms[-1])
+    gap = last if bound_inside else last * (last / (size_of(terms) + jnp.finfo(last.dtype).tiny))
+    error = jnp.max(gap / (_SHARE * _floored(rtol) * size))
     # Where f has no derivative a shorter step cannot help, and the value is still wanted.
-    slope = trees.jvp_along(lambda at: step_equation(finer.rule, at)(gammas[1]), step, direction)[1]
-    exists = jnp.all(jnp.isfinite(slope))
+    exists = jnp.all(jnp.isfinite(forcing))
     return jnp.where(exists, error, 0), jnp.where(exists, following, probe)
 
 

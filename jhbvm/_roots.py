@@ -1,4 +1,4 @@
-"""Fixed points of a map that is itself a solve: advanced arguments, and periodic orbits."""
+"""The fixed point of a map that is itself a solve, such as the value of an advanced argument."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +18,7 @@ _MAX_EVALUATIONS = 60
 _LEAST_DAMPING = 2.0**-12
 # Components this far below the largest are judged as if they were no smaller.
 _SCALE_FLOOR = 1e-6
-# If the map's own error could move the fixed point by this fraction, there may be none.
+# If the map's own error could move the fixed point by this fraction, there may be none, or many.
 _MAX_UNCERTAINTY = 1e-2
 
 # x -> (image, (whether it is good, work))
@@ -27,8 +27,6 @@ Map = Callable[[Array], tuple[Array, tuple[Array, Stats]]]
 
 class FixedPoint(NamedTuple):
     x: Array
-    map: Closure
-    jacobian: Array  # Of the map, there. It has no derivative.
     found: Array
     work: Stats
 
@@ -36,11 +34,10 @@ class FixedPoint(NamedTuple):
 class _Search(NamedTuple):
     x: Array
     correction: Array  # Newton's, at x.
-    jacobian: Array
     inverse: Array
     scale: Array
     damping: Array
-    condition: Array
+    is_well_posed: Array
     small_corrections: Array
     evaluations: Array
     work: Stats
@@ -50,11 +47,30 @@ def fixed_point(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> FixedP
     """Solve x = fn(x), where fn has the relative `accuracy`. x is implicitly differentiable."""
     traced = Closure.of(fn, guess)
     search = _search(*lax.stop_gradient((traced, guess, accuracy)), wanted)
-    found = _is_converged(search) & (search.condition * accuracy < _MAX_UNCERTAINTY)
+    found = _is_converged(search) & search.is_well_posed
     root = jnp.where(found, search.x - search.correction, lax.stop_gradient(guess))
-    args = (traced, root, jnp.where(found, search.inverse, 0))
-    x = with_derivative(lambda args: args[1], _tangent, args)
-    return FixedPoint(x, traced, search.jacobian, found, search.work)
+    x = implicit_root(traced, root, jnp.where(found, search.inverse, 0))
+    return FixedPoint(x, found, search.work)
+
+
+def implicit_root(fn: Closure, root: Array, matrix: Array) -> Array:
+    """`root`, as a function of what fn closes over. `matrix` is (I − ∂fn/∂x)⁻¹ there."""
+    return with_derivative(lambda args: args[1], _tangent, (fn, root, matrix))
+
+
+def with_jacobian(fn: Map, x: Array) -> tuple[Array, Array, Array, Stats]:
+    def with_image(x: Array) -> tuple[Array, Tree]:
+        image, report = fn(x)
+        return image, (image, *report)
+
+    jacobian, rest = jax.jacfwd(with_image, has_aux=True)(x)
+    return jacobian, *rest
+
+
+def is_well_posed(jacobian: Array, matrix: Array, accuracy: Array) -> Array:
+    """By the diagonal of |A⁻¹||A|, which does not depend on the units of the components."""
+    sizes = jnp.eye(len(matrix), dtype=matrix.dtype) + jnp.abs(jacobian.T)
+    return jnp.max(jnp.sum(jnp.abs(matrix) * sizes, axis=1)) * accuracy < _MAX_UNCERTAINTY
 
 
 def _tangent(x: Array, args: Tree, moving: Tree) -> Array:
@@ -80,13 +96,9 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
     small = jnp.maximum(jnp.sqrt(eps), accuracy)
     identity = jnp.eye(guess.size, dtype=guess.dtype)
 
-    def with_image(x: Array) -> tuple[Array, tuple[Array, tuple[Array, Stats]]]:
-        image, report = fn(x)
-        return image, (image, report)
-
     def try_next(old: _Search) -> _Search:
         x = old.x - old.damping * old.correction
-        jacobian, (image, (is_good, work)) = jax.jacfwd(with_image, has_aux=True)(x)
+        jacobian, image, is_good, work = with_jacobian(fn, x)
         matrix, residual = inverse(identity - jacobian), (x - image)[None]
         correction = product(residual, matrix.T)[0]
         scale = jnp.abs(x) + jnp.abs(guess)
@@ -98,12 +110,10 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
         new = old._replace(
             x=x,
             correction=correction,
-            jacobian=jacobian,
             inverse=matrix,
             scale=scale + jnp.abs(correction),
             damping=jnp.ones_like(old.damping),
-            # The diagonal of |A⁻¹||A|, which does not depend on the units of the components.
-            condition=jnp.max(jnp.sum(jnp.abs(matrix) * (identity + jnp.abs(jacobian.T)), axis=1)),
+            is_well_posed=is_well_posed(jacobian, matrix, accuracy),
             small_corrections=jnp.where(is_small, old.small_corrections + 1, 0),
         )
         shorter = old._replace(damping=jnp.where(old.evaluations == 0, 0, old.damping / 2))
@@ -118,11 +128,10 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
     start = _Search(
         x=guess,
         correction=jnp.zeros_like(guess),
-        jacobian=jnp.zeros_like(identity),
         inverse=identity,
         scale=jnp.ones_like(guess),
         damping=one,
-        condition=one,
+        is_well_posed=zero > 0,
         small_corrections=zero,
         evaluations=zero,
         work=no_work(),

@@ -19,7 +19,8 @@ from ._polynomial import Piece, evaluate, rebase
 from ._saving import Rows, Run
 from ._sinks import empty_sink, file_containing
 from ._status import Stats, no_work, succeeded
-from ._step import Field, Solver, Step, lone_step
+from ._step import Field, Solver, Step
+from ._tangent import lone_step
 from ._tracing import trees
 from ._tracing.kernel import fused
 from ._tracing.trees import Tree

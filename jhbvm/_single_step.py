@@ -14,7 +14,8 @@ from ._method import HBVM, resolve_method
 from ._model import flat_field
 from ._state import check_state, require_finite
 from ._status import succeeded
-from ._step import Field, Solver, Step, lone_step
+from ._step import Field, Solver, Step
+from ._tangent import lone_step
 from ._tracing import trees
 from ._tracing.cache import compile_once
 from ._tracing.kernel import fused

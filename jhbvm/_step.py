@@ -1,4 +1,4 @@
-"""One step of HBVM(k,s), and its derivatives."""
+"""One step of HBVM(k,s): its equation, and the solution of that."""
 
 import functools
 from collections.abc import Callable
@@ -10,15 +10,11 @@ from jax import Array, lax
 
 from ._coefficients import Coefficients, Scheme, coefficients
 from ._iteration import Equation, Memo, Root, find_root
-from ._linalg import product
-from ._noise import size_of
 from ._polynomial import value_at
 from ._preconditioners import Midpoint, Unpreconditioned
-from ._status import Stats, Status, first_failure, no_work, succeeded
+from ._status import Stats, Status, first_failure, no_work
 from ._sweeps import Image, leading_half
-from ._tracing import trees
 from ._tracing.closure import Closure, hoist
-from ._tracing.kernel import with_derivative
 from ._tracing.trees import Tree
 
 
@@ -61,11 +57,14 @@ def step_equation(rule: Coefficients, step: Step) -> Image:
 
     γ = 𝒫ᵀΩ f(t + c h, y + h ℐ γ, z),    and then    y_next = y + h γ₀.
     """
-    times, y, h = _node_times(rule, step), step.y[None], step.h.astype(step.y.dtype)
+    times, y = _node_times(rule, step), step.y[None]
     return Image(
-        stages=lambda gamma, columns: y[:, columns] + h * product(rule.integrals, gamma),
+        projection=rule.projection,  # 𝒫ᵀΩ
         f=hoist(lambda stages: jax.vmap(step.field)(times, stages), y.repeat(len(times), axis=0)),
-        project=lambda slopes, columns: product(rule.projection, slopes),
+        y=y,
+        h=step.h.astype(y.dtype),
+        integrals=rule.integrals,  # ℐ
+        forcing=jnp.zeros_like(y),
         leader=leading_half(step.field.f, y.size),
     )
 
@@ -106,31 +105,12 @@ def solve_step(
     size = jnp.abs(step.y)
     duration = jnp.maximum(jnp.abs(step.h).astype(size.dtype), _tiny(size))
     # The compensated sum keeps what falls below the last bit of y, so go some way past that.
-    aim = aim + _eps(size) / 16 * size + _negligible(size)
-    equation = _equation(solver, step, step_equation(solver.rule, step))(
+    aim = aim + _eps(size) / 16 * size + negligible(size)
+    equation = equation_for(solver, step, step_equation(solver.rule, step))(
         background=size / duration, aim=aim / duration + _tiny(size), tolerable=tolerable / duration
     )
     root, memo = find_root(equation, guess, memo, jnp.asarray(wanted))
     return _outcome(solver, step, root), memo
-
-
-def lone_step(
-    solver: Solver,
-    step: Step,
-    guess: Array,
-    tolerable: Array | float = 0.0,
-    wanted: Array | bool = True,
-) -> tuple[Array, Outcome]:
-    """A differentiable step that is not part of a march. If it fails, the state stays as it was."""
-    frozen, guess, tolerable = lax.stop_gradient((step, guess, tolerable))
-    memo = solver.blank_memo(guess[0])
-    outcome, memo = solve_step(solver, frozen, guess, memo, tolerable=tolerable, wanted=wanted)
-    y = lax.cond(
-        succeeded(outcome.status),
-        lambda: step.y + increment(step, differentiable(solver, step, outcome.gamma, memo.stiff)),
-        lambda: step.y,
-    )
-    return y, outcome
 
 
 def _outcome(solver: Solver, step: Step, root: Root) -> Outcome:
@@ -147,7 +127,7 @@ def _outcome(solver: Solver, step: Step, root: Root) -> Outcome:
     return Outcome(root.gamma, jnp.abs(step.h).astype(step.y.dtype) * root.change, status, work)
 
 
-def _equation(
+def equation_for(
     solver: Solver,
     step: Step,
     image: Image,
@@ -172,52 +152,7 @@ def _equation(
     return functools.partial(Equation, image, preconditioner, stiff_gain)
 
 
-def differentiable(solver: Solver, step: Step, gamma: Array, stiff: Array) -> Array:
-    """The solved γ, as a function of `step` by the implicit function theorem."""
-    args = (step, lax.stop_gradient(gamma), stiff)
-    return with_derivative(lambda args: args[1], functools.partial(_tangent, solver), args)
-
-
-def _tangent(solver: Solver, gamma: Array, args: Tree, tangents: Tree) -> Array:
-    """Solve (I − ∂G/∂γ) dγ = dG, by the iteration that solved the step."""
-    (step, _, stiff), moving = args, tangents[0]
-    forcing = trees.jvp_along(lambda at: step_equation(solver.rule, at)(gamma), step, moving)[1]
-    rule, h = solver.rule, step.h.astype(gamma.dtype)
-    image = step_equation(rule, step)
-    stages = image.stages(gamma, slice(None))
-    jacobian = jax.linearize(image.f, stages)[1]
-    frozen_step, solved = lax.stop_gradient((step, gamma))
-
-    def linearised(rhs: Array, transposed: bool) -> Image:
-        """v -> rhs + ∂G/∂γ v. JAX could transpose it, but not into products as fast as these."""
-        inner, f, outer = rule.integrals, jacobian, rule.projection
-        if transposed:
-            inner, f, outer = outer.T, lambda v: jax.linear_transpose(jacobian, stages)(v)[0], inner.T
-        return Image(
-            stages=lambda v, columns: h * product(inner, v),
-            f=f,
-            project=lambda slopes, columns: rhs[:, columns] + product(outer, slopes),
-            leader=image.leader,
-        )
-
-    def solve(_: Callable[[Array], Array], rhs: Array, transposed: bool) -> Array:
-        nothing, size = jnp.zeros_like(step.y), size_of(rhs)
-        equation = _equation(solver, frozen_step, linearised(rhs, transposed), solved, transposed)(
-            background=nothing, aim=nothing + _negligible(size) + _tiny(size), tolerable=nothing
-        )
-        guess, memo = jnp.where(stiff, 0, rhs), solver.blank_memo(step.y, stiff)
-        root, _ = find_root(equation, guess, memo, jnp.asarray(True))
-        return jnp.where(root.converged, root.gamma, jnp.nan)
-
-    return lax.custom_linear_solve(
-        lambda v: v - product(rule.projection, jacobian(h * product(rule.integrals, v))),
-        forcing,
-        solve=functools.partial(solve, transposed=False),
-        transpose_solve=functools.partial(solve, transposed=True),
-    )
-
-
-def _negligible(size: Array) -> Array:
+def negligible(size: Array) -> Array:
     """Components down to ε² of the largest get their own full precision."""
     return _eps(size) ** 3 * jnp.max(size)
 

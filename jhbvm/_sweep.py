@@ -70,7 +70,9 @@ def _check_devices(devices: Any) -> frozenset[Any] | None:
     if isinstance(devices, jax.Device):
         return frozenset([devices])
     if not hasattr(devices, "__len__"):
-        return frozenset(jax.devices()[: _checks.integer(devices, "devices", 1, jax.device_count())])
+        return frozenset(
+            jax.devices()[: _checks.integer(devices, "devices", 1, jax.device_count())]
+        )
     if len(devices) == 0 or not all(isinstance(device, jax.Device) for device in devices):
         raise ValueError(f"devices must be some of jax.devices(), but is {devices!r}.")
     return frozenset(devices)
@@ -133,5 +135,7 @@ def _map_chunks(fn: Callable[[Tree], Tree], chunks: Tree, shown: Array | None) -
 def _spread(run: Callable[..., Tree], devices: frozenset[Any]) -> Callable[..., Tree]:
     mesh = Mesh(sorted(devices, key=lambda device: device.id), (_AXIS,))
     split, whole = PartitionSpec(_AXIS), PartitionSpec()
-    sharded = jax.shard_map(run, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
+    sharded = jax.shard_map(
+        run, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+    )
     return lambda *args: lax.with_sharding_constraint(sharded(*args), NamedSharding(mesh, whole))

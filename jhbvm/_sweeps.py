@@ -11,41 +11,49 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._linalg import fast_product, product
 from ._tracing.closure import Closure, some_columns
 from ._tracing.dependence import dependence, union
 
-_ALL = slice(None)
-
 
 class Image(NamedTuple):
-    """G(γ) = project(f(stages(γ))). Only f mixes components, so the others take any columns."""
+    """G(γ) = forcing + projection · f(y + h · integrals · γ). A step itself has no forcing."""
 
-    stages: Callable[[Array, slice], Array]
+    projection: np.ndarray
     f: Callable[[Array], Array]
-    project: Callable[[Array, slice], Array]
+    y: Array
+    h: Array
+    integrals: np.ndarray
+    forcing: Array
     leader: int | None  # The half to update first, if there is one.
 
     def __call__(self, gamma: Array) -> Array:
-        return self.project(self.f(self._stages(gamma, _ALL)), _ALL)
+        return self.forcing + product(self.projection, self.f(self.stages(gamma)))
+
+    def stages(self, gamma: Array) -> Array:
+        return self.y + self.h * product(self.integrals, gamma)
 
     def split(self, gamma: Array) -> list[Array]:
         return [gamma] if self.leader is None else jnp.split(gamma, 2, axis=1)
 
     def sweep(self, parts: list[Array]) -> list[Array]:
-        if self.leader is None:
-            return [self(parts[0])]
-        parts, half = list(parts), parts[0].shape[1]
-        columns = [slice(None, half), slice(half, None)]
-        order = (self.leader, 1 - self.leader)
-        stages = [self._stages(parts[order[1]], columns[order[1]])] * 2  # One only fills a place.
-        for i in order:
-            parts[i] = self.project(some_columns(self.f, jnp.hstack(stages), columns[i]), columns[i])
-            stages[i] = self._stages(parts[i], columns[i])
-        return parts
+        """G, on each part of a split γ in turn. A solve spends most of its time here."""
+        parts, width = list(parts), parts[0].shape[1]
+        ys, forcings = self.split(self.y), self.split(self.forcing)
 
-    def _stages(self, gamma: Array, columns: slice) -> Array:
-        # Merged with f, the product would lose its vector instructions.
-        return lax.optimization_barrier(self.stages(gamma, columns))
+        def stages_of(i: int) -> Array:
+            # Merged with f, the product would lose its vector instructions.
+            return lax.optimization_barrier(ys[i] + self.h * fast_product(self.integrals, parts[i]))
+
+        order = [0] if self.leader is None else [self.leader, 1 - self.leader]
+        for i, other in zip(order, order[::-1], strict=True):
+            if i == order[0]:  # A leader's own stages only fill their place.
+                stages = [stages_of(other)] * len(parts)
+            else:
+                stages[other] = stages_of(other)
+            slopes = some_columns(self.f, jnp.hstack(stages), slice(i * width, (i + 1) * width))
+            parts[i] = forcings[i] + fast_product(self.projection, slopes)
+        return parts
 
 
 def leading_half(f: Closure, size: int) -> int | None:
@@ -53,4 +61,6 @@ def leading_half(f: Closure, size: int) -> int | None:
     if size % 2:
         return None
     (masks,) = dependence(f, 0, np.repeat([1, 2], size // 2))
-    return next((i for i, half in enumerate(np.split(masks, 2)) if not union([half]) >> i & 1), None)
+    return next(
+        (i for i, half in enumerate(np.split(masks, 2)) if not union([half]) >> i & 1), None
+    )

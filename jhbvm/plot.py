@@ -46,7 +46,9 @@ def trajectory(
         (line,) = ax.plot(ts, y, label=label, **style)
         for held_ts, read_ts in _readings(memory, ts):
             held = np.interp(read_ts, ts, y, left=np.nan, right=np.nan)
-            ax.plot(held_ts, held, "--", color=line.get_color(), linewidth=1, label=f"{label}, held")
+            ax.plot(
+                held_ts, held, "--", color=line.get_color(), linewidth=1, label=f"{label}, held"
+            )
     ax.set_xlabel("t")
     if len(labels) <= 6:
         ax.legend(loc="upper right")
@@ -54,7 +56,11 @@ def trajectory(
 
 
 def phase_portrait(
-    sol: Solution, ax: Axes | None = None, *, components: tuple[int, int] | None = None, **style: Any
+    sol: Solution,
+    ax: Axes | None = None,
+    *,
+    components: tuple[int, int] | None = None,
+    **style: Any,
 ) -> Axes:
     """One component against another: by default the first q and the first p of y = [q…, p…].
 

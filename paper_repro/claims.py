@@ -19,4 +19,6 @@ def near(subject: str, ours: float, paper: float, tolerance: float, form: str = 
 
 
 def within(subject: str, ours: float, lower: float, upper: float) -> Claim:
-    return Claim(subject, f"{ours:.10g}", f"in [{lower:g}, {upper:g}]", bool(lower <= ours <= upper))
+    return Claim(
+        subject, f"{ours:.10g}", f"in [{lower:g}, {upper:g}]", bool(lower <= ours <= upper)
+    )

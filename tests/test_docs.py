@@ -31,6 +31,8 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     text = page.read_text()
     program = "\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", text))
     exec(compile(program, page.name, "exec"), {})
-    assert capsys.readouterr().out.splitlines() == re.findall(r"(?m)^ *print\(.*\)  # (.*)$", program)
+    assert capsys.readouterr().out.splitlines() == re.findall(
+        r"(?m)^ *print\(.*\)  # (.*)$", program
+    )
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []

@@ -20,7 +20,11 @@ def _rotation(t, y, z, args):
     ("problem", "options", "expected"),
     [
         ((logistic, 0.1, 10, 1.8), {}, 1.0353714981743488),
-        ((PROBLEM_1.f, PROBLEM_1.y0, 2, PROBLEM_1.args), {}, [-1.4412608383505232, 0.5714077523737969]),
+        (
+            (PROBLEM_1.f, PROBLEM_1.y0, 2, PROBLEM_1.args),
+            {},
+            [-1.4412608383505232, 0.5714077523737969],
+        ),
         ((_rotation, [1, 0], 50), {"memory": None}, [np.cos(50), -np.sin(50)]),
         ((_rotation, [1, 0], 10), {"method": HBVM(2, 2)}, [np.cos(10), -np.sin(10)]),
     ],

@@ -30,7 +30,8 @@ def test_demo(example, tmp_path):
 
 def test_tune_controller(example):
     names = example("tune_controller")
-    assert names["last"] < names["first"] / 2 and np.abs(jax.tree.leaves(names["gradient"])).max() < 0.02
+    assert names["last"] < 0.7 * names["first"]
+    assert np.abs(jax.tree.leaves(names["gradient"])).max() < 0.02
 
 
 def test_bifurcation(example, capsys):

@@ -91,7 +91,14 @@ def test_bad_values_that_are_traced_fail_at_once(mesh):
 
     for sol in (run(np.inf, -1.0, 1.0, 2.5), run(1.0, np.nan, 1.0, 2.5)):
         assert sol.status == Status.NON_FINITE and sol.t_fail == 0.5 and sol.stats.rejected <= 1
-    for period, t1 in [(-1.0, 2.5), (0.0, 2.5), (np.nan, 2.5), (1.0, np.nan), (1.0, np.inf), (1.0, 0.0)]:
+    for period, t1 in [
+        (-1.0, 2.5),
+        (0.0, 2.5),
+        (np.nan, 2.5),
+        (1.0, np.nan),
+        (1.0, np.inf),
+        (1.0, 0.0),
+    ]:
         sol = run(1.0, -1.0, period, t1)
         assert sol.status == Status.INVALID_INPUT and np.isnan(sol.y1)
 

@@ -38,7 +38,9 @@ def problem_1_data():
     for _ in range(100):
         push = 0.01 * flow(ys[-1])
         options = {"args": (push,), "rtol": 1e-11, "atol": 1e-11}
-        ys.append(solve_ivp(lambda t, y, c: flow(y) + c, (0, 1), ys[-1], "DOP853", **options).y[:, -1])
+        ys.append(
+            solve_ivp(lambda t, y, c: flow(y) + c, (0, 1), ys[-1], "DOP853", **options).y[:, -1]
+        )
     return ys + np.random.default_rng(1).normal(0, 0.01, (101, 2))
 
 
@@ -106,7 +108,9 @@ def test_estimates_and_covariance_match_curve_fit(sigma):
 
 
 def test_intervals_cover_the_truth():
-    results = [fit(linear, 1.0, IRREGULAR, noisy(seed, 0.002), GUESS, **QUICK) for seed in range(200)]
+    results = [
+        fit(linear, 1.0, IRREGULAR, noisy(seed, 0.002), GUESS, **QUICK) for seed in range(200)
+    ]
     assert all(result.converged for result in results)
     for name, true in {"a": -1, "b": 0.5}.items():
         covered = [abs(r.params[name] - true) < 1.96 * r.stderr[name] for r in results]
@@ -115,7 +119,9 @@ def test_intervals_cover_the_truth():
 
 def test_bounds_limits_and_warnings():
     def run(data=None, **options):
-        return fit(linear, 1.0, IRREGULAR, noisy(0) if data is None else data, GUESS, **options, **QUICK)
+        return fit(
+            linear, 1.0, IRREGULAR, noisy(0) if data is None else data, GUESS, **options, **QUICK
+        )
 
     bounded = run(bounds=(-np.inf, {"a": None, "b": 0.3}))
     assert bounded.converged and "bound, which the errors ignore: b." in bounded.message
@@ -123,7 +129,9 @@ def test_bounds_limits_and_warnings():
     fixed = run(linear_solution(IRREGULAR, b=0.2), bounds=({"a": -5, "b": 0.2}, {"a": 5, "b": 0.2}))
     close(jax.tree.leaves(fixed.params), [-1, 0.2], 1e-8)
     starved = run(max_evaluations=3)
-    assert not starved.converged and starved.evaluations == 3 and "max_evaluations" in starved.message
+    assert (
+        not starved.converged and starved.evaluations == 3 and "max_evaluations" in starved.message
+    )
     assert "correlated" in run(noisy(0, 0.001) + 0.1 * np.sin(2 * IRREGULAR)).message
     assert str(run()) == str(run())
 
@@ -166,7 +174,10 @@ def test_the_delay():
 
 
 def test_experiments_share_parameters(capsys):
-    runs = [Experiment(2, [1], [1.4], sigma=1), Experiment(1, [5.5, 7], [0.85, 0.49], t0=5, sigma=2)]
+    runs = [
+        Experiment(2, [1], [1.4], sigma=1),
+        Experiment(1, [5.5, 7], [0.85, 0.49], t0=5, sigma=2),
+    ]
     result = fit_many(decay, runs, 0.1, progress=True, **QUICK)
     close([result.params, result.stderr], [0.3, (4 + 0.25**2 + 0.7**2) ** -0.5])
     assert [len(r) for r in result.residuals] == [1, 2] and "100%" in capsys.readouterr().err

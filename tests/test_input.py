@@ -15,7 +15,9 @@ from jhbvm import Adaptive, Floor, Samples, solve
 from .problems import AB, FINE, ROOT, close, linear, linear_solution, minus_y
 
 
-@pytest.mark.parametrize("y0", [2, np.int32(2), np.array(2), [2, 4], pd.Series([2, 4]), np.arange(2)])
+@pytest.mark.parametrize(
+    "y0", [2, np.int32(2), np.array(2), [2, 4], pd.Series([2, 4]), np.arange(2)]
+)
 @pytest.mark.parametrize("t1", [3, np.int64(3), np.array(3), jnp.array(3)])
 def test_integers_lists_and_series(y0, t1):
     sol = solve(linear, y0, t1, AB, mesh=FINE)

@@ -74,12 +74,18 @@ def test_order_and_resuming(name):
     coarse, fine = (run(steps).y1 - case.expected for steps in (8, 16))
     assert np.log2(coarse / fine) == pytest.approx(4, abs=0.1)
     assert run(8, run(8, None, case.sample).state).y1 == run(8).y1
-    close(run(8, run(8, None, case.sample + 0.1).state).y1, case.expected, 2 * abs(coarse / case.expected))
+    close(
+        run(8, run(8, None, case.sample + 0.1).state).y1,
+        case.expected,
+        2 * abs(coarse / case.expected),
+    )
 
 
 def test_resuming_with_error_control_is_bit_for_bit_even_after_pickling():
     def run(y0, t1):
-        return solve(lambda t, y, z, args: jnp.sin(9 * t * y) - z, y0, t1, t0=0.3, memory=Floor(0.7))
+        return solve(
+            lambda t, y, z, args: jnp.sin(9 * t * y) - z, y0, t1, t0=0.3, memory=Floor(0.7)
+        )
 
     state = pickle.loads(pickle.dumps(run(1.0, 0.3 + 3 * 0.7).state))
     assert run(state, 5.0).y1 == run(1.0, 5.0).y1
@@ -88,10 +94,14 @@ def test_resuming_with_error_control_is_bit_for_bit_even_after_pickling():
 def test_resuming_inside_a_scan_and_through_a_gradient():
     def final(b):
         def run(y0, t1):
-            return solve(linear, y0, t1, {"a": -1.0, "b": b}, memory=Floor(max_periods=2), mesh=FINE)
+            return solve(
+                linear, y0, t1, {"a": -1.0, "b": b}, memory=Floor(max_periods=2), mesh=FINE
+            )
 
         ends = jnp.array([1.0, 1.6, 3.0])
-        return jax.lax.scan(lambda s, t1: (run(s, t1).state, run(s, t1).y1), run(1.0, 0.5).state, ends)[1][-1]
+        return jax.lax.scan(
+            lambda s, t1: (run(s, t1).state, run(s, t1).y1), run(1.0, 0.5).state, ends
+        )[1][-1]
 
     close(jax.value_and_grad(final)(0.5), [0.31992890519900362, 0.88706781717522427], 1e-13)
 
@@ -142,8 +152,12 @@ def _with_delay(x, mesh):
 def _delay_closed_form(x):
     tau, history = x
     one, two = 2.5 - tau, 2.5 - 2 * tau
-    return 1 - 2.5 * history - (1 - history) * one + history * (one**2 - two**2 + 0) / 2 + (
-        two**2 / 2 - history * two**3 / 6
+    return (
+        1
+        - 2.5 * history
+        - (1 - history) * one
+        + history * (one**2 - two**2 + 0) / 2
+        + (two**2 / 2 - history * two**3 / 6)
     )
 
 

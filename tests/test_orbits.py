@@ -59,8 +59,23 @@ def test_only_the_controllers_own_state_counts_and_a_solve_can_follow_the_orbit(
 
 
 def test_problem_3():
-    orbit = periodic_orbit(PROBLEM_3.f, [-0.258, -0.255], PROBLEM_3.args, mesh=Uniform(32))
-    assert np.abs(orbit.y0 - np.array([-0.258313, -0.254933])).max() < 1e-6
+    """It grazes the saddle, so the map stretches a millionfold and the guess must be close."""
+    orbit = periodic_orbit(PROBLEM_3.f, [-0.258313, -0.254933], PROBLEM_3.args, mesh=Uniform(64))
+    assert np.abs(orbit.y0 - np.array([-0.258313, -0.254933])).max() < 5e-7
+    assert orbit.ok and not orbit.stable and abs(orbit.multipliers[0] - 1) < 0.01
+
+
+def test_a_family_of_orbits_has_no_derivative():
+    def find(rate):
+        def exchange(t, y, z, rate):
+            return rate * (z[::-1] - z)
+
+        orbit = periodic_orbit(exchange, [1.0, 3.0], rate, mesh=FINE)
+        return orbit.y0[0], orbit
+
+    _, slope, orbit = jax.jvp(find, (0.2,), (1.0,), has_aux=True)
+    close(orbit.multipliers, [1, 0.6])
+    assert orbit.ok and 1 < orbit.y0[0] == pytest.approx(orbit.y0[1]) and np.isnan(slope)
 
 
 def test_no_orbit_in_part_of_a_batch():

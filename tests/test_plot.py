@@ -19,4 +19,6 @@ def test_energy_and_phase_portrait():
     sol = solve(minus_z, [1.0, 2.0], 0.5, mesh=FINE, save="steps")
     close(plot.phase_portrait(sol).lines[0].get_ydata(), [2, 1.5, 1])
     close(plot.energy(sol, lambda q, p, args: q * p).lines[0].get_ydata(), [2, 1.125, 0.5])
-    close(plot.energy(sol, lambda q, p, args: q * p, change=True).lines[0].get_ydata(), [0.875, 0.625])
+    close(
+        plot.energy(sol, lambda q, p, args: q * p, change=True).lines[0].get_ydata(), [0.875, 0.625]
+    )

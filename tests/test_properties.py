@@ -27,7 +27,9 @@ MEMORIES = {
     "samples": Samples([0, 0.2, 1]),
     "lags": Floor(0.5, lags=1),
     "at": Floor(0.5, at=0.5),
-    "update_and_jump": Floor(0.5, update=lambda n, t, y, z, _: y - z, init=[0, 0], jump=lambda n, t, y, _: y / 2),
+    "update_and_jump": Floor(
+        0.5, update=lambda n, t, y, z, _: y - z, init=[0, 0], jump=lambda n, t, y, _: y / 2
+    ),
     "delay": Delay(0.5),
 }
 MESHES = {"uniform": Uniform(4), "adaptive": Adaptive(1e-10, 1e-10)}
@@ -75,7 +77,11 @@ def exact(name, a, b, y0):
 
 
 def run(name, iteration, mesh, a, b, y0, t1=T1):
-    options = {"memory": MEMORIES[name], "method": HBVM(5, 5, iteration=iteration), "mesh": MESHES[mesh]}
+    options = {
+        "memory": MEMORIES[name],
+        "method": HBVM(5, 5, iteration=iteration),
+        "mesh": MESHES[mesh],
+    }
     return solve(field, y0, t1, (a, b), save="end", throw=False, **options)
 
 

@@ -50,7 +50,7 @@ def test_robertson():
 
 
 def test_the_message_names_radau_when_gauss_nodes_are_at_fault():
-    mesh = Adaptive(rtol=1e-10, atol=1e-20)
+    mesh = Adaptive(rtol=1e-10, atol=1e-20, max_steps=500)
     sol = solve(robertson, [1, 0, 0], 1e11, memory=None, mesh=mesh, throw=False)
     assert not sol.ok and 'quadrature="radau"' in sol.message
 

@@ -23,7 +23,9 @@ def _mixed(member):
 @pytest.mark.parametrize("options", [{}, {"chunk": 3}, {"chunk": 4, "devices": 1}])
 def test_any_size_and_any_pytree(size, options):
     batch = {"x": np.arange(size * 3.0).reshape(size, 3), "n": np.arange(size)}
-    jax.tree.map(np.testing.assert_array_equal, sweep(_mixed, batch, **options), jax.vmap(_mixed)(batch))
+    jax.tree.map(
+        np.testing.assert_array_equal, sweep(_mixed, batch, **options), jax.vmap(_mixed)(batch)
+    )
 
 
 def test_solutions_and_gradients_with_a_failed_member(capsys):
@@ -34,7 +36,9 @@ def test_solutions_and_gradients_with_a_failed_member(capsys):
         sol = sweep(member, y0s, chunk=1, progress=True)
         return jnp.sum(jnp.where(sol.ok, sol.y1, 0)), sol
 
-    (value, sol), slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)(1.0, jnp.array([2, 0.25, 0.5]))
+    (value, sol), slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)(
+        1.0, jnp.array([2, 0.25, 0.5])
+    )
     assert sol.ok.tolist() == [False, True, True] and "1 of 3" in sol.message
     close([value, slopes[0], *slopes[1]], [4 / 3, 10 / 9, 0, 16 / 9, 4])
     jax.effects_barrier()
@@ -67,7 +71,13 @@ def test_memory_does_not_grow_with_the_batch_in_reverse_mode():
         def loss(xs):
             return sweep(lambda x: jnp.sin(x * jnp.arange(1e4)).var(), xs, devices=1).sum()
 
-        return jax.jit(jax.grad(loss)).lower(np.ones(size)).compile().memory_analysis().temp_size_in_bytes
+        return (
+            jax.jit(jax.grad(loss))
+            .lower(np.ones(size))
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
+        )
 
     assert scratch(20_000) < 1.1 * scratch(2_000)
 
@@ -92,7 +102,10 @@ def test_solve_gradient_and_batch_lower_for_cuda(dtype):
         return solve(lambda t, y, z, args: -y * z, y0, 3.0, mesh=Adaptive()).y1.sum()
 
     y0 = np.ones(600, dtype)
-    for fn, argument in [(jax.value_and_grad(final), y0), (lambda b: sweep(final, b, devices=1), np.ones((5, 2), dtype))]:
+    for fn, argument in [
+        (jax.value_and_grad(final), y0),
+        (lambda b: sweep(final, b, devices=1), np.ones((5, 2), dtype)),
+    ]:
         text = jax.export.export(jax.jit(fn), platforms=["cuda"])(argument).mlir_module()
         assert "callback" not in text and "xla_cpu" not in text
         products = re.findall(r"stablehlo\.dot_general.*", text)
@@ -126,7 +139,9 @@ def test_two_processes_agree_with_one_and_a_death_ends_both():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     options = {"stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
-    workers = [subprocess.Popen([sys.executable, "-c", WORKER, address, r], **options) for r in "01"]
+    workers = [
+        subprocess.Popen([sys.executable, "-c", WORKER, address, r], **options) for r in "01"
+    ]
     try:
         outputs = [worker.communicate(timeout=240)[0] for worker in workers]
     finally:

@@ -70,7 +70,11 @@ def tabulate(experiment: Experiment, params: Tree) -> Table:
     y0 = given(experiment.y0, params)
     y, layout = check_state(y0.y if isinstance(y0, State) else y0, "y0")
     require_finite(y, "y0")
-    t0 = float(y0.bookmark.t if isinstance(y0, State) and y0.bookmark else _checks.reals(experiment.t0, "t0", 0))
+    t0 = float(
+        y0.bookmark.t
+        if isinstance(y0, State) and y0.bookmark
+        else _checks.reals(experiment.t0, "t0", 0)
+    )
     ts = _check_times(experiment.ts, t0)
     flat = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     row = jax.eval_shape(lambda y: observed(experiment.observe, layout.unflatten(y), params), flat)
@@ -83,7 +87,9 @@ def tabulate(experiment: Experiment, params: Tree) -> Table:
         raise ValueError("data holds an infinite value. Mark it as missing with NaN.")
     sigma = _check_sigma(experiment.sigma, row, leaves)
     if not np.all((sigma > 0) | ~is_present):
-        raise ValueError(f"sigma must be positive wherever there is data, but is {experiment.sigma}.")
+        raise ValueError(
+            f"sigma must be positive wherever there is data, but is {experiment.sigma}."
+        )
     weights = np.divide(1, sigma, where=is_present, out=np.zeros_like(sigma))
     shapes = structure.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in parts)
     return Table(t0, ts, np.nan_to_num(values), weights, Layout.of(row), shapes)
@@ -113,7 +119,11 @@ def _numbers(value: Any, name: str) -> np.ndarray:
     cells = np.asarray(value, object).copy()
     cells[is_missing] = None
     for cell in cells.flat:
-        if cell is not None and (array.dtype.kind in "mM" or isinstance(cell, str | bytes) or not hasattr(cell, "__float__")):
+        if cell is not None and (
+            array.dtype.kind in "mM"
+            or isinstance(cell, str | bytes)
+            or not hasattr(cell, "__float__")
+        ):
             raise ValueError(
                 f"{name} must hold numbers, but holds text or another object: {cell!r}. Convert it, "
                 "and mark what is missing with NaN."
@@ -135,7 +145,9 @@ def _leaves_like(row: Tree, value: Any, name: str) -> list[Any]:
 
 def _with_shape(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A single column may come with its axis or without."""
-    if data.shape == shape or (data.shape[:1] == shape[:1] and data.size == shape[0] == np.prod(shape)):
+    if data.shape == shape or (
+        data.shape[:1] == shape[:1] and data.size == shape[0] == np.prod(shape)
+    ):
         return data.reshape(shape)
     remedy = "It looks transposed." if data.shape[::-1] == shape else "Check ts, and observe."
     raise ValueError(
@@ -169,4 +181,6 @@ def _check_sigma(sigma: Any, row: Tree, leaves: list[np.ndarray]) -> np.ndarray:
     sigma, models = 1.0 if sigma is None else sigma, jax.tree.leaves(row)
     is_shared = isinstance(sigma, int | float) or getattr(sigma, "ndim", 1) == 0
     parts = [sigma] * len(leaves) if is_shared else _leaves_like(row, sigma, "sigma")
-    return _columns(list(map(spread, (_numbers(x, "sigma") for x in parts), leaves, models)), models)
+    return _columns(
+        list(map(spread, (_numbers(x, "sigma") for x in parts), leaves, models)), models
+    )

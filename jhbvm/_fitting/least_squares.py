@@ -96,7 +96,10 @@ def _starts(parameters: Parameters) -> list[np.ndarray]:
     near_zero = size * np.sign(factors) * 1e-3 ** np.abs(factors)
     scaled = np.where(guess == 0, near_zero, guess * _SPREAD**factors)
     is_boxed = np.isfinite(lower) & np.isfinite(upper)
-    low, high = np.where(is_boxed, lower, guess - 2 * size), np.where(is_boxed, upper, guess + 2 * size)
+    low, high = (
+        np.where(is_boxed, lower, guess - 2 * size),
+        np.where(is_boxed, upper, guess + 2 * size),
+    )
     shifted = low + (high - low) * (0.5 + 0.4 * shifts)
     others = np.stack([scaled, shifted], axis=1).reshape(-1, len(guess))
     return [guess, *np.clip(others, lower, upper)]
@@ -143,7 +146,13 @@ def _descend(
     with contextlib.suppress(_SpentError), np.errstate(all="ignore"):
         if misfit(origin).failure:
             return _Descent(misfit(origin), False)
-        weight = 0.0 if is_whole else _FIRST_PULL * misfit(origin).mean_square ** 0.5 if pull is None else pull
+        weight = (
+            0.0
+            if is_whole
+            else _FIRST_PULL * misfit(origin).mean_square ** 0.5
+            if pull is None
+            else pull
+        )
         tolerance = max(1e-12 if is_whole else 1e-5, 4 * objective.eps)
         result = least_squares(
             residuals,
@@ -154,7 +163,9 @@ def _descend(
             xtol=max(tolerance / 100, 4 * objective.eps),
             gtol=1e-15,
             x_scale=1.0,
-            max_nfev=_EVALUATIONS_ON_THE_WHOLE * len(origin) if is_whole else _EVALUATIONS_ON_A_WINDOW,
+            max_nfev=_EVALUATIONS_ON_THE_WHOLE * len(origin)
+            if is_whole
+            else _EVALUATIONS_ON_A_WINDOW,
         )
         exhausted = result.status == 0
     untried = Misfit(start, np.zeros(0), np.zeros(0), "It was not tried.")

@@ -81,7 +81,9 @@ def _with_gradient(
 ) -> Tree:
     def squares(params: Tree) -> tuple[Array, Tree]:
         prediction = _predict(simulation, params, ts)
-        return jnp.sum((weights * jnp.where(weights > 0, prediction[0] - values, 0)) ** 2), prediction
+        return jnp.sum(
+            (weights * jnp.where(weights > 0, prediction[0] - values, 0)) ** 2
+        ), prediction
 
     return jax.grad(squares, has_aux=True)(params)
 
@@ -113,13 +115,17 @@ class Objective:
         pairs = list(zip(experiments, tables, strict=True))
         periods = power_of_two(max(_periods(*pair, parameters.example) for pair in pairs))
         simulations = [
-            Simulation(f, _start(e.y0), e.observe, e.args, t.t0, e.memory, periods, method, mesh, t.row)
+            Simulation(
+                f, _start(e.y0), e.observe, e.args, t.t0, e.memory, periods, method, mesh, t.row
+            )
             for e, t in pairs
         ]
         self._forward = [specialise(_with_jacobian, s) for s in simulations]
         self._reverse = [specialise(_with_gradient, s) for s in simulations]
         self._length = max(_LEAST_ROWS, *(len(table.ts) for table in tables))
-        dtypes = [t.row.dtype for t in tables] + [x.dtype for x in jax.tree.leaves(parameters.example)]
+        dtypes = [t.row.dtype for t in tables] + [
+            x.dtype for x in jax.tree.leaves(parameters.example)
+        ]
         self.eps = max(float(np.finfo(dtype).eps) for dtype in dtypes)
         data = np.concatenate([(t.values * t.weights)[t.weights > 0] for t in tables])
         self.data_size = float(np.sqrt(np.mean(data**2))) or 1.0
@@ -140,13 +146,17 @@ class Objective:
             weights, count = table.weights[chosen], len(ts)
             residuals.append(weights * (np.asarray(rows)[:count] - table.values)[chosen])
             derivatives.append(
-                flatten(derivative) if reverse else weights[:, None] * np.asarray(derivative)[:count][chosen]
+                flatten(derivative)
+                if reverse
+                else weights[:, None] * np.asarray(derivative)[:count][chosen]
             )
             failure = failure or (None if sol.ok else sol.message)
         residual = np.concatenate(residuals)
         total = np.sum(derivatives, axis=0) if reverse else np.concatenate(derivatives)
         with np.errstate(over="ignore"):
-            is_finite = np.isfinite(np.sum(residual**2) + np.sum(total[..., self.parameters.free] ** 2))
+            is_finite = np.isfinite(
+                np.sum(residual**2) + np.sum(total[..., self.parameters.free] ** 2)
+            )
         if not (failure or is_finite):
             failure = "The model or its derivative is not finite. Check f, y0 and observe."
         return Misfit(x, residual, total, failure)
@@ -155,10 +165,15 @@ class Objective:
         """One experiment's rows at any times, by whichever code is already compiled."""
         nothing = np.zeros_like(self.tables[index].weights)
         parts = np.split(ts, range(self._length, len(ts), self._length))
-        rows = [np.asarray(self._run(index, x, part, reverse, nothing)[1][0])[: len(part)] for part in parts]
+        rows = [
+            np.asarray(self._run(index, x, part, reverse, nothing)[1][0])[: len(part)]
+            for part in parts
+        ]
         return np.concatenate(rows)
 
-    def _run(self, i: int, x: np.ndarray, ts: np.ndarray, reverse: bool, weights: np.ndarray) -> Tree:
+    def _run(
+        self, i: int, x: np.ndarray, ts: np.ndarray, reverse: bool, weights: np.ndarray
+    ) -> Tree:
         params, table = self.parameters.tree(x), self.tables[i]
         ts = np.concatenate([ts, np.full(self._length - len(ts), table.t0)])
         if not reverse:

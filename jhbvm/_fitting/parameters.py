@@ -43,7 +43,9 @@ def flatten(tree: Tree) -> np.ndarray:
 
 def check_parameters(params: Any, bounds: Any) -> Parameters:
     if trees.is_traced(params):
-        raise TypeError("params is traced, but a fit runs on the host. Call it outside jit and vmap.")
+        raise TypeError(
+            "params is traced, but a fit runs on the host. Call it outside jit and vmap."
+        )
     example = jax.tree.map(_as_floats, params)
     names = [
         (jax.tree_util.keystr(path, simple=True, separator=".") or "params")
@@ -64,7 +66,9 @@ def check_parameters(params: Any, bounds: Any) -> Parameters:
                 "Move it inside, or widen them."
             )
     if not (lower < upper).any():
-        raise ValueError("bounds leave no parameter free. Make some lower bound less than its upper.")
+        raise ValueError(
+            "bounds leave no parameter free. Make some lower bound less than its upper."
+        )
     return Parameters(example, guess, lower, upper, names)
 
 
@@ -94,7 +98,9 @@ def _spread(bound: Any, default: float, example: Tree) -> np.ndarray:
         bound = as_arrays(list(bound) if type(bound) is tuple else bound, "bounds")
     try:
         nested = jax.tree.map(
-            lambda b, part: jax.tree.map(lambda x: np.broadcast_to(np.asarray(b, x.dtype), x.shape), part),
+            lambda b, part: jax.tree.map(
+                lambda x: np.broadcast_to(np.asarray(b, x.dtype), x.shape), part
+            ),
             bound,
             example,
         )

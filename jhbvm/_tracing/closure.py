@@ -15,7 +15,9 @@ from .trees import Tree
 
 Values = dict[Any, Any]
 
-ELEMENTWISE = frozenset("add add_any convert_element_type copy div mul neg select_n sub".split())
+ELEMENTWISE = frozenset(
+    ["add", "add_any", "convert_element_type", "copy", "div", "mul", "neg", "select_n", "sub"]
+)
 
 
 @jax.tree_util.register_dataclass

@@ -26,7 +26,9 @@ def _slice(xs: Sequence[np.ndarray], p: Any) -> list[np.ndarray]:
 _REARRANGEMENTS: dict[str, Callable[[Sequence[np.ndarray], Any], Sequence[Any]]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda xs, p: [np.concatenate(xs, p["dimension"])],
-    "reshape": lambda xs, p: [xs[0].transpose(p["dimensions"] or range(xs[0].ndim)).reshape(p["new_sizes"])],
+    "reshape": lambda xs, p: [
+        xs[0].transpose(p["dimensions"] or range(xs[0].ndim)).reshape(p["new_sizes"])
+    ],
     "slice": _slice,
     "split": lambda xs, p: np.split(xs[0], np.cumsum(p["sizes"])[:-1], p["axis"]),
     "squeeze": lambda xs, p: [xs[0].squeeze(p["dimensions"])],

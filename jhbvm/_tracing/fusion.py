@@ -5,34 +5,124 @@ cost of a whole sweep on a small system. It has an attribute that compiles a cal
 compilation fails if the call needs a library routine. So the test here is a list of what is safe.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 from jax.interpreters import mlir
 from jaxlib.mlir import ir
 from jaxlib.mlir.dialects import func
-from jaxlib.mlir.dialects import stablehlo as hlo
 
 # XLA hands a reduction of 4096 elements or more to a library.
 MAX_REDUCED = 2048
 # The attribute is internal to XLA. An untested release takes the default path: slower, but safe.
 _NEWEST_TESTED_JAX = (0, 12)
 
+_TOUCH = jax.core.ShapedArray((), bool)
 _REDUCTIONS = frozenset(
-    "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()
+    [
+        "argmax",
+        "argmin",
+        "reduce_and",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+        "reduce_prod",
+        "reduce_sum",
+    ]
 )
 _SAFE = _REDUCTIONS | frozenset(
-    """
-    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp closed_call complex
-    concatenate cond conj convert_element_type copy cos custom_jvp_call custom_linear_solve div
-    dynamic_slice dynamic_update_slice empty empty2 eq eq_to exp exp2 expm1 floor gather ge gt imag
-    integer_pow iota is_finite jit le le_to log log1p log2 logistic lt lt_to max min mul ne neg not
-    one_minus_square optimization_barrier or pad pow real rem reshape rev round rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
-    tile transpose unstack while xor
-    """.split()
+    [
+        "abs",
+        "add",
+        "add_any",
+        "and",
+        "atan2",
+        "bitcast_convert_type",
+        "broadcast_in_dim",
+        "ceil",
+        "clamp",
+        "closed_call",
+        "complex",
+        "concatenate",
+        "cond",
+        "conj",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "custom_jvp_call",
+        "custom_linear_solve",
+        "div",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "empty",
+        "empty2",
+        "eq",
+        "eq_to",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "gather",
+        "ge",
+        "gt",
+        "imag",
+        "integer_pow",
+        "iota",
+        "is_finite",
+        "jit",
+        "le",
+        "le_to",
+        "log",
+        "log1p",
+        "log2",
+        "logistic",
+        "lt",
+        "lt_to",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "one_minus_square",
+        "optimization_barrier",
+        "or",
+        "pad",
+        "pow",
+        "real",
+        "rem",
+        "reshape",
+        "rev",
+        "round",
+        "rsqrt",
+        "scan",
+        "select_n",
+        "shift_left",
+        "shift_right_arithmetic",
+        "shift_right_logical",
+        "sign",
+        "sin",
+        "slice",
+        "split",
+        "sqrt",
+        "square",
+        "squeeze",
+        "stack",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+        "tile",
+        "transpose",
+        "unstack",
+        "while",
+        "xor",
+    ]
 )
 
 
@@ -50,26 +140,33 @@ def can_fuse(jaxpr: Any, judge_other: Callable[[Any], bool]) -> bool:
     return jax.__version_info__[:2] <= _NEWEST_TESTED_JAX and all(map(is_safe, jaxpr.eqns))
 
 
+def can_be_touched(aval: Any) -> bool:
+    """Whether it can be an argument of a fused call."""
+    return aval.size > 0 and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
+
+
 def lower_fused(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Like `mlir.lower_fun`, for a function that `can_fuse`."""
 
     def lower(context: Any, *args: Any) -> Any:
-        # XLA aborts if a fused call has an unused parameter, so they all travel in one tuple.
-        packed, module = hlo.tuple(args), context.module_context
-        results = [
-            ir.RankedTensorType.get(a.shape, mlir.dtype_to_ir_type(a.dtype))
-            for a in context.avals_out
-        ]
-        signature = ir.FunctionType.get([packed.type], results)
+        module, avals = context.module_context, [*context.avals_out, _TOUCH]
+        results = [ir.RankedTensorType.get(a.shape, mlir.dtype_to_ir_type(a.dtype)) for a in avals]
+        signature = ir.FunctionType.get([arg.type for arg in args], results)
         function = func.FuncOp("jhbvm_kernel", signature, visibility="private", ip=module.ip)
         module.symbol_table.insert(function)
         with ir.InsertionPoint(function.add_entry_block()):
-            unpacked = (hlo.get_tuple_element(function.arguments[0], i) for i in range(len(args)))
-            func.ReturnOp(list(mlir.lower_fun(fn)(context, *unpacked)))
-        call = func.CallOp(function, [packed])
+            body = mlir.lower_fun(lambda *args: [*fn(*args), _touch(args)])
+            func.ReturnOp(list(body(context.replace(avals_out=avals), *function.arguments)))
+        call = func.CallOp(function, list(args))
         marks = {"inlineable": "false", "xla_cpu_small_call": "true"}
         attributes = {name: ir.StringAttr.get(value) for name, value in marks.items()}
         call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
-        return call.results
+        return list(call.results)[:-1]
 
     return lower
+
+
+def _touch(args: tuple[Array, ...]) -> Array:
+    """One more result, which reads every argument. XLA aborts if a fused call ignores one."""
+    firsts = (lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in args)
+    return functools.reduce(lax.bitwise_xor, (lax.ne(x, lax.full_like(x, 0)) for x in firsts))

@@ -30,7 +30,9 @@ def kernel(fn: Callable[[Tree], Tree], args: Tree, result: Tree = None, *, jvp: 
     return _with_rule(fn, jvp, args, result, is_inline=False)
 
 
-def with_derivative(fn: Callable[[Tree], Array], tangent: Callable[..., Array], args: Tree) -> Array:
+def with_derivative(
+    fn: Callable[[Tree], Array], tangent: Callable[..., Array], args: Tree
+) -> Array:
     """A trivial `fn(args)`, whose tangent is `tangent(value, args, their tangents)`."""
 
     def jvp(args: Tree, moving: Tree) -> tuple[Array, Array]:
@@ -116,13 +118,17 @@ class _Routine:
         return self._traces[shapes]
 
 
-def _with_rule(fn: Callable[[Tree], Tree], jvp: Rule, args: Tree, result: Tree, is_inline: bool) -> Tree:
+def _with_rule(
+    fn: Callable[[Tree], Tree], jvp: Rule, args: Tree, result: Tree, is_inline: bool
+) -> Tree:
     flat, leaves = _on_leaves(fn, args), jax.tree.leaves(args)
     if result is None:
         traced, result = jax.make_jaxpr(lambda args: fn(args), return_shape=True)(args)
         flat = jaxpr_as_fun(traced)
     rule = _rule_on_leaves(jvp, args)
-    return _bind(_Routine(flat, flat, rule, None, len(leaves), _avals(result), is_inline), args, result)
+    return _bind(
+        _Routine(flat, flat, rule, None, len(leaves), _avals(result), is_inline), args, result
+    )
 
 
 def _on_leaves(fn: Callable[[Tree], Tree], example: Tree) -> Flat:
@@ -145,7 +151,9 @@ def _avals(result: Tree) -> tuple[Any, ...]:
 
 
 def _bind(routine: _Routine, args: Tree, result: Tree) -> Tree:
-    return jax.tree.structure(result).unflatten(_kernel_p.bind(*jax.tree.leaves(args), routine=routine))
+    return jax.tree.structure(result).unflatten(
+        _kernel_p.bind(*jax.tree.leaves(args), routine=routine)
+    )
 
 
 def largest_value(jaxpr: Any) -> int:
@@ -221,7 +229,8 @@ def _lower(context: Any, *args: Any, routine: _Routine) -> Any:
 
 def _lower_for_cpu(context: Any, *args: Any, routine: _Routine) -> Any:
     traced, can_fuse = routine.for_cpu(context.avals_in)
-    lower = fusion.lower_fused if can_fuse and not routine.is_inline else mlir.lower_fun
+    can_fuse &= not routine.is_inline and all(map(fusion.can_be_touched, context.avals_in))
+    lower = fusion.lower_fused if can_fuse else mlir.lower_fun
     return lower(jaxpr_as_fun(traced))(context, *args)
 
 

@@ -18,13 +18,17 @@ from .trees import Tree
 def poison(values: Tree, failed: Array, causes: Tree) -> Tree:
     """Set `values` to NaN where `failed`, which spans their leading axes. The derivative there is
     NaN with respect to every leaf of `causes`."""
+    marked = jax.tree.map(lambda x: jnp.where(_spanning(failed, x), jnp.nan, x), values)
+    return poison_derivatives(marked, failed, causes)
+
+
+def poison_derivatives(values: Tree, failed: Array, causes: Tree) -> Tree:
     wire = _wire(jnp.any(failed), causes)
+    return jax.tree.map(lambda x: _connect(x, _spanning(failed, x), wire), values)
 
-    def poison_leaf(value: Array) -> Array:
-        armed = jnp.expand_dims(failed, range(failed.ndim, value.ndim))
-        return _connect(jnp.where(armed, jnp.nan, value), armed, wire)
 
-    return jax.tree.map(poison_leaf, values)
+def _spanning(failed: Array, value: Array) -> Array:
+    return jnp.expand_dims(failed, range(failed.ndim, value.ndim))
 
 
 def contained(fn: Callable[[Tree], Tree], args: Tree) -> Tree:

@@ -1,0 +1,92 @@
+"""How time and memory grow with size: `python -m benchmarks.scaling [row …]`."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jhbvm import HBVM, Adaptive, Floor, Samples, Uniform, solve
+
+from . import workloads
+from .measure import compiled, describe, race
+from .workloads import QUARTIC, Workload
+
+
+def compare(title: str, make: Callable[[Any], Any], argument: Any, *sizes: int) -> None:
+    small, large = race(*([compiled(f"{size:,}", make(size), argument)] for size in sizes))
+    time, memory = large.seconds / small.seconds, large.megabytes / small.megabytes
+    print(f"{title}: {time:.2f}× the time, {memory:.2f}× the memory")
+    print(describe(small), describe(large), sep="\n", flush=True)
+
+
+def final(work: Workload, **options: Any) -> Callable[[Any], Any]:
+    def run(parameter: Any) -> Any:
+        settings = {"memory": Floor(work.period), "save": "end", **options}
+        return solve(work.f, np.array(work.y0), work.t1, parameter, **settings).y1[0]
+
+    return run
+
+
+def checked(fn: Callable[[Any], Any], argument: Any) -> Callable[[Any], Any]:
+    assert np.isfinite(jax.jit(fn)(argument)).all()  # A failed solve would be quick.
+    return fn
+
+
+def long_run() -> None:
+    def make(steps: int, **options: Any) -> Callable[[Any], Any]:
+        work = QUARTIC._replace(periods=steps // 50)
+        return final(work, method=HBVM(4, 2), mesh=Uniform(50), **options)
+
+    def gradient(steps: int) -> Callable[[Any], Any]:
+        return checked(jax.grad(make(steps, checkpoint=True)), 0.0)
+
+    compare("steps, save='end'", lambda n: checked(make(n), 0.01), 0.01, 500_000, 5_000_000)
+    compare("steps, gradient with checkpoint", gradient, 0.0, 100_000, 1_000_000)
+
+
+def max_steps() -> None:
+    def make(most: int) -> Callable[[Any], Any]:
+        return checked(jax.grad(final(QUARTIC, mesh=Adaptive(max_steps=most))), 0.01)
+
+    compare("max_steps, gradient", make, 0.01, 4096, 40_960)
+
+
+def chain() -> None:
+    def make(masses: int) -> Callable[[Any], Any]:
+        work = workloads.chain(masses)._replace(periods=2)
+        return checked(jax.value_and_grad(final(work, method=HBVM(4, 4), mesh=Uniform(3))), -0.01)
+
+    compare("masses, solve and gradient", make, -0.01, 10_000, 100_000)
+
+
+def tridiagonal_solve(t: Any, u: Any, z: Any, rate: Any, c: Any, v: Any) -> Any:
+    off = jnp.full_like(u, -0.1 * (len(u) + 1) ** 2 * c)
+    bands = off.at[0].set(0), 1 - 2 * off - c * rate * (1 - z), off.at[-1].set(0)
+    return jax.lax.linalg.tridiagonal_solve(*bands, v[:, None])[:, 0]
+
+
+def heat() -> None:
+    def make(points: int) -> Callable[[Any], Any]:
+        method = HBVM(4, 4, quadrature="radau", linear_solve=tridiagonal_solve)
+        return checked(final(workloads.heat(points), method=method, mesh=Uniform(2)), 4.0)
+
+    compare("points of heat, with linear_solve", make, 4.0, 1270, 12_700)
+
+
+def samples() -> None:
+    def make(count: int) -> Callable[[Any], Any]:
+        times = np.cumsum([0, *np.random.default_rng(0).uniform(0.01, 0.1, count)])
+        work = workloads.CONTROL._replace(period=times[-1], periods=1)
+        options = {"memory": Samples(times), "method": HBVM(4, 4), "mesh": Uniform(1)}
+        return checked(jax.value_and_grad(final(work, **options)), -0.001)
+
+    compare("irregular samples, solve and gradient", make, -0.001, 10_000, 100_000)
+
+
+if __name__ == "__main__":
+    for row in [long_run, max_steps, chain, heat, samples]:
+        if row.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            row()
