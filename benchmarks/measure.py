@@ -75,7 +75,7 @@ def entries(
 
 
 def race(*teams: Sequence[Entry], seconds: float = 3.0) -> list[Entry]:
-    """The fastest of each team, by its best warm run. Taking turns shares out the machine's noise."""
+    """The fastest of each team, by its best warm run. Taking turns shares out the noise."""
     runners = [entry for team in teams for entry in team]
     best = dict.fromkeys(runners, np.inf)
     start, rounds = time.perf_counter(), 0

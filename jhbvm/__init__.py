@@ -2,16 +2,16 @@
 
 import importlib as _importlib
 
+from ._arguments.memory import Delay, Floor, Samples
+from ._arguments.mesh import Adaptive, Uniform
+from ._arguments.method import HBVM
 from ._fitting.experiment import Experiment
 from ._fitting.fit import fit, fit_many
 from ._fitting.result import FitResult
 from ._hamiltonian import hamiltonian_field
-from ._memory import Delay, Floor, Samples
-from ._mesh import Adaptive, Uniform
-from ._method import HBVM
 from ._orbit import Orbit, periodic_orbit
+from ._results.solution import Solution, SolveError
 from ._single_step import step
-from ._solution import Solution, SolveError
 from ._solve import solve
 from ._spectral import choose_s
 from ._status import Status

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import _checks
+from ._arguments import checks
 
 
 def hamiltonian_field(H: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any, Any, Any], Array]:
@@ -20,18 +20,22 @@ def hamiltonian_field(H: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any, 
     >>> print(jhbvm.solve(f, [2**0.5, 0.0], 2.0, {"alpha": 0.01}).y1.round(6))
     [-1.441261  0.571408]
     """
-    _checks.function(H, "H", "q, p, args")
+    checks.function(H, "H", "q, p, args")
     return jax.tree_util.Partial(_field, H)
 
 
-def energy(H: Callable[..., Any], q: Array, p: Array, args: Any) -> Array:
-    value = jnp.asarray(H(q, p, args))
+def energy(H: Callable[..., Any], y: Any, args: Any) -> Array:
+    return _value(H, _halves(y), args)
+
+
+def _value(H: Callable[..., Any], halves: list[Array], args: Any) -> Array:
+    value = jnp.asarray(H(*halves, args))
     if value.size != 1:
         raise ValueError(f"H must return one number, but returned shape {value.shape}. Sum it.")
     return value.reshape(())
 
 
-def halves(y: Any) -> list[Array]:
+def _halves(y: Any) -> list[Array]:
     y = jnp.asarray(y) if isinstance(y, list) else y
     if not hasattr(y, "shape") or y.ndim == 0 or len(y) % 2:
         shapes = jax.tree.map(jnp.shape, y)
@@ -41,13 +45,14 @@ def halves(y: Any) -> list[Array]:
 
 def _field(H: Callable[..., Any], t: Any, y: Any, z: Any, args: Any) -> Array:
     def flow(state: Any) -> Array:
-        dq, dp = jax.grad(energy, (1, 2))(H, *halves(state), args)
+        dq, dp = jax.grad(_value, 1)(H, _halves(state), args)
         return jnp.concatenate([dp, -dq])
 
     if z is None:
         return flow(y)
     if not isinstance(args, Mapping) or "alpha" not in args:
         raise ValueError(
-            f'args must be a dict with the key "alpha", but is {args!r}. For a plain ODE, use memory=None.'
+            f'args must be a dict with the key "alpha", but is {args!r}. '
+            "For a plain ODE, use memory=None."
         )
     return flow(y) + args["alpha"] * flow(z)

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._linalg import inverse, product
-from ._roots import Map, implicit_root, is_well_posed, with_jacobian
+from ._driver.roots import Map, implicit_root, is_well_posed, with_jacobian
+from ._step.linalg import inverse, product
 from ._tracing import trees
 from ._tracing.closure import Closure
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _checks
-from ._driver import Carry, Options, Problem, accuracy_of, integrate
-from ._holding import Sampled
-from ._layout import Layout
-from ._memory import Floor, Samples, spacing_of
-from ._mesh import Adaptive, Uniform
-from ._method import HBVM
-from ._model import Model, check_model, set_up, state_of
+from ._arguments import checks
+from ._arguments.layout import Layout
+from ._arguments.memory import Floor, Samples, spacing_of
+from ._arguments.mesh import Adaptive, Uniform
+from ._arguments.method import HBVM
+from ._driver.holding import Sampled
+from ._driver.model import Model, check_model, set_up, state_of
+from ._driver.plan import Plan, first_bookmark, schedule
+from ._driver.scan import Carry, Options, Problem, accuracy_of, integrate
+from ._driver.state import State, check_state, require_finite
 from ._nearest_root import nearest_root
-from ._plan import Plan, first_bookmark, schedule
-from ._state import State, check_state, require_finite
 from ._status import Stats, succeeded
 from ._tracing import trees
 from ._tracing.cache import compile_once
@@ -77,12 +77,12 @@ def periodic_orbit(
     >>> print(orbit.y0.round(6), orbit.multipliers.real.round(6), orbit.stable)
     1.0 [-1.5] False
     """
-    _checks.instance(memory, "For a periodic orbit, memory", Floor, Samples)
-    periods = _checks.integer(periods, "periods", 1)
+    checks.instance(memory, "For a periodic orbit, memory", Floor, Samples)
+    periods = checks.integer(periods, "periods", 1)
     y, layout = check_state(guess, "guess")
     require_finite(y, "guess")
     model, valid = check_model(f, args, layout, memory, method, mesh)
-    _checks.dense_size(
+    checks.dense_size(
         layout.size * (1 + max(jax.tree.leaves(model.lags))),
         "periodic_orbit",
         "Find a stable orbit of so large a system by solving for a long time.",

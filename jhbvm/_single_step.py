@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import _checks
-from ._holding import constant
-from ._layout import Layout, as_arrays
-from ._method import HBVM, resolve_method
-from ._model import flat_field
-from ._state import check_state, require_finite
+from ._arguments import checks
+from ._arguments.layout import Layout, as_arrays
+from ._arguments.method import HBVM, resolve_method
+from ._driver.holding import constant
+from ._driver.model import flat_field
+from ._driver.state import check_state, require_finite
 from ._status import succeeded
-from ._step import Field, Solver, Step
-from ._tangent import lone_step
+from ._step.equation import Field, Solver, Step
+from ._step.tangent import lone_step
 from ._tracing import trees
 from ._tracing.cache import compile_once
 from ._tracing.kernel import fused
@@ -48,12 +48,12 @@ def step(
     >>> print(y, info.ok)
     0.5 True
     """
-    _checks.function(f, "f", "t, y, z, args")
+    checks.function(f, "f", "t, y, z, args")
     y, layout = check_state(y, "y")
     require_finite(y, "y")
-    t, h = _checks.reals(t, "t", 0), _checks.reals(h, "h", 0)
-    _checks.holds(_checks.is_finite, t, message="t must be finite, but is {}.")
-    _checks.holds(_checks.is_finite, h, message="h must be finite, but is {}.")
+    t, h = checks.reals(t, "t", 0), checks.reals(h, "h", 0)
+    checks.holds(checks.is_finite, t, message="t must be finite, but is {}.")
+    checks.holds(checks.is_finite, h, message="h must be finite, but is {}.")
     return _step(f, args, layout, *resolve_method(method, layout), t, y, as_arrays(z, "z"), h)
 
 

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _checks
-from ._assemble import Saver, Wishes, compiled_solve
-from ._driver import Options
-from ._grid import Clock
-from ._memory import Floor, Memory
-from ._mesh import Adaptive, Uniform
-from ._messages import Settings
-from ._method import HBVM
-from ._model import Model, check_model
-from ._plan import Schedule, first_bookmark, precision_of, schedule
-from ._preconditioners import Unpreconditioned
-from ._saving import AtSamples, AtSteps, End
-from ._saving_times import AtTimes
-from ._solution import Solution
-from ._state import State, check_state, require_finite
+from ._arguments import checks
+from ._arguments.memory import Floor, Memory
+from ._arguments.mesh import Adaptive, Uniform
+from ._arguments.method import HBVM
+from ._driver.grid import Clock
+from ._driver.model import Model, check_model
+from ._driver.plan import Schedule, first_bookmark, precision_of, schedule
+from ._driver.scan import Options
+from ._driver.state import State, check_state, require_finite
+from ._results.assemble import Saver, Wishes, compiled_solve
+from ._results.messages import Settings
+from ._results.saving import AtSamples, AtSteps, End
+from ._results.saving_times import AtTimes
+from ._results.solution import Solution
+from ._step.preconditioners import Unpreconditioned
 from ._tracing import trees
 from ._tracing.trees import Tree
 
@@ -86,7 +86,7 @@ def solve(
             f"y0 is a state made with {y0.memory}. Resume with that, not {model.memory}."
         )
     if checkpoint not in (None, True, False):
-        _checks.integer(checkpoint, "checkpoint", 0)
+        checks.integer(checkpoint, "checkpoint", 0)
     start = y0.bookmark if resumed else first_bookmark(t0)
     times = schedule(memory, start, t1, mesh.steps if isinstance(mesh, Uniform) else 1)
     save, in_span = _check_save(save, times, start.origin)
@@ -135,9 +135,9 @@ def _with_enough_room(
 
 def _check_save(save: Any, times: Schedule, origin: Any) -> tuple[Tree, Array | bool]:
     if isinstance(save, str):
-        _checks.one_of(save, "Unless it gives times, save", "samples", "steps", "end")
+        checks.one_of(save, "Unless it gives times, save", "samples", "steps", "end")
         return save, True
-    ts, plan = _checks.reals(save, "save", 0, 1).reshape(-1), times.plan
+    ts, plan = checks.reals(save, "save", 0, 1).reshape(-1), times.plan
     eps = max(precision_of(ts), precision_of(origin), precision_of(times.following.t))
 
     def is_inside(t: Any, t0: Any, t1: Any) -> Any:
@@ -145,11 +145,11 @@ def _check_save(save: Any, times: Schedule, origin: Any) -> tuple[Tree, Array | 
         return ((t >= t0 - slack) & (t <= t1 + slack)) | ((t <= t0 + slack) & (t >= t1 - slack))
 
     shown = ts
-    concrete = [_checks.known(x) for x in (ts, plan.t0, plan.t1)]
+    concrete = [checks.known(x) for x in (ts, plan.t0, plan.t1)]
     if all(x is not None for x in concrete):
         shown = np.asarray(concrete[0])[~is_inside(*concrete)][:3]
     message = "save has times {} outside the span from {} to {}. Drop them, or change t0 or t1."
-    valid = _checks.holds(is_inside, shown, plan.t0, plan.t1, message=message)
+    valid = checks.holds(is_inside, shown, plan.t0, plan.t1, message=message)
     xp: Any = jnp if trees.is_traced((ts, origin)) else np
     ts = xp.asarray(ts, float)
     return AtTimes(ts, ts - xp.asarray(origin, float)), valid
@@ -166,6 +166,7 @@ def _wishes(
     progress: bool,
 ) -> Wishes:
     saver: Saver
+    rows: int | None
     is_uniform, points = isinstance(mesh, Uniform), times.points or (None, None)
     if isinstance(save, AtTimes):
         saver, rows, most = save, len(save.ts), len(save.ts) * model.solver.scheme.s
@@ -188,10 +189,10 @@ def _wishes(
 
 
 def _require_room(values: int) -> None:
-    if values > _checks.MAX_SAVED_VALUES:
+    if values > checks.MAX_SAVED_VALUES:
         raise ValueError(
             f"save, dense and Delay would keep {values:,} values, past the limit of "
-            f'{_checks.MAX_SAVED_VALUES:,}. Use save="end" or fewer times, lower max_steps, or '
+            f'{checks.MAX_SAVED_VALUES:,}. Use save="end" or fewer times, lower max_steps, or '
             "solve in parts with sol.state."
         )
 
@@ -205,7 +206,7 @@ def _periods(model: Model, times: Schedule, wishes: Wishes) -> int:
         and model.kind == "sampled"
         and model.layout.size <= _SMALL_STATE
     ):
-        return min(max(_LEAST_SCANNED, power_of_two(times.periods)), _checks.MAX_COUNT)
+        return min(max(_LEAST_SCANNED, power_of_two(times.periods)), checks.MAX_COUNT)
     return times.periods
 
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._dense import Dense
-from ._memory import Floor, Memory
-from ._mesh import Uniform
-from ._method import HBVM
+from ._arguments import checks
+from ._arguments.memory import Floor, Memory
+from ._arguments.mesh import Uniform
+from ._arguments.method import HBVM
+from ._results.dense import Dense
 from ._solve import solve
 
-_TRIALS = (16, 32, _checks.MAX_S)
+_TRIALS = (16, 32, checks.MAX_S)
 # In ε. Computed coefficients level off at up to about nine.
 _NEGLIGIBLE = 16
 # Symmetry can make every other coefficient vanish, so one small one proves nothing.
@@ -37,11 +37,11 @@ def choose_s(
     >>> jhbvm.choose_s(lambda t, y, z, args: 3 * t**2, 0.0, 2.0, mesh=jhbvm.Uniform(1))
     3
     """
-    _checks.instance(mesh, "mesh", Uniform)
+    checks.instance(mesh, "mesh", Uniform)
     options = {"t0": t0, "memory": memory, "mesh": mesh, "save": "end", "dense": True}
     for s in _TRIALS:
         sol = solve(f, y0, t1, args, method=HBVM.spectral(s), throw=False, **options)
-        if _checks.known(sol.ok) is None:
+        if checks.known(sol.ok) is None:
             raise TypeError("choose_s needs values: call it outside jit and vmap.")
         assert sol._dense is not None
         if sol.ok and (needed := _significant(sol._dense)) <= s - _LEAST_TAIL:
@@ -55,7 +55,7 @@ def choose_s(
 
 def _significant(dense: Dense) -> int:
     """How many coefficients stand above round-off, in the step that has most."""
-    h, y, gamma = (np.asarray(x)[: int(dense.count)] for x in dense.pieces[2:])
+    h, y, gamma = (np.asarray(x)[: int(dense.filled)] for x in dense.pieces[2:])
     terms = np.abs(h[:, None] * np.abs(gamma).max(axis=2))
     rounding = np.finfo(y.dtype).eps * (_NEGLIGIBLE * terms.max(axis=1) + np.abs(y).max(axis=1))
     return int(np.nonzero(terms > rounding[:, None])[1].max(initial=0)) + 1

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from . import _checks, _progress
-from ._layout import as_arrays, describe
+from ._arguments import checks
+from ._arguments.layout import as_arrays, describe
+from ._driver import bars
 from ._tracing import trees
 from ._tracing.cache import compile_once
 from ._tracing.kernel import largest_value
@@ -50,15 +51,15 @@ def sweep(
     >>> print(jhbvm.sweep(final, jnp.array([0.5, 1.5, 3.0])))
     [0.25 0.25 4.  ]
     """
-    _checks.function(fn, "fn", "member")
+    checks.function(fn, "fn", "member")
     batch = as_arrays(batch, "batch")
     sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batch)}
     if len(sizes) != 1 or sizes == {()}:
         raise ValueError(
-            f"batch must hold arrays with one length on their first axis, but is {describe(batch)}. "
+            f"batch must hold arrays whose first axes match, but is {describe(batch)}. "
             "Let fn close over what all members share."
         )
-    chunk = None if chunk is None else _checks.integer(chunk, "chunk", 1)
+    chunk = None if chunk is None else checks.integer(chunk, "chunk", 1)
     return _sweep(fn, batch, chunk, _check_devices(devices), bool(progress))
 
 
@@ -70,9 +71,7 @@ def _check_devices(devices: Any) -> frozenset[Any] | None:
     if isinstance(devices, jax.Device):
         return frozenset([devices])
     if not hasattr(devices, "__len__"):
-        return frozenset(
-            jax.devices()[: _checks.integer(devices, "devices", 1, jax.device_count())]
-        )
+        return frozenset(jax.devices()[: checks.integer(devices, "devices", 1, jax.device_count())])
     if len(devices) == 0 or not all(isinstance(device, jax.Device) for device in devices):
         raise ValueError(f"devices must be some of jax.devices(), but is {devices!r}.")
     return frozenset(devices)
@@ -96,10 +95,10 @@ def _sweep(
     count = -(-size // (shards * chunk))
     chunks = _dealt(batch, shards * count, -(-size // (shards * count)))
     run = functools.partial(_map_chunks, jax.vmap(once))
-    shown = _progress.open_bar("sweep")[None] if progress else None
+    shown = bars.open_bar("sweep")[None] if progress else None
     results, shown = (run if devices is None else _spread(run, devices))(chunks, shown)
     if progress:
-        _progress.close_bar(shown)
+        bars.close_bar(shown)
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], results)
 
 
@@ -126,7 +125,7 @@ def _map_chunks(fn: Callable[[Tree], Tree], chunks: Tree, shown: Array | None) -
 
     def visit(shown: Array | None, entry: Tree) -> tuple[Array | None, Tree]:
         done, chunk = entry
-        return None if shown is None else _progress.advance_bar(shown[0], done)[None], fn(chunk)
+        return None if shown is None else bars.advance_bar(shown[0], done)[None], fn(chunk)
 
     shown, results = lax.scan(visit, shown, (np.arange(1, count + 1) / count, chunks))
     return results, shown

@@ -6,12 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import _checks
+from ._arguments import checks
+from ._arguments.memory import Delay, Floor, Memory, Samples, at_of, spacing_of
 from ._fitting.result import FitResult
 from ._hamiltonian import energy as _energy_of
-from ._hamiltonian import halves
-from ._memory import Delay, Floor, Memory, Samples, at_of, spacing_of
-from ._solution import Solution
+from ._results.solution import Solution
 
 try:
     from matplotlib import pyplot
@@ -40,7 +39,7 @@ def trajectory(
     2
     """
     ax, (ts, ys) = _axes(ax), _rows(sol)
-    _checks.instance(memory, "memory", *Memory.__args__)
+    checks.instance(memory, "memory", *Memory.__args__)
     labels = labels or (["y"] if ys.shape[1] == 1 else [f"y[{i}]" for i in range(ys.shape[1])])
     for y, label in zip(ys.T, labels, strict=True):
         (line,) = ax.plot(ts, y, label=label, **style)
@@ -93,9 +92,9 @@ def energy(
     >>> jhbvm.plot.energy(sol, lambda q, p, args: (q**2 + p**2) / 2).get_ylabel()
     'H'
     """
-    _checks.function(H, "H", "q, p, args")
+    checks.function(H, "H", "q, p, args")
     ax, (ts, ys) = _axes(ax), _rows(sol)
-    values = np.asarray(jax.vmap(lambda y: _energy_of(H, *halves(y), args))(ys))
+    values = np.asarray(jax.vmap(lambda y: _energy_of(H, y, args))(ys))
     if change:
         ax.semilogy(ts[1:], np.abs(np.diff(values)), **style)
     else:
@@ -114,7 +113,7 @@ def fit(
     >>> below.get_ylabel()
     'data − model'
     """
-    _checks.instance(result, "result", FitResult)
+    checks.instance(result, "result", FitResult)
     if axes is None:
         axes = pyplot.subplots(2, sharex=True, height_ratios=(2, 1), layout="constrained")[1]
     above, below = axes
@@ -135,7 +134,7 @@ def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
     >>> jhbvm.plot.residuals(result).get_xlabel()
     't'
     """
-    _checks.instance(result, "result", FitResult)
+    checks.instance(result, "result", FitResult)
     ax = _axes(ax)
     for curves in result._curves:
         ax.plot(curves.ts, curves.residuals, ".", markersize=4)
@@ -145,13 +144,13 @@ def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
 
 
 def _axes(ax: Axes | None) -> Axes:
-    _checks.instance(ax, "ax", Axes, type(None))
+    checks.instance(ax, "ax", Axes, type(None))
     return ax or pyplot.subplots(layout="constrained")[1]
 
 
 def _rows(sol: Solution) -> tuple[np.ndarray, np.ndarray]:
     """The times in order, without padding, and a real column for each component."""
-    _checks.instance(sol, "sol", Solution)
+    checks.instance(sol, "sol", Solution)
     ts = np.asarray(sol.ts)
     if ts.ndim != 1:
         raise ValueError("sol is a batch. Pick a member: jax.tree.map(lambda x: x[0], sol).")

@@ -117,7 +117,8 @@ import os, sys, jax, numpy as np, jhbvm
 jax.config.update("jax_enable_x64", True)
 address, rank = sys.argv[1], int(sys.argv[2])
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address,
-    cluster_detection_method="deactivate", heartbeat_timeout_seconds=10, shutdown_timeout_seconds=10)
+    cluster_detection_method="deactivate", heartbeat_timeout_seconds=20,
+    shutdown_timeout_seconds=10)
 
 def finals(b):
     def member(a):

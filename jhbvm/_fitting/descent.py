@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 from tqdm.auto import tqdm
 
-from .. import _checks
+from .._arguments import checks
 from .._tracing.trees import Tree
 from .least_squares import Found
 from .objective import Misfit, Objective
@@ -60,7 +60,7 @@ class _Loss:
 
     def __call__(self, params: Tree) -> Array:
         """For line searches: the value, with the gradient as its derivative."""
-        misfit = self.at(flatten(jax.tree.map(_checks.known, params)))
+        misfit = self.at(flatten(jax.tree.map(checks.known, params)))
         change = jax.tree.map(lambda p: p - lax.stop_gradient(p), params)
         return misfit.mean_square + optax.tree.vdot(self.gradient(misfit), change)
 

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import _checks
-from .._layout import Layout, as_arrays, describe
-from .._memory import Floor
-from .._state import State, check_state, require_finite
+from .._arguments import checks
+from .._arguments.layout import Layout, as_arrays, describe
+from .._arguments.memory import Floor
+from .._driver.state import State, check_state, require_finite
+from .._tracing import trees
 from .._tracing.trees import Tree
 
 
@@ -34,9 +35,9 @@ class Experiment:
 
     def __post_init__(self) -> None:
         if self.observe is not None:
-            _checks.function(self.observe, "observe", "y, params")
+            checks.function(self.observe, "observe", "y, params")
         if self.args is not None:
-            _checks.function(self.args, "args", "params")
+            checks.function(self.args, "args", "params")
 
 
 class Table(NamedTuple):
@@ -53,7 +54,9 @@ class Table(NamedTuple):
         leaves = jax.tree.leaves(self.row.unflatten(columns))
         shapes, structure = jax.tree.flatten(self.shapes)
         pairs = zip(leaves, shapes, strict=True)
-        return structure.unflatten(np.asarray(leaf).reshape(x.shape) for leaf, x in pairs)
+        return jax.tree.unflatten(
+            structure, [np.asarray(leaf).reshape(x.shape) for leaf, x in pairs]
+        )
 
 
 def given(value: Any, params: Tree) -> Any:
@@ -73,7 +76,7 @@ def tabulate(experiment: Experiment, params: Tree) -> Table:
     t0 = float(
         y0.bookmark.t
         if isinstance(y0, State) and y0.bookmark
-        else _checks.reals(experiment.t0, "t0", 0)
+        else checks.reals(experiment.t0, "t0", 0)
     )
     ts = _check_times(experiment.ts, t0)
     flat = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
@@ -91,7 +94,7 @@ def tabulate(experiment: Experiment, params: Tree) -> Table:
             f"sigma must be positive wherever there is data, but is {experiment.sigma}."
         )
     weights = np.divide(1, sigma, where=is_present, out=np.zeros_like(sigma))
-    shapes = structure.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in parts)
+    shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in parts])
     return Table(t0, ts, np.nan_to_num(values), weights, Layout.of(row), shapes)
 
 
@@ -114,7 +117,7 @@ def _numbers(value: Any, name: str) -> np.ndarray:
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths. Fill the gaps with NaN.") from None
     if array.dtype.kind in "biufc":
-        return array.astype(np.result_type(array.dtype, float)).filled(np.nan)
+        return np.ma.filled(array.astype(np.result_type(array.dtype, float)), np.nan)
     is_missing = np.asarray(value.isna()) if hasattr(value, "isna") else np.ma.getmaskarray(array)
     cells = np.asarray(value, object).copy()
     cells[is_missing] = None
@@ -125,8 +128,8 @@ def _numbers(value: Any, name: str) -> np.ndarray:
             or not hasattr(cell, "__float__")
         ):
             raise ValueError(
-                f"{name} must hold numbers, but holds text or another object: {cell!r}. Convert it, "
-                "and mark what is missing with NaN."
+                f"{name} must hold numbers, but holds text or another object: {cell!r}. Convert "
+                "it, and mark what is missing with NaN."
             )
     return cells.astype(float)
 
@@ -135,11 +138,11 @@ def _leaves_like(row: Tree, value: Any, name: str) -> list[Any]:
     if isinstance(row, dict) and hasattr(value, "columns"):
         value = {key: value[key] for key in value.columns if key in row}
     try:
-        return jax.tree.structure(row).flatten_up_to(list(value) if type(value) is tuple else value)
+        return trees.branches_at(row, list(value) if type(value) is tuple else value)
     except ValueError:
         raise ValueError(
-            f"{name} must have the structure of what is observed, {describe(row)}, with time on the "
-            "first axis of each part. Or pass observe, to make an array of each state."
+            f"{name} must have the structure of what is observed, {describe(row)}, with time on "
+            "the first axis of each part. Or pass observe, to make an array of each state."
         ) from None
 
 

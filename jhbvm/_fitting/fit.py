@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .. import _checks
-from .._memory import Floor
-from .._mesh import Adaptive, Uniform
-from .._method import HBVM
+from .._arguments import checks
+from .._arguments.memory import Floor
+from .._arguments.mesh import Adaptive, Uniform
+from .._arguments.method import HBVM
 from . import descent, least_squares
 from .experiment import Experiment, tabulate
 from .objective import Objective
@@ -93,11 +93,11 @@ def fit_many(
     >>> print(f"{jhbvm.fit_many(lambda t, y, z, a: -a * z, runs, 0.1).params:.6f}")
     0.300000
     """
-    _checks.function(f, "f", "t, y, z, args")
-    _checks.instance(mesh, "mesh", Uniform, Adaptive)
+    checks.function(f, "f", "t, y, z, args")
+    checks.instance(mesh, "mesh", Uniform, Adaptive)
     experiments = _check_experiments(experiments)
     if max_evaluations is not None:
-        max_evaluations = _checks.integer(max_evaluations, "max_evaluations", 1)
+        max_evaluations = checks.integer(max_evaluations, "max_evaluations", 1)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be like optax.adam(0.01), but is {optimizer!r}.")
     parameters = check_parameters(params, bounds)
@@ -117,7 +117,7 @@ def _check_experiments(experiments: Any) -> list[Experiment]:
     if not experiments:
         raise ValueError("experiments is empty. Give at least one Experiment(…).")
     for experiment in experiments:
-        _checks.instance(experiment, "Each of experiments", Experiment)
+        checks.instance(experiment, "Each of experiments", Experiment)
     if len({experiment.sigma is None for experiment in experiments}) > 1:
         raise ValueError("Only some of the experiments have a sigma. Give it for all, or for none.")
     return experiments

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._layout import Layout, as_arrays
-from .._memory import Delay, Floor, spacing_of
-from .._mesh import Adaptive
-from .._solution import Solution
+from .._arguments.layout import Layout, as_arrays
+from .._arguments.memory import Delay, Floor, spacing_of
+from .._arguments.mesh import Adaptive
+from .._driver.state import State
+from .._results.solution import Solution
 from .._solve import power_of_two, solve
-from .._state import State
 from .._tracing.cache import specialise
 from .._tracing.trees import Tree
 from .experiment import Experiment, Table, given, observed

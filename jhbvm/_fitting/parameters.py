@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._layout import as_arrays, describe
+from .._arguments.layout import as_arrays, describe
 from .._tracing import trees
 from .._tracing.trees import Tree
 
@@ -34,7 +34,9 @@ class Parameters(NamedTuple):
         leaves, structure = jax.tree.flatten(self.example)
         parts = np.split(x, np.cumsum([leaf.size for leaf in leaves])[:-1])
         pairs = zip(parts, leaves, strict=True)
-        return structure.unflatten(convert(p.reshape(x.shape), x.dtype) for p, x in pairs)
+        return jax.tree.unflatten(
+            structure, [convert(p.reshape(x.shape), x.dtype) for p, x in pairs]
+        )
 
 
 def flatten(tree: Tree) -> np.ndarray:
@@ -106,7 +108,7 @@ def _spread(bound: Any, default: float, example: Tree) -> np.ndarray:
         )
     except (ValueError, TypeError):
         raise ValueError(
-            f"Each of bounds must be one number or shaped like params, {describe(example)}, but one "
-            f"is {describe(bound)}."
+            f"Each of bounds must be one number or shaped like params, {describe(example)}, but "
+            f"one is {describe(bound)}."
         ) from None
     return flatten(nested)

@@ -15,9 +15,7 @@ from .trees import Tree
 
 Values = dict[Any, Any]
 
-ELEMENTWISE = frozenset(
-    ["add", "add_any", "convert_element_type", "copy", "div", "mul", "neg", "select_n", "sub"]
-)
+ELEMENTWISE = frozenset("add add_any convert_element_type copy div mul neg select_n sub".split())
 
 
 @jax.tree_util.register_dataclass
@@ -100,7 +98,7 @@ def _apply(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
         names = [*inner.jaxpr.constvars, *inner.jaxpr.invars]
         return _evaluate(inner.jaxpr, names, [*inner.consts, *inputs])
     if primitive.name == "dot_general" and _is_tiny_product(equation):
-        return [_multiply_and_sum(*inputs, params["dimension_numbers"][0], equation.outvars[0])]
+        return [_multiply_and_sum(inputs, params["dimension_numbers"][0], equation.outvars[0])]
     with equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return outputs if primitive.multiple_results else [outputs]
@@ -113,11 +111,11 @@ def _is_tiny_product(equation: Any) -> bool:
     return not batched and typical_nodes * length * equation.outvars[0].aval.size <= MAX_REDUCED
 
 
-def _multiply_and_sum(left: Array, right: Array, axes: Any, result: Any) -> Array:
+def _multiply_and_sum(factors: list[Array], axes: Any, result: Any) -> Array:
     """A matrix product that XLA can fuse. Its own is a library call, many times slower if tiny."""
     count, dtype = len(axes[0]), result.aval.dtype
-    left = jnp.moveaxis(jnp.asarray(left, dtype), axes[0], range(count))
-    right = jnp.moveaxis(jnp.asarray(right, dtype), axes[1], range(count))
+    left = jnp.moveaxis(jnp.asarray(factors[0], dtype), axes[0], range(count))
+    right = jnp.moveaxis(jnp.asarray(factors[1], dtype), axes[1], range(count))
     rank = left.ndim + right.ndim - count
     products = jnp.expand_dims(left, range(left.ndim, rank))
     products *= jnp.expand_dims(right, range(count, left.ndim))

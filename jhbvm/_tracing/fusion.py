@@ -24,105 +24,20 @@ _NEWEST_TESTED_JAX = (0, 12)
 
 _TOUCH = jax.core.ShapedArray((), bool)
 _REDUCTIONS = frozenset(
-    [
-        "argmax",
-        "argmin",
-        "reduce_and",
-        "reduce_max",
-        "reduce_min",
-        "reduce_or",
-        "reduce_prod",
-        "reduce_sum",
-    ]
+    """
+    argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    """.split()
 )
 _SAFE = _REDUCTIONS | frozenset(
-    [
-        "abs",
-        "add",
-        "add_any",
-        "and",
-        "atan2",
-        "bitcast_convert_type",
-        "broadcast_in_dim",
-        "ceil",
-        "clamp",
-        "closed_call",
-        "complex",
-        "concatenate",
-        "cond",
-        "conj",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "custom_jvp_call",
-        "custom_linear_solve",
-        "div",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "empty",
-        "empty2",
-        "eq",
-        "eq_to",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "gather",
-        "ge",
-        "gt",
-        "imag",
-        "integer_pow",
-        "iota",
-        "is_finite",
-        "jit",
-        "le",
-        "le_to",
-        "log",
-        "log1p",
-        "log2",
-        "logistic",
-        "lt",
-        "lt_to",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "one_minus_square",
-        "optimization_barrier",
-        "or",
-        "pad",
-        "pow",
-        "real",
-        "rem",
-        "reshape",
-        "rev",
-        "round",
-        "rsqrt",
-        "scan",
-        "select_n",
-        "shift_left",
-        "shift_right_arithmetic",
-        "shift_right_logical",
-        "sign",
-        "sin",
-        "slice",
-        "split",
-        "sqrt",
-        "square",
-        "squeeze",
-        "stack",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "tile",
-        "transpose",
-        "unstack",
-        "while",
-        "xor",
-    ]
+    """
+    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp closed_call complex
+    concatenate cond conj convert_element_type copy cos custom_jvp_call custom_linear_solve div
+    dynamic_slice dynamic_update_slice empty empty2 eq eq_to exp exp2 expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le le_to log log1p log2 logistic lt lt_to max min mul ne neg not
+    one_minus_square optimization_barrier or pad pow real rem reshape rev round rsqrt scan select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()
 )
 
 

@@ -133,14 +133,16 @@ def _with_rule(
 
 def _on_leaves(fn: Callable[[Tree], Tree], example: Tree) -> Flat:
     structure = jax.tree.structure(example)
-    return lambda *leaves: jax.tree.leaves(fn(structure.unflatten(leaves)))
+    return lambda *leaves: jax.tree.leaves(fn(jax.tree.unflatten(structure, leaves)))
 
 
 def _rule_on_leaves(jvp: Rule, example: Tree) -> Rule:
     structure = jax.tree.structure(example)
 
     def rule(leaves: Tree, moving: Tree) -> tuple[Tree, Tree]:
-        result, tangents = jvp(structure.unflatten(leaves), structure.unflatten(moving))
+        result, tangents = jvp(
+            jax.tree.unflatten(structure, leaves), jax.tree.unflatten(structure, moving)
+        )
         return jax.tree.leaves(result), trees.tangent_leaves(tangents, result)
 
     return rule
@@ -151,8 +153,8 @@ def _avals(result: Tree) -> tuple[Any, ...]:
 
 
 def _bind(routine: _Routine, args: Tree, result: Tree) -> Tree:
-    return jax.tree.structure(result).unflatten(
-        _kernel_p.bind(*jax.tree.leaves(args), routine=routine)
+    return jax.tree.unflatten(
+        jax.tree.structure(result), _kernel_p.bind(*jax.tree.leaves(args), routine=routine)
     )
 
 

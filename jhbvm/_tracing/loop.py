@@ -30,7 +30,7 @@ class Decision(NamedTuple):
 
 
 class Body(NamedTuple):
-    """`control` enters and leaves the loop; `scratch` lives only inside it. Neither has derivatives."""
+    """`control` enters and leaves the loop; `scratch` lives inside it. Neither has derivatives."""
 
     start: Callable[[Tree, Tree, Tree], Tree]  # (control, x, params) -> scratch
     running: Callable[[Tree], Array]  # control -> whether to go on
@@ -51,7 +51,7 @@ def loop(body: Body, control: Tree, x: Tree, params: Tree, rows: Tree) -> tuple[
         dx, drows = linear_kernel(
             functools.partial(_push, body),
             functools.partial(_pull, body, trees.pattern_of(dparams)),
-            _Run(*args[:3], last=output[0]),
+            _Run(control=args[0], x=args[1], params=args[2], last=output[0]),
             (dx, dparams, drows),
             shapes[1:],
         )
@@ -93,7 +93,7 @@ def _run(body: Body, control: Tree, x: Tree, params: Tree, rows: Tree) -> Tree:
         return point, rows
 
     def run(start: Tree) -> Tree:
-        first = _first_point(body, *start[:2], params)
+        first = _first_point(body, start[0], start[1], params)
         point, rows = lax.while_loop(lambda c: body.running(c[0].control), trip, (first, start[2]))
         return point.control, point.x, rows
 

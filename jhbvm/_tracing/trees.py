@@ -27,10 +27,16 @@ def inexact_part(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf if is_inexact(leaf) else None, tree)
 
 
+def branches_at(prefix: Tree, tree: Tree) -> list[Tree]:
+    """The part of `tree` under each leaf or None of `prefix`."""
+    structure: Any = jax.tree.structure(prefix, is_leaf=_is_none)
+    return structure.flatten_up_to(tree)
+
+
 def tangent_leaves(partial: Tree, tree: Tree) -> list[Any]:
     """An entry for each leaf of `tree`. In `partial`, one None may stand for a whole branch."""
-    tangents, structure = jax.tree.flatten(partial, is_leaf=_is_none)
-    branches = zip(tangents, structure.flatten_up_to(tree), strict=True)
+    tangents = jax.tree.leaves(partial, is_leaf=_is_none)
+    branches = zip(tangents, branches_at(partial, tree), strict=True)
     return [t if is_inexact(x) else None for t, branch in branches for x in jax.tree.leaves(branch)]
 
 

@@ -1,0 +1,1 @@
+"""What the user passes, and its checks."""

@@ -1,0 +1,1 @@
+"""The scan over periods, and what is held from one to the next."""

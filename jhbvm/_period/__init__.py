@@ -1,0 +1,1 @@
+"""The steps of one period, on either mesh."""

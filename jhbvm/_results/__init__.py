@@ -1,0 +1,1 @@
+"""From a finished scan to a `Solution`."""

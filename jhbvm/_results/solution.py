@@ -1,0 +1,125 @@
+"""The result of a solve."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arguments import checks
+from .._arguments.layout import Layout
+from .._driver.state import State
+from .._status import Stats, Status
+from .._tracing import trees
+from .._tracing.trees import Tree
+from .dense import Dense, interpolate, is_inside
+from .messages import Settings, explain
+
+
+class SolveError(RuntimeError):
+    """A solve failed. `solution` holds the rows up to the failure.
+
+    >>> try:
+    ...     jhbvm.solve(lambda t, y, z, args: y**2, 1.0, 2.0, memory=None, save=[0.5, 1.5])
+    ... except jhbvm.SolveError as error:
+    ...     print(error.solution.ys)
+    [ 2. nan]
+    """
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """What `solve` returns. It is a pytree, so it can come out of `jit`, `vmap` and `sweep`.
+
+    Attributes:
+        ts: The saved times.
+        ys: The states at those times, with a leading time axis on each leaf.
+        y1: The state at t1.
+        ok: Whether the solve succeeded. If not, values past `t_fail` are NaN.
+        status: An integer from `Status`.
+        t_fail: The last good time, or inf on success.
+        stats: `.steps`, `.rejected`, `.iterations`, `.evaluations` and `.factorisations`.
+        state: Pass it as `y0` to continue.
+
+    >>> sol = jhbvm.solve(lambda t, y, z, args: -0.5 * z, 1.0, 2.0)
+    >>> print(sol.ts, sol.ys, sol.ok)
+    [0. 1. 2.] [1.   0.5  0.25] True
+    """
+
+    ts: Array
+    ys: Tree
+    y1: Tree
+    ok: Array
+    status: Array
+    t_fail: Array
+    stats: Stats
+    state: State = dataclasses.field(repr=False)
+    _dense: Dense | None = dataclasses.field(repr=False)
+    _was_stiff: Array = dataclasses.field(repr=False)
+    _layout: Layout = dataclasses.field(repr=False, metadata={"static": True})
+    _settings: Settings = dataclasses.field(repr=False, metadata={"static": True})
+
+    @property
+    def message(self) -> str:
+        """The status in words, with the remedy. For a batch, that of its first failure."""
+        if checks.known(self.status) is None:
+            raise TypeError("message and check() need values: use them outside jit and vmap.")
+        status, t_fail, stiff = (
+            np.asarray(checks.known(x)) for x in (self.status, self.t_fail, self._was_stiff)
+        )
+        failures = np.argwhere(status != Status.OK)
+        if len(failures) == 0:
+            return explain(Status.OK, np.inf, False, self._settings)
+        first = tuple(int(i) for i in failures[0])
+        text = explain(Status(status[first]), t_fail[first], stiff[first], self._settings)
+        if not first:
+            return text
+        count = f"{len(failures)} of {status.size} members"
+        return f"{count} failed, the first at index {list(first)}. {text}"
+
+    def check(self) -> "Solution":
+        """Raise `SolveError` if any member failed. Otherwise return this solution.
+
+        >>> solve = jax.vmap(lambda y0: jhbvm.solve(lambda t, y, z, args: -z / 2, y0, 1.0))
+        >>> print(solve(jnp.array([1.0, 2.0])).check().y1)
+        [0.5 1. ]
+        """
+        message = self.message
+        if not np.all(self.ok):
+            raise SolveError(message, self)
+        return self
+
+    def evaluate(self, t: Any) -> Tree:
+        """The piecewise polynomial at one time or an array of them. It needs `dense=True`.
+
+        Its order is s + 1, so it can miss the tolerance that `save=times` meets.
+
+        >>> sol = jhbvm.solve(lambda t, y, z, args: -z, 1.0, 1.0, dense=True)
+        >>> print(sol.evaluate([0.25, 0.5]))
+        [0.75 0.5 ]
+        """
+        if self._dense is None:
+            raise ValueError("evaluate needs the steps. Pass dense=True to solve.")
+        if jnp.ndim(self.ok):
+            return jax.vmap(lambda member: member.evaluate(t))(self)
+        ts = checks.reals(t, "t")
+        if not trees.is_traced((ts, self._dense)):
+            _require_inside(self._dense, np.ravel(ts))
+        flat = interpolate(self._dense, jnp.ravel(ts))
+        return self._layout.unflatten(flat.reshape(*ts.shape, self._layout.size))
+
+
+def _require_inside(dense: Dense, ts: np.ndarray) -> None:
+    outside = ts[
+        ~np.asarray(is_inside(dense, jnp.asarray(ts, float) - dense.origin, dense.offset1))
+    ]
+    if outside.size:
+        span = [float(dense.origin + offset) for offset in (dense.offset0, dense.offset1)]
+        raise ValueError(f"t = {outside[0]} is outside the span {span}. Solve over a longer one.")

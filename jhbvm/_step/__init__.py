@@ -1,0 +1,1 @@
+"""One step. Start with `equation.step_equation`."""
