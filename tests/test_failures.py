@@ -175,3 +175,10 @@ def test_a_failed_state_cannot_be_resumed():
     failed = solve(squared, 1.0, 2.0, 1.0, memory=None, mesh=FINE, save="end", throw=False)
     with pytest.raises(ValueError, match="y0 must be finite"):
         solve(squared, failed.state, 3.0, 1.0, memory=None, mesh=FINE)
+
+
+@pytest.mark.parametrize("memory", [Floor(0.7), Floor(lags=1), Delay(1.0), None])
+def test_a_state_needs_the_memory_that_made_it(memory):
+    state = solve(linear, 1.0, 2.0, AB, mesh=FINE, save="end").state
+    with pytest.raises(ValueError, match="y0 is a state"):
+        solve(minus_y, state, 3.0, memory=memory, mesh=FINE)

@@ -118,10 +118,12 @@ def set_up(
         offset=jax.lax.stop_gradient(plan.offset0),
         shown=y,
     )
-    return problem, _resume(start, y0) if resumed else start
+    return problem, _resume(model, start, y0) if resumed else start
 
 
-def _resume(start: Carry, state: State) -> Carry:
+def _resume(model: Model, start: Carry, state: State) -> Carry:
+    if state.memory != model.memory:
+        raise ValueError(f"y0 is a state made with {state.memory}, not {model.memory}. Use that.")
     if trees.shapes_of((state.held.z, state.peak)) != trees.shapes_of((start.held.z, start.x.y)):
         raise ValueError(
             f"y0 is a state that holds z = {describe(state.held.z)}, where this memory holds "

@@ -11,7 +11,7 @@ from .._arguments.layout import Layout, as_arrays
 from .._tracing import trees
 from .._tracing.trees import Tree
 from .holding import Held
-from .plan import Bookmark
+from .plan import Bookmark, first_bookmark
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +36,11 @@ def check_state(y: Any, name: str) -> tuple[Tree, Layout]:
     if layout.size == 0:
         raise ValueError(f"{name} is empty: {y!r}. It must hold at least one number.")
     return y, layout
+
+
+def start_of(y0: Any, t0: Any) -> Bookmark:
+    """A state knows its own time."""
+    return y0.bookmark if isinstance(y0, State) and y0.bookmark else first_bookmark(t0)
 
 
 def require_finite(y: Tree, name: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from .._arguments import checks
 from .._arguments.layout import Layout, as_arrays, describe
 from .._arguments.memory import Floor
-from .._driver.state import State, check_state, require_finite
+from .._driver.state import State, check_state, require_finite, start_of
 from .._tracing import trees
 from .._tracing.trees import Tree
 
@@ -73,11 +73,7 @@ def tabulate(experiment: Experiment, params: Tree) -> Table:
     y0 = given(experiment.y0, params)
     y, layout = check_state(y0.y if isinstance(y0, State) else y0, "y0")
     require_finite(y, "y0")
-    t0 = float(
-        y0.bookmark.t
-        if isinstance(y0, State) and y0.bookmark
-        else checks.reals(experiment.t0, "t0", 0)
-    )
+    t0 = float(start_of(y0, experiment.t0).t)
     ts = _check_times(experiment.ts, t0)
     flat = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     row = jax.eval_shape(lambda y: observed(experiment.observe, layout.unflatten(y), params), flat)

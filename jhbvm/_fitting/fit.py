@@ -8,7 +8,7 @@ from .._arguments import checks
 from .._arguments.memory import Floor
 from .._arguments.mesh import Adaptive, Uniform
 from .._arguments.method import HBVM
-from . import descent, least_squares
+from . import windows, with_optax
 from .experiment import Experiment, tabulate
 from .objective import Objective
 from .parameters import check_parameters
@@ -106,9 +106,9 @@ def fit_many(
         raise ValueError("data is all NaN, which means missing. There is nothing to fit.")
     objective = Objective(f, experiments, tables, parameters, method, mesh)
     if optimizer is None:
-        found = least_squares.search(objective, max_evaluations, progress)
+        found = windows.search(objective, max_evaluations, progress)
     else:
-        found = descent.search(objective, optimizer, max_evaluations, progress)
+        found = with_optax.search(objective, optimizer, max_evaluations, progress)
     return judge(objective, found, experiments[0].sigma is not None, reverse=optimizer is not None)
 
 

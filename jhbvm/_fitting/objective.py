@@ -15,12 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments.layout import Layout, as_arrays
-from .._arguments.memory import Delay, Floor, spacing_of
+from .._arguments import checks
+from .._arguments.layout import Layout
+from .._arguments.memory import Delay, Floor, Memory
 from .._arguments.mesh import Adaptive
-from .._driver.state import State
+from .._driver.plan import schedule
+from .._driver.state import State, check_state, start_of
+from .._results.shapes import power_of_two
 from .._results.solution import Solution
-from .._solve import power_of_two, solve
+from .._solve import solve
 from .._tracing.cache import specialise
 from .._tracing.trees import Tree
 from .experiment import Experiment, Table, given, observed
@@ -101,6 +104,18 @@ class Misfit(NamedTuple):
         return math.inf if self.failure else float(np.mean(self.residuals**2))
 
 
+class Found(NamedTuple):
+    """The end of a search."""
+
+    misfit: Misfit  # On all the data.
+    evaluations: int
+    exhausted: bool
+
+
+class SpentError(Exception):
+    """A search has used up `max_evaluations`."""
+
+
 class Objective:
     def __init__(
         self,
@@ -123,10 +138,8 @@ class Objective:
         self._forward = [specialise(_with_jacobian, s) for s in simulations]
         self._reverse = [specialise(_with_gradient, s) for s in simulations]
         self._length = max(_LEAST_ROWS, *(len(table.ts) for table in tables))
-        dtypes = [t.row.dtype for t in tables] + [
-            x.dtype for x in jax.tree.leaves(parameters.example)
-        ]
-        self.eps = max(float(np.finfo(dtype).eps) for dtype in dtypes)
+        typed = [*(table.row for table in tables), *jax.tree.leaves(parameters.example)]
+        self.eps = max(float(np.finfo(x.dtype).eps) for x in typed)
         data = np.concatenate([(t.values * t.weights)[t.weights > 0] for t in tables])
         self.data_size = float(np.sqrt(np.mean(data**2))) or 1.0
         # Residuals smaller than this are the solver's own error.
@@ -184,14 +197,12 @@ class Objective:
 
 def _start(y0: Any) -> Any:
     """Python integers would be compiled in, one compilation for each."""
-    if callable(y0) or isinstance(y0, State):
-        return y0
-    return jax.tree.map(lambda x: float(x) if isinstance(x, int) else x, as_arrays(y0, "y0"))
+    return y0 if callable(y0) or isinstance(y0, State) else check_state(y0, "y0")[0]
 
 
 def _periods(experiment: Experiment, table: Table, params: Tree) -> int:
-    memory = given(experiment.memory, params)
-    if not isinstance(memory, Floor | Delay):
-        return 1
-    count = math.ceil((table.ts.max() - table.t0) / float(spacing_of(memory))) + 1
-    return count * (_ROOM_FOR_SHORTER_PERIODS if callable(experiment.memory) else 1)
+    """A bound on their number. Counting them also checks the times, while they are known."""
+    memory, y0 = given(experiment.memory, params), given(experiment.y0, params)
+    checks.instance(memory, "memory", *Memory.__args__)
+    count = schedule(memory, start_of(y0, table.t0), table.ts.max(), 1).periods
+    return (count + 1) * (_ROOM_FOR_SHORTER_PERIODS if callable(experiment.memory) else 1)

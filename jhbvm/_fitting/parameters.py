@@ -35,7 +35,7 @@ class Parameters(NamedTuple):
         parts = np.split(x, np.cumsum([leaf.size for leaf in leaves])[:-1])
         pairs = zip(parts, leaves, strict=True)
         return jax.tree.unflatten(
-            structure, [convert(p.reshape(x.shape), x.dtype) for p, x in pairs]
+            structure, [convert(p.reshape(leaf.shape), leaf.dtype) for p, leaf in pairs]
         )
 
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import uncertainty
-from .least_squares import Found
-from .objective import Misfit, Objective
+from .objective import Found, Misfit, Objective
 from .parameters import flatten
 
 # Past this many parameters, an optimiser's user is spared the Jacobian.

@@ -17,20 +17,16 @@ from .._tracing.poison import poison
 from .._tracing.trees import Tree
 from .dense import make_dense
 from .messages import Settings
-from .saving import AtSamples, AtSteps, End, Rows, Run, all_steps
-from .saving_times import AtTimes
+from .saving import Rows, Run, all_steps
+from .shapes import Shapes
 from .solution import Solution
-
-Saver = End | AtSamples | AtSteps | AtTimes
 
 # With fewer periods than this, progress is reported from each step, which costs some speed.
 _FEW_PERIODS = 20
 
 
 class Wishes(NamedTuple):
-    saver: Saver
-    rows: int | None  # How many, if that is known in advance.
-    dense_capacity: int | None
+    shapes: Shapes
     progress: bool
     settings: Settings
 
@@ -45,17 +41,19 @@ def compiled_solve(
     run = Run(options, problem, start, *integrate(options, problem, start))
     if wishes.progress:
         bars.close_bar(run.end.sinks["progress"].cursor)
-    rows, end = wishes.saver.rows(run)
+    rows, end = wishes.shapes.saver.rows(run)
     return _solution(model, run._replace(end=end), rows, wishes), jnp.asarray(rows.filled)
 
 
 def _attach_sinks(
     options: Options, problem: Problem, start: Carry, wishes: Wishes
 ) -> tuple[Options, Problem, Carry]:
-    keep, saved = wishes.saver.prepare(options, problem, start.x.y)
+    keep, saved = wishes.shapes.saver.prepare(options, problem, start.x.y)
     attached = {} if saved is None else {"save": saved}
-    if wishes.dense_capacity is not None:
-        attached["dense"] = all_steps(wishes.dense_capacity, start.x.y, options.solver.scheme.s)
+    if wishes.shapes.dense_capacity is not None:
+        attached["dense"] = all_steps(
+            wishes.shapes.dense_capacity, start.x.y, options.solver.scheme.s
+        )
         keep = (*keep, "interval")
     sinks = {name: sink for name, (sink, _) in attached.items()}
     filers = {name: filer for name, (_, filer) in attached.items()}
@@ -85,11 +83,11 @@ def _solution(model: Model, run: Run, rows: Rows, wishes: Wishes) -> Solution:
     wire = poison(jnp.zeros((), layout.dtype), ~ok, causes)
     y1, y = poison((end.shown, end.x.y), ~ok, wire)
 
-    ts, offsets, ys = (column[: wishes.rows] for column in rows[:3])
+    ts, offsets, ys = (column[: wishes.shapes.rows] for column in rows[:3])
     is_padding = jnp.arange(len(ts)) >= rows.filled
     is_good = jnp.abs(offsets) <= jnp.abs(end.offset) + plan.clock.slack(end.offset)
     ys = poison(ys, ~ok & ~is_good & ~is_padding, wire)
-    if wishes.rows is None:
+    if wishes.shapes.rows is None:
         ts, ys = jnp.where(is_padding, jnp.nan, ts), jnp.where(is_padding[:, None], jnp.nan, ys)
 
     course = lax.stop_gradient(end.course)
@@ -103,7 +101,7 @@ def _solution(model: Model, run: Run, rows: Rows, wishes: Wishes) -> Solution:
         t_fail=jnp.where(ok, jnp.inf, t_fail).astype(layout.dtype),
         stats=course.stats,
         state=state_of(end._replace(x=end.x._replace(y=y)), model),
-        _dense=None if wishes.dense_capacity is None else make_dense(run, wire),
+        _dense=None if wishes.shapes.dense_capacity is None else make_dense(run, wire),
         _was_stiff=course.stiff,
         _layout=layout,
         _settings=wishes.settings,

@@ -2,7 +2,11 @@
 
 from typing import NamedTuple
 
+from .._arguments.memory import Memory
+from .._arguments.mesh import Adaptive, Uniform
 from .._status import Status
+from .._step.equation import Solver
+from .._step.preconditioners import Unpreconditioned
 
 
 class Settings(NamedTuple):
@@ -12,6 +16,15 @@ class Settings(NamedTuple):
     max_periods: int | None
     is_gauss: bool
     has_jacobian: bool
+
+
+def settings_of(solver: Solver, memory: Memory, mesh: Uniform | Adaptive) -> Settings:
+    return Settings(
+        max_steps=getattr(mesh, "max_steps", None),
+        max_periods=getattr(memory, "max_periods", None),
+        is_gauss=solver.scheme.nodes == "gauss",
+        has_jacobian=solver.preconditioner is not Unpreconditioned,
+    )
 
 
 _EXPLANATIONS = {

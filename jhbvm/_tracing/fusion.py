@@ -37,6 +37,7 @@ _SAFE = _REDUCTIONS | frozenset(
     one_minus_square optimization_barrier or pad pow real rem reshape rev round rsqrt scan select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze
     stack stop_gradient sub tan tanh tile transpose unstack while xor
+    acos acosh asin asinh atan atanh cbrt cosh erf erfc sinh
     """.split()
 )
 

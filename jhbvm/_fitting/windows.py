@@ -4,39 +4,23 @@ The loss has more local minima the longer the data run, but each window's best i
 reach of the next one's.
 """
 
-import contextlib
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
-from scipy.optimize import least_squares
 from tqdm.auto import tqdm
 
-from .objective import Misfit, Objective
+from .objective import Found, Misfit, Objective, SpentError
 from .parameters import Parameters
+from .trust_region import EVALUATIONS_ON_A_WINDOW, Descent, descend
 from .uncertainty import serial_correlation
 
 _STARTS = 12
 _SPREAD = 4.0  # Starts lie within this factor of the guess.
-_EVALUATIONS_ON_A_WINDOW, _EVALUATIONS_ON_THE_WHOLE = 25, 100  # The last is for each parameter.
 # On a short window the noise can favour a wrong minimum, so keep those within this factor of it.
 _RIVALRY = 10.0
 _SAME_POINT = 1e-3  # In sizes of the parameters.
 # A jump in the mean square by this factor suggests that the window grew into a wrong minimum.
 _SUSPICIOUS_GROWTH = 3.0
-# What a window cannot determine would wander off to fit its noise. So a move by a parameter's own
-# size costs as much as one typical residual: on the first window, this part of one at the start.
-_FIRST_PULL = 0.01
-
-
-class Found(NamedTuple):
-    misfit: Misfit  # On all the data.
-    evaluations: int
-    exhausted: bool
-
-
-class _SpentError(Exception):
-    pass
 
 
 def search(objective: Objective, budget: int | None, progress: bool) -> Found:
@@ -47,28 +31,29 @@ def search(objective: Objective, budget: int | None, progress: bool) -> Found:
     def evaluate(x: np.ndarray, window: float) -> Misfit:
         nonlocal evaluations
         if budget is not None and evaluations >= budget:
-            raise _SpentError
+            raise SpentError
         evaluations += 1
         return objective.misfit(x, window)
 
-    def descend(points: Iterable[np.ndarray], window: float) -> list[_Descent]:
-        pull = None if best is None or best.failure else best.mean_square**0.5
-        return [_descend(objective, lambda x: evaluate(x, window), x, window, pull) for x in points]
+    def descend_from(points: Iterable[np.ndarray], window: float) -> list[Descent]:
+        noise = None if best is None or best.failure else best.mean_square**0.5
+        return [
+            descend(objective, lambda x: evaluate(x, window), x, window == 1, noise) for x in points
+        ]
 
     if budget is not None:  # Leave most of it for the descents that follow.
-        starts = candidates = starts[: max(1, budget // (2 * _EVALUATIONS_ON_A_WINDOW))]
+        starts = candidates = starts[: max(1, budget // (2 * EVALUATIONS_ON_A_WINDOW))]
     for window in tqdm(_windows(objective), desc="fit", unit="window", disable=not progress):
-        descents = descend(candidates, window)
+        descents = descend_from(candidates, window)
         leader = _ranked(objective, descents)[0].misfit
         if best is not None and leader.failure:
-            descents += descend(starts, window)
+            descents += descend_from(starts, window)
         elif best is not None and _is_suspicious(objective, leader, best, window):
-            descents += descend([guess], window)
+            descents += descend_from([guess], window)
         descents = _ranked(objective, descents)
         best, candidates = descents[0].misfit, _rivals(objective, descents)
         if budget is not None and evaluations >= budget:
-            x = best.x if best.residuals.size else candidates[0]
-            return Found(objective.misfit(x), evaluations, window < 1 or descents[0].exhausted)
+            return Found(objective.misfit(best.x), evaluations, window < 1 or descents[0].exhausted)
     return Found(descents[0].misfit, evaluations, descents[0].exhausted)
 
 
@@ -105,74 +90,7 @@ def _starts(parameters: Parameters) -> list[np.ndarray]:
     return [guess, *np.clip(others, lower, upper)]
 
 
-class _Descent(NamedTuple):
-    misfit: Misfit
-    exhausted: bool
-
-
-def _descend(
-    objective: Objective,
-    evaluate: Callable[[np.ndarray], Misfit],
-    start: np.ndarray,
-    window: float,
-    pull: float | None,
-) -> _Descent:
-    """SciPy's trust-region method, in units of each parameter's size and of the data's."""
-    parameters, unit = objective.parameters, objective.data_size
-    free = parameters.free
-    size = parameters.size_at(start)[free]
-    origin = start[free] / size
-    seen: dict[bytes, Misfit] = {}
-
-    def misfit(u: np.ndarray) -> Misfit:
-        if u.tobytes() not in seen:
-            x = start.copy()
-            x[free] = u * size
-            if len(seen) > 1:  # Jacobians can be large.
-                keep = min(seen.items(), key=lambda entry: entry[1].mean_square)
-                seen.clear()
-                seen.update([keep])
-            seen[u.tobytes()] = evaluate(np.clip(x, parameters.lower, parameters.upper))
-        return seen[u.tobytes()]
-
-    def residuals(u: np.ndarray) -> np.ndarray:
-        failed = np.nan if misfit(u).failure else 0.0  # SciPy then shortens its step.
-        return (np.concatenate([misfit(u).residuals, weight * (u - origin)]) + failed) / unit
-
-    def jacobian(u: np.ndarray) -> np.ndarray:
-        return np.vstack([misfit(u).derivative[:, free] * size, weight * np.eye(len(u))]) / unit
-
-    is_whole, exhausted = window == 1, True
-    with contextlib.suppress(_SpentError), np.errstate(all="ignore"):
-        if misfit(origin).failure:
-            return _Descent(misfit(origin), False)
-        weight = (
-            0.0
-            if is_whole
-            else _FIRST_PULL * misfit(origin).mean_square ** 0.5
-            if pull is None
-            else pull
-        )
-        tolerance = max(1e-12 if is_whole else 1e-5, 4 * objective.eps)
-        result = least_squares(
-            residuals,
-            origin,
-            jacobian,
-            bounds=(parameters.lower[free] / size, parameters.upper[free] / size),
-            ftol=tolerance,
-            xtol=max(tolerance / 100, 4 * objective.eps),
-            gtol=1e-15,
-            x_scale=1.0,
-            max_nfev=_EVALUATIONS_ON_THE_WHOLE * len(origin)
-            if is_whole
-            else _EVALUATIONS_ON_A_WINDOW,
-        )
-        exhausted = result.status == 0
-    untried = Misfit(start, np.zeros(0), np.zeros(0), "It was not tried.")
-    return _Descent(min(seen.values(), key=lambda m: m.mean_square, default=untried), exhausted)
-
-
-def _ranked(objective: Objective, descents: list[_Descent]) -> list[_Descent]:
+def _ranked(objective: Objective, descents: list[Descent]) -> list[Descent]:
     """Best first. Among equals, as with a symmetry, the nearest to the guess."""
     guess, least = objective.parameters.guess, min(d.misfit.mean_square for d in descents)
     tie = least * (1 + 1e-6) + objective.resolution**2
@@ -183,7 +101,7 @@ def _ranked(objective: Objective, descents: list[_Descent]) -> list[_Descent]:
     )
 
 
-def _rivals(objective: Objective, ranked: list[_Descent]) -> list[np.ndarray]:
+def _rivals(objective: Objective, ranked: list[Descent]) -> list[np.ndarray]:
     best = ranked[0].misfit
     limit = _RIVALRY * (best.mean_square + objective.resolution**2)
     rivals = [best.x]

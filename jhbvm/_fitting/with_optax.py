@@ -12,18 +12,13 @@ from tqdm.auto import tqdm
 
 from .._arguments import checks
 from .._tracing.trees import Tree
-from .least_squares import Found
-from .objective import Misfit, Objective
+from .objective import Found, Misfit, Objective, SpentError
 from .parameters import flatten
 
 _DEFAULT_BUDGET = 5000
 # Stop when this many evaluations have not lowered the loss by this fraction. Momentum can carry
 # an optimiser uphill for dozens of steps.
 _PATIENCE, _LEAST_GAIN = 100, 1e-8
-
-
-class _SpentError(Exception):
-    pass
 
 
 class _Loss:
@@ -39,7 +34,7 @@ class _Loss:
         if np.array_equal(x, self.latest.x):
             return self.latest
         if self.evaluations >= self.budget:
-            raise _SpentError
+            raise SpentError
         self.latest, self.evaluations = self.objective.misfit(x, reverse=True), self.evaluations + 1
         if self.latest.mean_square < (1 - _LEAST_GAIN) * self.best.mean_square:
             self.improved_at = self.evaluations
@@ -71,7 +66,7 @@ def search(objective: Objective, optimizer: Any, budget: int | None, progress: b
         try:
             if not loss.best.failure:
                 _minimise(loss, optax.with_extra_args_support(optimizer))
-        except _SpentError:
+        except SpentError:
             return Found(loss.best, loss.evaluations, exhausted=True)
     return Found(loss.best, loss.evaluations, exhausted=False)
 
