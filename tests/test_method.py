@@ -61,6 +61,13 @@ def test_energy_is_conserved_without_memory():
     assert stray(HBVM(2, 2)) == pytest.approx(7.8e-6, rel=0.01)
 
 
+def test_the_energy_does_not_drift_over_a_million_steps():
+    """A random walk of roundings comes to about 1e-14. A bias of ε/100 a step would be 5e-13."""
+    f = jhbvm.hamiltonian_field(lambda q, p, args: p**2 / 2 + q**4 / 4)
+    q, p = solve(f, [1, 0], 2.5e5, memory=None, method=HBVM(4, 2), mesh=Uniform(10**6)).y1
+    assert abs(p**2 / 2 + q**4 / 4 - 0.25) < 5e-14
+
+
 def test_a_million_steps_add_no_more_than_a_rounding_error():
     sol = solve(lambda t, y, z, args: 0.1, 1.0, 1.0, method=HBVM(1, 1), mesh=Uniform(10**6))
     close(sol.y1, 1.1, 3e-16)

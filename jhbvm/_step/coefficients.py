@@ -66,6 +66,9 @@ def coefficients(scheme: Scheme) -> Coefficients:
             integrals[-1] = integrals[-1] + (values[s - 1] - values[s]) / (4 * s - 2)
         exact = (np.stack(integrals, 1) * scale, (np.stack(values[:s], 1) * scale).T * weights)
     rounded_integrals, projection = (matrix.astype(float) for matrix in exact)
+    if scheme.nodes == "gauss":
+        # Rounded apart, cᵢ and 1 − cᵢ would break the symmetry in time, and the energy would drift.
+        rounded_integrals[: k // 2, 0] = 1 - rounded_integrals[::-1][: k // 2, 0]
     x = projection @ rounded_integrals
     moduli = np.abs(np.linalg.eigvals(x))
     return Coefficients(
