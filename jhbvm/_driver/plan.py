@@ -136,14 +136,14 @@ def _places(
     grid = make_grid(xp, times.origin, times.t1, times.spacing, times.at)
     clock = Clock(times.origin, eps)
     offset0, offset1 = times.t0 - times.origin, times.t1 - times.origin
+    is_on_grid = True if times.spacing.ndim == 0 else first < len(times.spacing)
+    first = xp.where(is_on_grid, first, 0)
     last = last_period(xp, grid, clock, first, offset1)
     if xp is np and last > checks.MAX_COUNT:
         raise ValueError(
             f"t1 = {times.t1:g} is {last + 1:.3g} periods away, past the limit of "
             f"{checks.MAX_COUNT:,}. Shorten the span, or lengthen the period."
         )
-    is_on_grid = True if times.spacing.ndim == 0 else first < len(times.spacing)
-    first = xp.where(is_on_grid, first, 0)
     begin = place_in(xp, grid, clock, first, offset0, steps)
     gap = abs(offset0 - grid.interval(first).offset)
     consistent = xp.where(

@@ -17,7 +17,7 @@ from .._status import Stats, Status, first_failure, no_work, succeeded
 from .._step.equation import Field, Solver
 from .._tracing import trees
 from .._tracing.closure import Closure
-from .._tracing.kernel import kernel
+from .._tracing.kernel import with_stand_in
 from .._tracing.poison import contained
 from .._tracing.trees import Tree
 from .grid import Interval, Place
@@ -69,18 +69,14 @@ class Summary(NamedTuple):
 def integrate(options: Options, problem: Problem, start: Carry) -> tuple[Carry, dict[str, Tree]]:
     """The last good state, and a summary of each period. The caller marks failures."""
 
-    def jvp(args: tuple[Problem, Carry], moving: Tree) -> tuple[Tree, Tree]:
-        probed = tuple(leaf is not None for leaf in moving[0].f.captured)
+    def with_probe(moving: Tree, args: tuple[Problem, Carry]) -> Tree:
+        problem, start = args
+        if isinstance(problem.mesh, ErrorControl):
+            probed = tuple(leaf is not None for leaf in moving[0].f.captured)
+            problem = problem._replace(mesh=dataclasses.replace(problem.mesh, probed=probed))
+        return _scan_periods(options, problem, start)
 
-        def with_probe(args: tuple[Problem, Carry]) -> Tree:
-            problem, start = args
-            if isinstance(problem.mesh, ErrorControl):
-                problem = problem._replace(mesh=dataclasses.replace(problem.mesh, probed=probed))
-            return _scan_periods(options, problem, start)
-
-        return trees.jvp_along(with_probe, args, moving)
-
-    return kernel(lambda args: _scan_periods(options, *args), (problem, start), jvp=jvp)
+    return with_stand_in(lambda args: _scan_periods(options, *args), with_probe, (problem, start))
 
 
 def _scan_periods(options: Options, problem: Problem, start: Carry) -> tuple[Carry, Tree]:

@@ -110,6 +110,8 @@ class ErrorControl:
             probe=trees.choose(accepted, probe, scratch.probe),
         )
         pace = jnp.where(step.h == 0, course.pace, pace)
+        # The iteration's own estimate can miss a stiff component that is far smaller than the rest.
+        stiff |= outcome.rescued
         return scratch, Attempt(outcome._replace(status=status), accepted, stiff, pace)
 
     def _tolerance(self, size: Array) -> Array:
@@ -140,6 +142,7 @@ class ErrorControl:
         outcome = outcome._replace(
             status=jnp.where(succeeded(reference.status), outcome.status, reference.status),
             blur=outcome.blur + reference.blur,
+            rescued=outcome.rescued | reference.rescued,
             work=trees.add(outcome.work, reference.work),
         )
         return scratch._replace(memo=memo, reference_memo=reference_memo), outcome, reference.gamma

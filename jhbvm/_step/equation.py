@@ -90,6 +90,7 @@ def _node_times(rule: Coefficients, step: Step) -> Array:
 class Outcome(NamedTuple):
     gamma: Array
     blur: Array  # How much the last sweep still moved y.
+    rescued: Array
     status: Array
     work: Stats
 
@@ -127,7 +128,8 @@ def _outcome(solver: Solver, step: Step, root: Root) -> Outcome:
         evaluations=root.sweeps * solver.scheme.k,
         factorisations=root.factorisations,
     )
-    return Outcome(root.gamma, jnp.abs(step.h).astype(step.y.dtype) * root.change, status, work)
+    blur = jnp.abs(step.h).astype(step.y.dtype) * root.change
+    return Outcome(root.gamma, blur, root.rescued, status, work)
 
 
 def equation_for(

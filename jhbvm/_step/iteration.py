@@ -72,6 +72,7 @@ class Root(NamedTuple):
     change: Array  # The size of the last correction.
     converged: Array
     defined: Array  # Whether G was finite where the iteration began.
+    rescued: Array  # Whether plain sweeps were not enough.
     sweeps: Array
     factorisations: Array
 
@@ -87,7 +88,9 @@ def find_root(equation: Equation, guess: Array, memo: Memo, wanted: Array) -> tu
 def _untried(guess: Array) -> Root:
     no, zero = jnp.asarray(False), jnp.zeros((), int)
     change = jnp.full(guess.shape[1], jnp.inf, guess.dtype)
-    return Root(guess, change, converged=no, defined=~no, sweeps=zero, factorisations=zero)
+    return Root(
+        guess, change, converged=no, defined=~no, rescued=no, sweeps=zero, factorisations=zero
+    )
 
 
 class _Progress(NamedTuple):
@@ -168,7 +171,7 @@ def _rescue(
         # An ill-conditioned iteration amplifies rounding, and loses up to a quarter of the digits.
         lost = _eps(guess) ** 0.75 * (size_of(new.gamma) + equation.background)
         is_close = jnp.all(new.change - (_STALL * aim + lost + equation.tolerable) <= 0)
-        new = new._replace(converged=new.converged | is_close)
+        new = new._replace(converged=new.converged | is_close, rescued=is_attempt)
         root = trees.choose(is_attempt, new, root._replace(converged=found.is_root))._replace(
             sweeps=root.sweeps + new.sweeps + found.evaluations,
             factorisations=root.factorisations + is_fresh.astype(int),

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 from jax.interpreters import mlir
 from jaxlib.mlir import ir
-from jaxlib.mlir.dialects import func
+from jaxlib.mlir.dialects import func, stablehlo
 
 # XLA hands a reduction of 4096 elements or more to a library.
 MAX_REDUCED = 2048
@@ -73,7 +73,8 @@ def lower_fused(fn: Callable[..., Any]) -> Callable[..., Any]:
         with ir.InsertionPoint(function.add_entry_block()):
             body = mlir.lower_fun(lambda *args: [*fn(*args), _touch(args)])
             func.ReturnOp(list(body(context.replace(avals_out=avals), *function.arguments)))
-        call = func.CallOp(function, list(args))
+        # Else XLA folds a constant into the call, which then ignores that argument: see `_touch`.
+        call = func.CallOp(function, list(stablehlo.OptimizationBarrierOp(args).results))
         marks = {"inlineable": "false", "xla_cpu_small_call": "true"}
         attributes = {name: ir.StringAttr.get(value) for name, value in marks.items()}
         call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)

@@ -8,7 +8,7 @@ The functions given here must close over no tracer.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from . import fusion, trees
 from .trees import Tree
 
+Axes = Sequence[int | None]
 Flat = Callable[..., Sequence[Array]]
 # (args, the partial tree of their tangents) -> (result, the partial tree of its tangents)
 Rule = Callable[[Tree, Tree], tuple[Tree, Tree]]
@@ -27,7 +28,19 @@ Rule = Callable[[Tree, Tree], tuple[Tree, Tree]]
 def kernel(fn: Callable[[Tree], Tree], args: Tree, result: Tree = None, *, jvp: Rule) -> Tree:
     """`fn(args)`, as one native function where that is possible. Giving `result`, its shapes,
     puts off tracing `fn` until it is compiled, which may be never."""
-    return _with_rule(fn, jvp, args, result, is_inline=False)
+    return _with_rule(fn, _Written(_rule_on_leaves(jvp, args)), args, result, is_inline=False)
+
+
+def with_stand_in(
+    fn: Callable[[Tree], Tree], stand_in: Callable[[Tree, Tree], Tree], args: Tree
+) -> Tree:
+    """`kernel`, for which JAX differentiates `stand_in(pattern of the moving leaves, args)`."""
+    structure = jax.tree.structure(args)
+
+    def on_leaves(pattern: Tree) -> Flat:
+        return _on_leaves(functools.partial(stand_in, structure.unflatten(pattern)), args)
+
+    return _with_rule(fn, _Automatic(on_leaves), args, None, is_inline=False)
 
 
 def with_derivative(
@@ -37,9 +50,18 @@ def with_derivative(
 
     def jvp(args: Tree, moving: Tree) -> tuple[Array, Array]:
         value = with_derivative(fn, tangent, args)  # Not fn(args): that has no second derivative.
-        return value, tangent(value, args, moving)
+        operand = trees.shapes_of(moving)
 
-    return _with_rule(fn, jvp, args, None, is_inline=True)
+        def push(fixed: Tree, moving: Tree) -> Array:
+            return tangent(*fixed, moving)
+
+        def pull(fixed: Tree, cotangent: Array) -> Tree:
+            return jax.linear_transpose(functools.partial(push, fixed), operand)(cotangent)[0]
+
+        shape = trees.shapes_of(value)
+        return value, linear_kernel(push, pull, (value, args), moving, shape, is_inline=True)
+
+    return _with_rule(fn, _Written(_rule_on_leaves(jvp, args)), args, None, is_inline=True)
 
 
 def linear_kernel(
@@ -52,14 +74,10 @@ def linear_kernel(
 ) -> Tree:
     """`fn(fixed, operand)`, linear in `operand`, with `transpose(fixed, cotangents)` given."""
     forward = _on_leaves(lambda args: fn(*args), (fixed, operand))
-
-    def jvp(args: Tree, moving: Tree) -> tuple[Tree, Tree]:
-        return trees.jvp_along(lambda args: fn(*args), args, moving)
-
     routine = _Routine(
         vectorised=forward,
         serial=forward,
-        jvp=_rule_on_leaves(jvp, (fixed, operand)),
+        jvp=_Automatic(lambda _: forward),
         transpose=_on_leaves(lambda args: transpose(*args), (fixed, result)),
         fixed_count=len(jax.tree.leaves(fixed)),
         results=_avals(result),
@@ -95,11 +113,38 @@ def fused(
     return kernel(fn, args, result, jvp=jvp)
 
 
+class _Written(NamedTuple):
+    """A rule whose tangent is a linear kernel."""
+
+    rule: Rule
+
+    def __call__(self, leaves: Tree, moving: Tree) -> tuple[Tree, Tree]:
+        return self.rule(leaves, moving)
+
+    def batched(self, axes: Axes) -> "_Written":
+        return _Written(jax.vmap(self.rule, (list(axes), list(axes))))
+
+
+class _Automatic(NamedTuple):
+    """JAX's derivative of a function, which may depend on the pattern of the moving leaves."""
+
+    fn: Callable[[Tree], Flat]
+
+    def __call__(self, leaves: Tree, moving: Tree) -> tuple[Tree, Tree]:
+        fn = self.fn(trees.pattern_of(moving))
+        results, tangents = trees.jvp_along(lambda leaves: fn(*leaves), leaves, moving)
+        return results, trees.tangent_leaves(tangents, results)
+
+    def batched(self, axes: Axes) -> "_Automatic":
+        # The function is batched, not its rule: JAX cannot transpose the batched rule of a `cond`.
+        return _Automatic(lambda pattern: jax.vmap(self.fn(pattern), axes))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Routine:
     vectorised: Flat
     serial: Flat  # The same function, taking the members of a batch one after another.
-    jvp: Rule
+    jvp: _Written | _Automatic
     transpose: Flat | None
     fixed_count: int  # It is linear in the arguments after these.
     results: tuple[Any, ...]
@@ -119,15 +164,18 @@ class _Routine:
 
 
 def _with_rule(
-    fn: Callable[[Tree], Tree], jvp: Rule, args: Tree, result: Tree, is_inline: bool
+    fn: Callable[[Tree], Tree],
+    jvp: _Written | _Automatic,
+    args: Tree,
+    result: Tree,
+    is_inline: bool,
 ) -> Tree:
     flat, leaves = _on_leaves(fn, args), jax.tree.leaves(args)
     if result is None:
         traced, result = jax.make_jaxpr(lambda args: fn(args), return_shape=True)(args)
         flat = jaxpr_as_fun(traced)
-    rule = _rule_on_leaves(jvp, args)
     return _bind(
-        _Routine(flat, flat, rule, None, len(leaves), _avals(result), is_inline), args, result
+        _Routine(flat, flat, jvp, None, len(leaves), _avals(result), is_inline), args, result
     )
 
 
@@ -193,7 +241,7 @@ def _transpose(cotangents: Sequence[Any], *args: Any, routine: _Routine) -> list
     return [None] * len(fixed) + [r if ad.is_undefined_primal(x) else None for x, r in pairs]
 
 
-def _batch(args: Sequence[Array], axes: Sequence[int | None], *, routine: _Routine) -> Any:
+def _batch(args: Sequence[Array], axes: Axes, *, routine: _Routine) -> Any:
     args = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(args, axes, strict=True)]
     axes = tuple(None if a is None else 0 for a in axes)
     size = len(args[axes.index(0)])
@@ -209,14 +257,11 @@ def _batch(args: Sequence[Array], axes: Sequence[int | None], *, routine: _Routi
         results = jax.vmap(routine.transpose, in_axes, axis_size=size)(*args)
         return [r if a == 0 else r.sum(0) for r, a in zip(results, operand_axes, strict=True)]
 
-    def jvp(args: Tree, moving: Tree) -> tuple[Tree, Tree]:
-        return jax.vmap(routine.jvp, (list(axes), list(axes)))(args, moving)
-
     # Members that differ only in their tangents share one trajectory, so they go together.
     batched = _Routine(
         vectorised=jax.vmap(routine.vectorised, axes),
         serial=serial if 0 in fixed_axes else jax.vmap(routine.serial, axes),
-        jvp=jvp,
+        jvp=routine.jvp.batched(axes),
         transpose=transpose if routine.transpose else None,
         fixed_count=routine.fixed_count,
         results=tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in routine.results),
