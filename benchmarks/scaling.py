@@ -47,6 +47,17 @@ def long_run() -> None:
     compare("steps, gradient with checkpoint", gradient, 0.0, 100_000, 1_000_000)
 
 
+def rows() -> None:
+    def make(periods: int) -> Callable[[Any], Any]:
+        def total(alpha: Any) -> Any:
+            options = {"method": HBVM(4, 2), "mesh": Uniform(50), "save": "steps"}
+            return jnp.sum(solve(QUARTIC.f, np.array(QUARTIC.y0), periods, alpha, **options).ys)
+
+        return checked(jax.value_and_grad(total), 0.0)
+
+    compare("periods, save='steps', solve and gradient", make, 0.0, 1000, 10_000)
+
+
 def max_steps() -> None:
     def make(most: int) -> Callable[[Any], Any]:
         return checked(jax.grad(final(QUARTIC, mesh=Adaptive(max_steps=most))), 0.01)
@@ -87,6 +98,6 @@ def samples() -> None:
 
 
 if __name__ == "__main__":
-    for row in [long_run, max_steps, chain, heat, samples]:
+    for row in [long_run, rows, max_steps, chain, heat, samples]:
         if row.__name__ in sys.argv[1:] or not sys.argv[1:]:
             row()

@@ -66,6 +66,19 @@ def test_no_member_pays_for_a_jacobian_that_another_needs():
     assert (sol.stats.factorisations > 0).tolist() == [False, True, False]
 
 
+def test_members_that_step_together_keep_their_own_rows():
+    """As on a GPU. A sort is not fused, so here too the members cannot take turns."""
+
+    def f(t, y, z, a):
+        return a * jnp.sort(y) + 0.5 * z
+
+    times, rates = np.array([0.1, 0.45, 0.9]), np.array([[-1.0, -30.0], [np.nan, -5.0]])
+    sol = jax.vmap(jax.vmap(lambda a: solve(f, np.ones(1), 1.0, a, save=times)))(rates)
+    is_good = ~np.isnan(rates)
+    assert (sol.ok == is_good).all() and len(np.unique(sol.stats.steps)) == 4
+    close(sol.ys[is_good][..., 0], growth(times[None], rates[is_good][:, None]))
+
+
 def test_memory_does_not_grow_with_the_batch_in_reverse_mode():
     def scratch(size):
         def loss(xs):

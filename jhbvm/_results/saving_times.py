@@ -63,7 +63,9 @@ class AtTimes(NamedTuple):
 
     def _keys(self, problem: Problem) -> Array:
         """Distances from the origin, whichever way time runs. Round-off past t1 counts as t1."""
-        return lax.stop_gradient(jnp.minimum(jnp.abs(self.offsets), jnp.abs(problem.plan.offset1)))
+        keys = jnp.minimum(jnp.abs(self.offsets), jnp.abs(problem.plan.offset1))
+        # XLA would sort constant times while it compiles, and is very slow at that.
+        return lax.optimization_barrier(lax.stop_gradient(keys))
 
     def _errands(self, run: Run) -> _Errand:
         sink, plan = run.end.sinks["save"], run.problem.plan

@@ -30,14 +30,14 @@ _REDUCTIONS = frozenset(
 )
 _SAFE = _REDUCTIONS | frozenset(
     """
-    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp closed_call complex
-    concatenate cond conj convert_element_type copy cos custom_jvp_call custom_linear_solve div
-    dynamic_slice dynamic_update_slice empty empty2 eq eq_to exp exp2 expm1 floor gather ge gt imag
-    integer_pow iota is_finite jit le le_to log log1p log2 logistic lt lt_to max min mul ne neg not
-    one_minus_square optimization_barrier or pad pow real rem reshape rev round rsqrt scan select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze
-    stack stop_gradient sub tan tanh tile transpose unstack while xor
-    acos acosh asin asinh atan atanh cbrt cosh erf erfc sinh
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
+    cbrt ceil clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
+    custom_jvp_call custom_linear_solve custom_vmap_call div dynamic_slice dynamic_update_slice
+    empty empty2 eq eq_to erf erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite
+    jit le le_to log log1p log2 logistic lt lt_to max min mul ne neg not one_minus_square
+    optimization_barrier or pad pow real rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()
 )
 
@@ -61,8 +61,9 @@ def can_be_touched(aval: Any) -> bool:
     return aval.size > 0 and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
 
 
-def lower_fused(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `mlir.lower_fun`, for a function that `can_fuse`."""
+def lower_fused(fn: Callable[..., Any], buffers: int) -> Callable[..., Any]:
+    """Like `mlir.lower_fun`, for a function that `can_fuse` and updates its last few `buffers`.
+    Those are surely read, and XLA would copy them whole if they were touched as well."""
 
     def lower(context: Any, *args: Any) -> Any:
         module, avals = context.module_context, [*context.avals_out, _TOUCH]
@@ -71,7 +72,7 @@ def lower_fused(fn: Callable[..., Any]) -> Callable[..., Any]:
         function = func.FuncOp("jhbvm_kernel", signature, visibility="private", ip=module.ip)
         module.symbol_table.insert(function)
         with ir.InsertionPoint(function.add_entry_block()):
-            body = mlir.lower_fun(lambda *args: [*fn(*args), _touch(args)])
+            body = mlir.lower_fun(lambda *args: [*fn(*args), _touch(args[: len(args) - buffers])])
             func.ReturnOp(list(body(context.replace(avals_out=avals), *function.arguments)))
         # Else XLA folds a constant into the call, which then ignores that argument: see `_touch`.
         call = func.CallOp(function, list(stablehlo.OptimizationBarrierOp(args).results))

@@ -19,28 +19,32 @@ from jax.interpreters import ad, batching, mlir
 from . import fusion, trees
 from .trees import Tree
 
+_MOST_COPIED = 2**16
+
 Axes = Sequence[int | None]
 Flat = Callable[..., Sequence[Array]]
 # (args, the partial tree of their tangents) -> (result, the partial tree of its tangents)
 Rule = Callable[[Tree, Tree], tuple[Tree, Tree]]
 
 
-def kernel(fn: Callable[[Tree], Tree], args: Tree, result: Tree = None, *, jvp: Rule) -> Tree:
-    """`fn(args)`, as one native function where that is possible. Giving `result`, its shapes,
-    puts off tracing `fn` until it is compiled, which may be never."""
-    return _with_rule(fn, _Written(_rule_on_leaves(jvp, args)), args, result, is_inline=False)
+def kernel(
+    fn: Callable[[Tree], Tree], args: Tree, result: Tree, *, jvp: Rule, buffers: int = 0
+) -> Tree:
+    """`fn(args)`, as one native function where that is possible. `result` has its shapes, so `fn`
+    is not traced until it is compiled. The last `buffers` leaves are updated in place."""
+    return _with_rule(fn, _Written(_rule_on_leaves(jvp, args)), args, result, buffers=buffers)
 
 
 def with_stand_in(
     fn: Callable[[Tree], Tree], stand_in: Callable[[Tree, Tree], Tree], args: Tree
 ) -> Tree:
     """`kernel`, for which JAX differentiates `stand_in(pattern of the moving leaves, args)`."""
-    structure = jax.tree.structure(args)
+    structure, example = jax.tree.structure(args), trees.pattern_of(args)
 
     def on_leaves(pattern: Tree) -> Flat:
-        return _on_leaves(functools.partial(stand_in, structure.unflatten(pattern)), args)
+        return _on_leaves(functools.partial(stand_in, structure.unflatten(pattern)), example)
 
-    return _with_rule(fn, _Automatic(on_leaves), args, None, is_inline=False)
+    return _with_rule(fn, _Automatic(on_leaves), args, None)
 
 
 def with_derivative(
@@ -71,6 +75,7 @@ def linear_kernel(
     operand: Tree,
     result: Tree,
     is_inline: bool = False,
+    buffers: int = 0,
 ) -> Tree:
     """`fn(fixed, operand)`, linear in `operand`, with `transpose(fixed, cotangents)` given."""
     forward = _on_leaves(lambda args: fn(*args), (fixed, operand))
@@ -82,6 +87,7 @@ def linear_kernel(
         fixed_count=len(jax.tree.leaves(fixed)),
         results=_avals(result),
         is_inline=is_inline,
+        buffers=buffers,
     )
     return _bind(routine, (fixed, operand), result)
 
@@ -149,6 +155,7 @@ class _Routine:
     fixed_count: int  # It is linear in the arguments after these.
     results: tuple[Any, ...]
     is_inline: bool
+    buffers: int
     _traces: dict[Any, tuple[Any, bool]] = dataclasses.field(default_factory=dict, repr=False)
 
     def for_cpu(self, avals: Sequence[Any]) -> tuple[Any, bool]:
@@ -168,14 +175,17 @@ def _with_rule(
     jvp: _Written | _Automatic,
     args: Tree,
     result: Tree,
-    is_inline: bool,
+    is_inline: bool = False,
+    buffers: int = 0,
 ) -> Tree:
     flat, leaves = _on_leaves(fn, args), jax.tree.leaves(args)
     if result is None:
         traced, result = jax.make_jaxpr(lambda args: fn(args), return_shape=True)(args)
         flat = jaxpr_as_fun(traced)
     return _bind(
-        _Routine(flat, flat, jvp, None, len(leaves), _avals(result), is_inline), args, result
+        _Routine(flat, flat, jvp, None, len(leaves), _avals(result), is_inline, buffers),
+        args,
+        result,
     )
 
 
@@ -257,15 +267,19 @@ def _batch(args: Sequence[Array], axes: Axes, *, routine: _Routine) -> Any:
         results = jax.vmap(routine.transpose, in_axes, axis_size=size)(*args)
         return [r if a == 0 else r.sum(0) for r, a in zip(results, operand_axes, strict=True)]
 
-    # Members that differ only in their tangents share one trajectory, so they go together.
+    # Members that differ only in their tangents share one trajectory, so they go together. So do
+    # those with large buffers, which taking turns would copy in and out.
+    buffers = routine.results[len(routine.results) - routine.buffers :]
+    takes_turns = 0 in fixed_axes and sum(x.size for x in buffers) <= _MOST_COPIED
     batched = _Routine(
         vectorised=jax.vmap(routine.vectorised, axes),
-        serial=serial if 0 in fixed_axes else jax.vmap(routine.serial, axes),
+        serial=serial if takes_turns else jax.vmap(routine.serial, axes),
         jvp=routine.jvp.batched(axes),
         transpose=transpose if routine.transpose else None,
         fixed_count=routine.fixed_count,
         results=tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in routine.results),
         is_inline=routine.is_inline,
+        buffers=routine.buffers,
     )
     return _kernel_p.bind(*args, routine=batched), (0,) * len(routine.results)
 
@@ -277,8 +291,9 @@ def _lower(context: Any, *args: Any, routine: _Routine) -> Any:
 def _lower_for_cpu(context: Any, *args: Any, routine: _Routine) -> Any:
     traced, can_fuse = routine.for_cpu(context.avals_in)
     can_fuse &= not routine.is_inline and all(map(fusion.can_be_touched, context.avals_in))
-    lower = fusion.lower_fused if can_fuse else mlir.lower_fun
-    return lower(jaxpr_as_fun(traced))(context, *args)
+    fn = jaxpr_as_fun(traced)
+    lower = fusion.lower_fused(fn, routine.buffers) if can_fuse else mlir.lower_fun(fn)
+    return lower(context, *args)
 
 
 def _run_eagerly(*args: Array, routine: _Routine) -> Sequence[Array]:

@@ -42,7 +42,7 @@ class Body(NamedTuple):
 
 def loop(body: Body, control: Tree, x: Tree, params: Tree, rows: Tree) -> tuple[Tree, Tree, Tree]:
     """Run `body`, and return the last control, the last `x`, and `rows` with the outputs added."""
-    shapes = trees.shapes_of((control, x, rows))
+    shapes, buffers = trees.shapes_of((control, x, rows)), len(jax.tree.leaves(rows))
 
     def jvp(args: Tree, moving: Tree) -> tuple[Tree, Tree]:
         _, dx, dparams, drows = moving
@@ -54,10 +54,12 @@ def loop(body: Body, control: Tree, x: Tree, params: Tree, rows: Tree) -> tuple[
             _Run(control=args[0], x=args[1], params=args[2], last=output[0]),
             (dx, dparams, drows),
             shapes[1:],
+            buffers=buffers,
         )
         return output, (None, dx, drows)
 
-    return kernel(lambda args: _run(body, *args), (control, x, params, rows), shapes, jvp=jvp)
+    args = (control, x, params, rows)
+    return kernel(lambda args: _run(body, *args), args, shapes, jvp=jvp, buffers=buffers)
 
 
 class _Run(NamedTuple):
@@ -86,19 +88,35 @@ def _trip(body: Body, point: _Point, params: Tree) -> tuple[_Point, Decision, Tr
 def _run(body: Body, control: Tree, x: Tree, params: Tree, rows: Tree) -> Tree:
     def trip(carry: tuple[_Point, Tree]) -> tuple[_Point, Tree]:
         (point, decision, outputs), rows = _trip(body, carry[0], params), dict(carry[1])
+        is_idle = _roll_call(body.running(carry[0].control))[1]
         for name, slot in decision.slots.items():
             old = trees.read_row(rows[name], slot)
-            new = trees.choose(decision.accepted, trees.add(old, outputs[name]), old)
+            new = trees.choose(decision.accepted & ~is_idle, trees.add(old, outputs[name]), old)
             rows[name] = trees.write_row(rows[name], slot, new)
-        return point, rows
+        return trees.choose(is_idle, carry[0], point), rows
+
+    def is_going(control: Tree) -> Array:
+        return _roll_call(body.running(control))[0]
 
     def run(start: Tree) -> Tree:
         first = _first_point(body, start[0], start[1], params)
-        point, rows = lax.while_loop(lambda c: body.running(c[0].control), trip, (first, start[2]))
+        point, rows = lax.while_loop(lambda c: is_going(c[0].control), trip, (first, start[2]))
         return point.control, point.x, rows
 
     # The scratch may be large, so a loop with no trips does not even set it up.
-    return trees.rarely(body.running(control), run, (control, x, rows))
+    return trees.rarely(is_going(control), run, (control, x, rows))
+
+
+@jax.custom_batching.custom_vmap
+def _roll_call(running: Array) -> tuple[Array, Array]:
+    """Whether any member of a batch is running, and whether this one only waits for the others.
+    Left to itself, `vmap` would hold a finished member still by copying all its rows each trip."""
+    return running, jnp.asarray(False)
+
+
+@_roll_call.def_vmap
+def _roll_call_of_batch(size: int, is_batched: Tree, running: Array) -> Tree:
+    return (_roll_call(running.any())[0], ~running), (False, True)
 
 
 def _push(body: Body, run: _Run, tangents: Tree) -> Tree:
