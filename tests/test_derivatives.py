@@ -134,6 +134,15 @@ def test_saved_times(derivative):
         close(actual, expected, 1e-13)
 
 
+@BOTH_MODES
+def test_saved_times_when_rounding_decides_the_mesh(derivative):
+    def last_q(alpha):
+        options = {"mesh": Adaptive(1e-13, 1e-13), "save": np.arange(0.5, 100.1, 0.5)}
+        return solve(PROBLEM_1.f, PROBLEM_1.y0, 100, {"alpha": alpha}, **options).ys[-1, 0]
+
+    close(jax.jit(derivative(last_q))(0.01), -6858.5024, 1e-8)
+
+
 def test_every_step_and_dense_output_in_reverse():
     def loss(b):
         sol = solve(linear, 1.0, 2.0, {"a": -1.0, "b": b}, mesh=FINE, save="steps", dense=True)

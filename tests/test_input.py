@@ -112,6 +112,20 @@ def test_leak_checking_and_debug_nans():
         close(solve(linear, 1.0, 3.0, AB, dense=True).evaluate(2.5), linear_solution(2.5))
 
 
+def test_a_solve_stays_compiled_when_jit_is_disabled():
+    calls = []
+
+    def f(*arguments):
+        calls.append(None)
+        return linear(*arguments)
+
+    solve(f, 1.0, 3.0, AB, mesh=FINE)
+    traces = len(calls)
+    with jax.disable_jit():
+        close(solve(f, 1.0, 3.0, AB, mesh=FINE).y1, linear_solution(3.0))
+    assert len(calls) == traces
+
+
 def test_importing_changes_no_setting_and_needs_no_extra():
     program = """
 import sys, jax

@@ -18,6 +18,7 @@ from .._step.equation import Field, Solver
 from .._tracing import trees
 from .._tracing.closure import Closure
 from .._tracing.kernel import with_stand_in
+from .._tracing.loop import FINGERPRINT
 from .._tracing.poison import contained
 from .._tracing.trees import Tree
 from .grid import Interval, Place
@@ -91,7 +92,8 @@ def _scan_periods(options: Options, problem: Problem, start: Carry) -> tuple[Car
         end, summaries = scan(start, count)
     else:  # Reverse mode keeps the start of √n blocks, and the inside of one.
         size = math.isqrt(count)
-        block = jax.checkpoint(lambda carry, _: scan(carry, size), prevent_cse=False)
+        policy = jax.checkpoint_policies.save_only_these_names(FINGERPRINT)
+        block = jax.checkpoint(lambda carry, _: scan(carry, size), prevent_cse=False, policy=policy)
         end, blocks = lax.scan(block, start, length=-(-count // size))
         summaries = jax.tree.map(lambda x: lax.collapse(x, 0, 2), blocks)
     summaries = jax.tree.map(lambda x: x[: options.periods], summaries)

@@ -1,7 +1,7 @@
 """The paper's mesh: the same number of equal steps in every period."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ class _Scratch(NamedTuple):
 class EqualSteps:
     steps: Array  # Traced, so that a convergence study compiles once.
     max_steps: int = dataclasses.field(metadata={"static": True})
+    has_choices: ClassVar[bool] = False
 
     def steps_before(self, fraction: Array) -> Array:
         return jnp.floor(_rounded_up(fraction * self.steps)).astype(int)
@@ -48,13 +49,19 @@ class EqualSteps:
         return jnp.where(_rounded_up(point) >= period.end, period.end, point)
 
     def attempt(
-        self, solver: Solver, scratch: _Scratch, course: Course, period: Period, step: Step
+        self,
+        solver: Solver,
+        scratch: _Scratch,
+        course: Course,
+        period: Period,
+        step: Step,
+        hint: Array,
     ) -> tuple[_Scratch, Attempt]:
         tolerable = self.tolerable(step.y, course)
         outcome, memo = solve_step(solver, step, scratch.guess, scratch.memo, tolerable=tolerable)
         extrapolated = rebase(solver.rule, outcome.gamma[:EXTRAPOLATED], 1.0, 1.0)
         following = _Scratch(scratch.taken + 1, jnp.where(memo.stiff, 0, extrapolated), memo)
-        return following, Attempt(outcome, succeeded(outcome.status), memo.stiff, course.pace)
+        return following, Attempt(outcome, succeeded(outcome.status), memo.stiff, course.pace, hint)
 
 
 def _rounded_up(x: Array) -> Array:

@@ -1,7 +1,7 @@
 """The adaptive mesh: accept a step if its error is within the tolerance, and size the next."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,9 +33,9 @@ _FIRST_STEP = 1 / 16  # Of the period. A whole one could step over what happens 
 _SAFETY = 0.87  # At order 16 this aims at a tenth of what is allowed; rejections are rare.
 _MOST_GROWTH, _MOST_SHRINKAGE = 4.0, 0.2
 _SHRINKAGE_AFTER_MISJUDGING = 0.4  # The error did not follow its order: a kink, or stiffness.
-# Step sizes come from a ladder, so that rounding does not change the mesh when reverse mode or a
-# batch computes it again.
-_RUNGS_PER_OCTAVE = 16
+# A step grows by a whole number of rungs, so that rounding seldom changes the mesh, and so that one
+# byte can hold a choice: twice the rung above the lowest, plus 1 if the step is accepted.
+_RUNGS_PER_OCTAVE, _LOWEST_RUNG = 16, -64
 
 
 class _Trend(NamedTuple):
@@ -65,6 +65,7 @@ class ErrorControl:
     bound_inside: bool = dataclasses.field(metadata={"static": True})
     # Which of the values that f closes over are being differentiated. None if nothing is.
     probed: tuple[bool, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    has_choices: ClassVar[bool] = True
 
     def tolerable(self, y: Array, course: Course) -> Array:
         return _REFERENCE_AIM * self._tolerance(jnp.abs(y))
@@ -87,7 +88,13 @@ class ErrorControl:
         return jnp.where(steps > 1, at + rest / jnp.maximum(steps, 1), period.end)
 
     def attempt(
-        self, solver: Solver, scratch: _Scratch, course: Course, period: Period, step: Step
+        self,
+        solver: Solver,
+        scratch: _Scratch,
+        course: Course,
+        period: Period,
+        step: Step,
+        hint: Array,
     ) -> tuple[_Scratch, Attempt]:
         share = jnp.maximum(_SHARE * _ratio(step.h, period.length), _LEAST_SHARE).astype(
             step.y.dtype
@@ -97,8 +104,9 @@ class ErrorControl:
         error = jnp.where(succeeded(outcome.status) & ~jnp.isnan(error), error, jnp.inf).astype(
             float
         )
-        accepted = error <= 1
-        pace = _next_pace(_pace(course, period), step.h, error, order_of(solver), scratch)
+        choice = jnp.where(hint > 0, hint, _choice(error, order_of(solver), scratch.was_rejected))
+        accepted = (choice & 1 == 1) & succeeded(outcome.status)
+        pace = _next_pace(_pace(course, period), step.h, choice)
         status = self._verdict(scratch, period, step, outcome.status, accepted, pace)
         accepted &= succeeded(status)
         stiff = scratch.memo.stiff | scratch.reference_memo.stiff
@@ -112,7 +120,7 @@ class ErrorControl:
         pace = jnp.where(step.h == 0, course.pace, pace)
         # The iteration's own estimate can miss a stiff component that is far smaller than the rest.
         stiff |= outcome.rescued
-        return scratch, Attempt(outcome._replace(status=status), accepted, stiff, pace)
+        return scratch, Attempt(outcome._replace(status=status), accepted, stiff, pace, choice)
 
     def _tolerance(self, size: Array) -> Array:
         return self.atol + self.rtol * size + jnp.finfo(size.dtype).tiny
@@ -216,16 +224,21 @@ def _pace(course: Course, period: Period) -> Array:
     return jnp.where(course.pace > 0, course.pace, first)
 
 
-def _next_pace(pace: Array, h: Array, error: Array, order: int, scratch: _Scratch) -> Array:
-    """The step at which the error would have been just right (Hairer, Nørsett, Wanner II.4)."""
+def _choice(error: Array, order: int, was_rejected: Array) -> Array:
+    """Go to the step whose error would have been just right (Hairer, Nørsett, Wanner II.4)."""
     octaves = jnp.log2(_SAFETY) - jnp.log2(error) / (order + 1)
     most = jnp.where(error <= 1, 1.0, _SHRINKAGE_AFTER_MISJUDGING)
-    most = jnp.where(scratch.was_rejected, most, _MOST_GROWTH)
+    most = jnp.where(was_rejected, most, _MOST_GROWTH)
     octaves = jnp.clip(octaves, jnp.log2(_MOST_SHRINKAGE), jnp.log2(most))
-    rung = jnp.round(_RUNGS_PER_OCTAVE * (jnp.log2(jnp.abs(h)) + octaves))
-    proposed = jnp.exp2(rung / _RUNGS_PER_OCTAVE)
+    rung = jnp.round(_RUNGS_PER_OCTAVE * octaves)
+    return (2 * (rung - _LOWEST_RUNG) + jnp.where(error <= 1, 1, 0)).astype(jnp.uint8)
+
+
+def _next_pace(pace: Array, h: Array, choice: Array) -> Array:
+    rung = (choice >> 1).astype(pace.dtype) + _LOWEST_RUNG
+    proposed = jnp.abs(h) * jnp.exp2(rung / _RUNGS_PER_OCTAVE)
     # A step cut short to land on a sample says nothing against the longer one.
-    return jnp.where(octaves > 0, jnp.maximum(proposed, pace), proposed)
+    return jnp.where(rung > 0, jnp.maximum(proposed, pace), proposed)
 
 
 def _ratio(numerator: Array, denominator: Array) -> Array:

@@ -5,7 +5,7 @@ fractions at which the march begins and ends do, so the mesh moves with them.
 """
 
 import functools
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -50,10 +50,13 @@ class Attempt(NamedTuple):
     accepted: Array
     stiff: Array
     pace: Array
+    choice: Array  # As a hint, it makes the mesh accept or reject, and set the pace, as it did now.
 
 
 class Mesh(Protocol):
     """Where steps fall. `scratch` is whatever it needs to remember within a period."""
+
+    has_choices: ClassVar[bool]
 
     @property
     def max_steps(self) -> int: ...
@@ -66,7 +69,13 @@ class Mesh(Protocol):
     def next_point(self, scratch: Tree, course: Course, period: "Period", at: Array) -> Array: ...
 
     def attempt(
-        self, solver: Solver, scratch: Tree, course: Course, period: "Period", step: Step
+        self,
+        solver: Solver,
+        scratch: Tree,
+        course: Course,
+        period: "Period",
+        step: Step,
+        hint: Array,
     ) -> tuple[Tree, Attempt]: ...
 
 
@@ -110,7 +119,8 @@ def march(
             functools.partial(_decide, solver, {k: spare_row(s) for k, s in sinks.items()})
         ),
         apply=functools.partial(_apply, solver, with_gamma),
-        same_path=lambda one, other: jnp.abs(one.checksum - other.checksum) <= 1e-6,
+        fingerprint=lambda march: march.checksum,
+        has_choices=period.mesh.has_choices,
         max_trips=period.mesh.max_steps,
     )
     start = March(
@@ -132,12 +142,18 @@ def _step_between(period: Period, y: Array, lower: Array, upper: Array) -> Step:
 
 
 def _decide(
-    solver: Solver, spares: dict[str, int], old: March, scratch: Tree, x: Sum, period: Period
+    solver: Solver,
+    spares: dict[str, int],
+    old: March,
+    scratch: Tree,
+    x: Sum,
+    period: Period,
+    hint: Array,
 ) -> tuple[March, Tree, Decision]:
     course = old.course._replace(peak=jnp.maximum(old.course.peak, jnp.abs(x.y)))
     upper = period.mesh.next_point(scratch, course, period, old.reached)
     step = _step_between(period, x.y, old.reached, upper)
-    scratch, attempt = period.mesh.attempt(solver, scratch, course, period, step)
+    scratch, attempt = period.mesh.attempt(solver, scratch, course, period, step, hint)
     accepted, status, is_last = attempt.accepted, attempt.outcome.status, upper == period.end
     work = attempt.outcome.work._replace(
         steps=(accepted & (step.h != 0)).astype(int), rejected=(~accepted).astype(int)
@@ -160,7 +176,7 @@ def _decide(
     )
     record = _Record(old.reached, upper, attempt.outcome.gamma, attempt.stiff)
     slots = {name: slot for name, (_, slot) in filed.items() if slot is not None}
-    return new, scratch, Decision(record, accepted, slots)
+    return new, scratch, Decision(record, accepted, attempt.choice, slots)
 
 
 def _apply(

@@ -49,7 +49,8 @@ def specialise(fn: Callable[..., Result], *args: Tree) -> Callable[..., Result]:
 
 
 def _call(compiled: Callable[..., Result], arrays: Tree, keep_alive: Any, *rest: Tree) -> Result:
-    return compiled(arrays, *rest)
+    with jax.disable_jit(False):  # Or every period would compile its kernels afresh.
+        return compiled(arrays, *rest)
 
 
 def _cached_jit(fn: Callable[..., Result], structure: Any, holders: Any) -> Callable[..., Result]:

@@ -34,7 +34,7 @@ _SAFE = _REDUCTIONS | frozenset(
     cbrt ceil clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
     custom_jvp_call custom_linear_solve custom_vmap_call div dynamic_slice dynamic_update_slice
     empty empty2 eq eq_to erf erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite
-    jit le le_to log log1p log2 logistic lt lt_to max min mul ne neg not one_minus_square
+    jit le le_to log log1p log2 logistic lt lt_to max min mul name ne neg not one_minus_square
     optimization_barrier or pad pow real rem reshape rev round rsqrt scan select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose unstack while xor

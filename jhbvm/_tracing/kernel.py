@@ -42,7 +42,9 @@ def with_stand_in(
     structure, example = jax.tree.structure(args), trees.pattern_of(args)
 
     def on_leaves(pattern: Tree) -> Flat:
-        return _on_leaves(functools.partial(stand_in, structure.unflatten(pattern)), example)
+        return _on_leaves(
+            functools.partial(stand_in, jax.tree.unflatten(structure, pattern)), example
+        )
 
     return _with_rule(fn, _Automatic(on_leaves), args, None)
 

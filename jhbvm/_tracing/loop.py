@@ -3,6 +3,9 @@
 Each trip has two halves. `decide` does whatever has no derivative (iterating, choosing a step,
 rejecting it) and writes a record. `apply` is the differentiable map that the record describes.
 Reverse mode runs the loop again, keeps the records on a short tape, and walks the tape backwards.
+
+Rounding can tip a choice when the loop is run again. That is harmless to the final x, but outputs
+would land in other rows. So a loop with rows leaves a trail of choices for later runs to follow.
 """
 
 import functools
@@ -13,6 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from . import trees
 from .kernel import fused, kernel, linear_kernel
@@ -21,11 +25,15 @@ from .trees import Tree
 # The tape and the checkpoints are cleared for every run, so they must be cheap beside one.
 _BUFFER_BYTES = 2**23
 _SHORTEST_TAPE, _USUAL_TAPE = 2, 32
+_SAME_PATH = 1e-6
+# What `jax.checkpoint` must keep, for a loop to be checked against its very first run.
+FINGERPRINT = "jhbvm_fingerprint"
 
 
 class Decision(NamedTuple):
     record: Tree
     accepted: Array
+    choice: Array  # A byte that, given back as the hint, makes `decide` choose the same again.
     slots: dict[str, Array]  # The row of each buffer to which this trip's output is added.
 
 
@@ -34,77 +42,101 @@ class Body(NamedTuple):
 
     start: Callable[[Tree, Tree, Tree], Tree]  # (control, x, params) -> scratch
     running: Callable[[Tree], Array]  # control -> whether to go on
-    decide: Callable[[Tree, Tree, Tree, Tree], tuple[Tree, Tree, Decision]]
+    # (control, scratch, x, params, a hint or 0) -> (control, scratch, decision)
+    decide: Callable[[Tree, Tree, Tree, Tree, Array], tuple[Tree, Tree, Decision]]
     apply: Callable[[Tree, Tree, Tree], tuple[Tree, Tree]]  # (record, x, params) -> (x, outputs)
-    same_path: Callable[[Tree, Tree], Array]  # Whether two final controls made the same trips.
+    fingerprint: Callable[[Tree], Array]  # control -> a number that depends on every trip so far
+    has_choices: bool
     max_trips: int
 
 
 def loop(body: Body, control: Tree, x: Tree, params: Tree, rows: Tree) -> tuple[Tree, Tree, Tree]:
     """Run `body`, and return the last control, the last `x`, and `rows` with the outputs added."""
-    shapes, buffers = trees.shapes_of((control, x, rows)), len(jax.tree.leaves(rows))
+    _, *results = _loop(body, None, control, x, params, rows)
+    return tuple(results)
+
+
+def _loop(
+    body: Body, trail: Array | None, control: Tree, x: Tree, params: Tree, rows: Tree
+) -> Tree:
+    """The same, following `trail` where it is not 0, and returning it filled in."""
+    shapes, buffers = trees.shapes_of((trail, control, x, rows)), len(jax.tree.leaves(rows))
 
     def jvp(args: Tree, moving: Tree) -> tuple[Tree, Tree]:
-        _, dx, dparams, drows = moving
-        dx, drows = trees.merge((dx, drows), trees.zeros(shapes[1:]))
-        output = loop(body, *args)
+        (given, *args), (*_, dx, dparams, drows) = args, moving
+        dx, drows = trees.merge((dx, drows), trees.zeros(shapes[2:]))
+        needs_trail = given is None and buffers and body.has_choices
+        blank = jnp.zeros(body.max_trips + 1, jnp.uint8) if needs_trail else given
+        trail, *output = _loop(body, blank, *args)
+        fingerprint = checkpoint_name(body.fingerprint(output[0]), FINGERPRINT) if buffers else None
         dx, drows = linear_kernel(
             functools.partial(_push, body),
             functools.partial(_pull, body, trees.pattern_of(dparams)),
-            _Run(control=args[0], x=args[1], params=args[2], last=output[0]),
+            _Run(trail, control=args[0], x=args[1], params=args[2], fingerprint=fingerprint),
             (dx, dparams, drows),
-            shapes[1:],
+            shapes[2:],
             buffers=buffers,
         )
-        return output, (None, dx, drows)
+        return (None if needs_trail else trail, *output), (None, None, dx, drows)
 
-    args = (control, x, params, rows)
+    args = (trail, control, x, params, rows)
     return kernel(lambda args: _run(body, *args), args, shapes, jvp=jvp, buffers=buffers)
 
 
 class _Run(NamedTuple):
+    trail: Array | None
     control: Tree
     x: Tree
     params: Tree
-    last: Tree
+    fingerprint: Array | None  # At its end, if it has rows.
 
 
 class _Point(NamedTuple):
     control: Tree
     scratch: Tree
     x: Tree
+    trips: Array
 
 
 def _first_point(body: Body, control: Tree, x: Tree, params: Tree) -> _Point:
-    return _Point(control, body.start(*lax.stop_gradient((control, x, params))), x)
+    scratch = body.start(*lax.stop_gradient((control, x, params)))
+    return _Point(control, scratch, x, trips=jnp.zeros((), int))
 
 
-def _trip(body: Body, point: _Point, params: Tree) -> tuple[_Point, Decision, Tree]:
-    control, scratch, decision = body.decide(*lax.stop_gradient((*point, params)))
+def _trip(
+    body: Body, point: _Point, params: Tree, trail: Array | None
+) -> tuple[_Point, Decision, Tree]:
+    hint = jnp.zeros((), jnp.uint8) if trail is None else trees.read_row(trail, point.trips)
+    seen = (point.control, point.scratch, point.x, params, hint)
+    control, scratch, decision = body.decide(*lax.stop_gradient(seen))
     x, outputs = body.apply(decision.record, point.x, params)
-    return _Point(control, scratch, trees.choose(decision.accepted, x, point.x)), decision, outputs
+    x = trees.choose(decision.accepted, x, point.x)
+    return _Point(control, scratch, x, point.trips + 1), decision, outputs
 
 
-def _run(body: Body, control: Tree, x: Tree, params: Tree, rows: Tree) -> Tree:
-    def trip(carry: tuple[_Point, Tree]) -> tuple[_Point, Tree]:
-        (point, decision, outputs), rows = _trip(body, carry[0], params), dict(carry[1])
-        is_idle = _roll_call(body.running(carry[0].control))[1]
+def _run(body: Body, trail: Array | None, control: Tree, x: Tree, params: Tree, rows: Tree) -> Tree:
+    def trip(carry: Tree) -> Tree:
+        before, trail, rows = carry[0], carry[1], dict(carry[2])
+        point, decision, outputs = _trip(body, before, params, trail)
+        is_idle = _roll_call(body.running(before.control))[1]
+        trail = trees.write_row(trail, before.trips, None if trail is None else decision.choice)
         for name, slot in decision.slots.items():
             old = trees.read_row(rows[name], slot)
             new = trees.choose(decision.accepted & ~is_idle, trees.add(old, outputs[name]), old)
             rows[name] = trees.write_row(rows[name], slot, new)
-        return trees.choose(is_idle, carry[0], point), rows
+        return trees.choose(is_idle, before, point), trail, rows
 
     def is_going(control: Tree) -> Array:
         return _roll_call(body.running(control))[0]
 
     def run(start: Tree) -> Tree:
-        first = _first_point(body, start[0], start[1], params)
-        point, rows = lax.while_loop(lambda c: is_going(c[0].control), trip, (first, start[2]))
-        return point.control, point.x, rows
+        trail, control, x, rows = start
+        first = (_first_point(body, control, x, params), trail, rows)
+        point, trail, rows = lax.while_loop(lambda c: is_going(c[0].control), trip, first)
+        return trail, point.control, point.x, rows
 
     # The scratch may be large, so a loop with no trips does not even set it up.
-    return trees.rarely(is_going(control), run, (control, x, rows))
+    return trees.rarely(is_going(control), run, (trail, control, x, rows))
 
 
 @jax.custom_batching.custom_vmap
@@ -130,19 +162,19 @@ def _push(body: Body, run: _Run, tangents: Tree) -> Tree:
 
     paired = body._replace(
         start=lambda control, x, params: body.start(control, x[0], params[0]),
-        decide=lambda control, scratch, x, params: body.decide(control, scratch, x[0], params[0]),
+        decide=lambda c, scratch, x, params, hint: body.decide(c, scratch, x[0], params[0], hint),
         apply=apply,
     )
-    last, (_, dx), drows = loop(paired, run.control, (run.x, dx), (run.params, dparams), drows)
-    return _unless_strayed(body, run, last, drows, dx), drows
+    pairs = (run.x, dx), (run.params, dparams)
+    _, last, (_, dx), drows = _loop(paired, run.trail, run.control, *pairs, drows)
+    return _unless_strayed(run, body.fingerprint(last), dx), drows
 
 
-def _unless_strayed(body: Body, run: _Run, last: Tree, rows: Tree, derivative: Tree) -> Tree:
-    """Rounding could tip a decision when the loop is run again. Its outputs would then belong to
-    other rows, and the derivative would be wrong: make it NaN instead."""
-    if not jax.tree.leaves(rows):
+def _unless_strayed(run: _Run, fingerprint: Array, derivative: Tree) -> Tree:
+    """If the trail could not be followed, the derivative would be wrong: make it NaN instead."""
+    if run.fingerprint is None:
         return derivative
-    factor = jnp.where(body.same_path(run.last, last), 1.0, jnp.nan)
+    factor = jnp.where(jnp.abs(fingerprint - run.fingerprint) <= _SAME_PATH, 1.0, jnp.nan)
     return jax.tree.map(lambda d: d * factor.astype(d.dtype), derivative)
 
 
@@ -173,7 +205,7 @@ class _Reversal(NamedTuple):
     positions: Array
     top: Array
     remaining: Array  # The trips before this one are still to be reversed.
-    last: Tree
+    fingerprint: Array
     cotangents: Tree
 
 
@@ -182,8 +214,8 @@ def _reverse(body: Body, pattern: Tree, run: _Run, cotangents: Tree) -> Tree:
     x_bar, rows_bar = cotangents
     first = _first_point(body, run.control, run.x, run.params)
     # Traced here, once, to learn what a tape holds.
-    trip = jax.jit(lambda point, params: _trip(body, point, params)[:2])
-    entry = (trees.shapes_of(run.x), jax.eval_shape(trip, first, run.params)[1])
+    trip = jax.jit(lambda *args: _trip(body, *args)[:2])
+    entry = (trees.shapes_of(run.x), jax.eval_shape(trip, first, run.params, run.trail)[1])
     length, depth = _buffer_sizes(body.max_trips, entry, first)
 
     def record(point: _Point, trips: Array) -> tuple[_Point, Tree, Array]:
@@ -191,7 +223,7 @@ def _reverse(body: Body, pattern: Tree, run: _Run, cotangents: Tree) -> Tree:
 
         def advance(carry: Tree) -> Tree:
             point, tape, count = carry
-            following, decision = trip(point, run.params)
+            following, decision = trip(point, run.params, run.trail)
             # The tape has one entry to spare, since a rejected trip is written too.
             tape = trees.write_row(tape, count % (length + 1), (point.x, decision))
             return following, tape, count + decision.accepted.astype(int)
@@ -225,7 +257,7 @@ def _reverse(body: Body, pattern: Tree, run: _Run, cotangents: Tree) -> Tree:
             positions=trees.write_row(state.positions, state.top + 1, position + count),
             top=state.top + jnp.where(arrived, jnp.where(undone == count, -1, 0), 1),
             remaining=jnp.where(arrived, position + count - undone, state.remaining),
-            last=trees.choose(is_first, point.control, state.last),
+            fingerprint=jnp.where(is_first, body.fingerprint(point.control), state.fingerprint),
             cotangents=cotangents,
         )
 
@@ -235,11 +267,11 @@ def _reverse(body: Body, pattern: Tree, run: _Run, cotangents: Tree) -> Tree:
         positions=jnp.zeros(depth + 1, int),
         top=zero,
         remaining=zero + body.max_trips + 1,
-        last=run.control,
+        fingerprint=body.fingerprint(run.control),
         cotangents=(x_bar, trees.zeros(trees.shapes_of(trees.pick(pattern, run.params)))),
     )
     end = lax.while_loop(lambda state: state.top >= 0, visit, start)
-    return _unless_strayed(body, run, end.last, rows_bar, end.cotangents)
+    return _unless_strayed(run, end.fingerprint, end.cotangents)
 
 
 def _stride(gap: Array, length: int, free_checkpoints: Array) -> Array:
