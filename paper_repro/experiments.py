@@ -75,9 +75,11 @@ def cassini_claims(runs: Runs) -> list[Claim]:
             least = gaps[: len(gaps) // 31 * 31].reshape(-1, 31).max(axis=1).min()
             claims.append(within(f"{name} least change in 31 steps", least, 1e-5, np.inf))
             continue
+        claims.append(within(f"{name} last change in 31 steps", gaps[-620:].max(), 0, 1e-7))
+        if (k, s) == SPECTRAL:  # The paper gives no range for its reference.
+            continue
         H = np.abs(PROBLEM_3.energy(sol)[-620:])
         claims += [
-            within(f"{name} last change in 31 steps", gaps[-620:].max(), 0, 1e-7),
             within(f"{name} least |H| when locked", H.min(), 0.0225, 0.027),
             within(f"{name} largest |H| when locked", H.max(), 0.0225, 0.027),
         ]

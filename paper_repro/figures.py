@@ -33,6 +33,8 @@ def figure_1(runs: Runs) -> Figure:
     for (top, middle, bottom), (_, sol) in columns:
         plot.energy(sol, PROBLEM_1.H, ax=top, **DOTS)
         plot.energy(sol, PROBLEM_1.H, ax=middle, change=True, **DOTS)
+        for ax in (top, middle):
+            ax.set_xticks([0, 50_000, 100_000])
         plot.phase_portrait(sol, bottom, **DOTS)
         two_periods = _rows(sol, slice(50 * 9_998, 50 * 10_000 + 1))
         plot.phase_portrait(two_periods, bottom, linestyle="", marker="+", color="black")

@@ -15,7 +15,7 @@ _MAX_FOR_COVARIANCE = 256
 # Without it, the search has converged if the gradient has fallen by this factor.
 _SMALL_GRADIENT = 1e-4
 _MAX_LISTED = 20
-_LEAST_CURVE_POINTS, _CURVE_POINTS_PER_ROW = 128, 4
+_LEAST_CURVE_POINTS, _CURVE_POINTS_PER_ROW = 512, 4
 
 
 class Curves(NamedTuple):
