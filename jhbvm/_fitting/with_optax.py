@@ -1,6 +1,8 @@
 """The search with an optax optimiser, on the mean square of the residuals, in reverse mode."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,8 +19,8 @@ from .parameters import flatten
 
 _DEFAULT_BUDGET = 5000
 # Stop when this many evaluations have not lowered the loss by this fraction. Momentum can carry
-# an optimiser uphill for dozens of steps.
-_PATIENCE, _LEAST_GAIN = 100, 1e-8
+# an optimiser uphill for dozens of steps, unless it has a line search.
+_PATIENCE, _PATIENCE_WITH_LINE_SEARCH, _LEAST_GAIN = 100, 25, 1e-8
 
 
 class _Loss:
@@ -28,6 +30,7 @@ class _Loss:
         self.objective, self.budget, self.bar = objective, budget, bar
         self.best = self.latest = objective.misfit(objective.parameters.guess, reverse=True)
         self.evaluations = self.improved_at = 1
+        self.promotion = jax.config.jax_numpy_dtype_promotion
 
     def at(self, x: np.ndarray) -> Misfit:
         x = np.clip(x, self.objective.parameters.lower, self.objective.parameters.upper)
@@ -43,9 +46,9 @@ class _Loss:
         self.bar.update()
         return self.latest
 
-    def has_settled(self) -> bool:
+    def has_settled(self, patience: int) -> bool:
         is_exact = self.best.mean_square <= self.objective.resolution**2
-        return is_exact or self.evaluations - self.improved_at >= _PATIENCE
+        return is_exact or self.evaluations - self.improved_at >= patience
 
     def gradient(self, misfit: Misfit) -> Tree:
         """Without the part that would push a parameter through its bound."""
@@ -55,7 +58,8 @@ class _Loss:
 
     def __call__(self, params: Tree) -> Array:
         """For line searches: the value, with the gradient as its derivative."""
-        misfit = self.at(flatten(jax.tree.map(checks.known, params)))
+        with jax.numpy_dtype_promotion(self.promotion):  # The solve is compiled for that.
+            misfit = self.at(flatten(jax.tree.map(checks.known, params)))
         change = jax.tree.map(lambda p: p - lax.stop_gradient(p), params)
         return misfit.mean_square + optax.tree.vdot(self.gradient(misfit), change)
 
@@ -74,12 +78,15 @@ def search(objective: Objective, optimizer: Any, budget: int | None, progress: b
 def _minimise(loss: _Loss, optimizer: Any) -> None:
     parameters, current = loss.objective.parameters, loss.best
     state, idle = optimizer.init(parameters.example), 0
-    while not loss.has_settled() and idle < _PATIENCE:
-        params, gradient = parameters.tree(current.x, jnp.asarray), loss.gradient(current)
-        extras = {"value": jnp.asarray(current.mean_square), "grad": gradient, "value_fn": loss}
-        # A line search then calls the loss with values, and not compile a solve of its own.
-        with jax.disable_jit(), jax.numpy_dtype_promotion("standard"):
-            updates, state = optimizer.update(gradient, state, params, **extras)
+    update: Callable[..., Tree] = functools.partial(_update, optimizer, loss)
+    if _has_line_search(optimizer, state, parameters.example):
+        # It must call the loss with values, or it would compile a solve of its own.
+        update, patience = jax.disable_jit()(update), _PATIENCE_WITH_LINE_SEARCH
+    else:
+        update, patience = jax.jit(update), _PATIENCE
+    while not loss.has_settled(patience) and idle < patience:
+        params, value = parameters.tree(current.x, jnp.asarray), jnp.asarray(current.mean_square)
+        updates, state = update(loss.gradient(current), state, params, value)
         step = flatten(updates)
         if not math.isfinite(step.sum()):
             return
@@ -87,3 +94,28 @@ def _minimise(loss: _Loss, optimizer: Any) -> None:
             step /= 2
         idle = idle + 1 if np.array_equal(trial.x, current.x) else 0
         current = trial
+
+
+def _update(
+    optimizer: Any,
+    loss: Callable[[Tree], Array],
+    gradient: Tree,
+    state: Tree,
+    params: Tree,
+    value: Array,
+) -> Tree:
+    with jax.numpy_dtype_promotion("standard"):  # optax relies on it.
+        return optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=loss)
+
+
+def _has_line_search(optimizer: Any, state: Tree, params: Tree) -> bool:
+    calls = []
+
+    def loss(_: Tree) -> Array:
+        calls.append(True)
+        return jnp.zeros(())
+
+    jax.eval_shape(
+        functools.partial(_update, optimizer, loss), params, state, params, jnp.zeros(())
+    )
+    return bool(calls)
