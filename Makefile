@@ -7,7 +7,7 @@ BIN = $(abspath $(VENV))/bin
 .PRECIOUS: $(VENV)/.has-%
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(PYTEST)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(PYTEST)
 
 demo: $(VENV)/.has-plot
 	mkdir -p output && cd output && $(BIN)/python ../examples/demo.py

@@ -59,7 +59,7 @@ def read_cells(path):
     lines = [
         line
         for line in text.splitlines()
-        if line.strip(" \t,;|") and not line.startswith(("#", "sep="))
+        if line.strip(" \t,;|") and not line.startswith(("#", "sep=", "```"))
     ]
     if len(lines) < 5:
         raise ValueError("it has fewer than four rows of measurements")

@@ -18,6 +18,12 @@ def _close_figures():
     pyplot.close("all")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _forget_compiled_code():
+    yield
+    jax.clear_caches()  # It would add up to many gigabytes.
+
+
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="also run the tests marked so")
 
