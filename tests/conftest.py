@@ -1,5 +1,7 @@
 """Every test, and every example in the docs, runs in float64 with implicit promotion forbidden."""
 
+import os
+
 import jax
 import pytest
 from matplotlib import pyplot
@@ -26,6 +28,12 @@ def _forget_compiled_code():
 
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="also run the tests marked so")
+
+
+def pytest_configure(config):
+    if not config.getoption("--exhaustive"):  # This halves the time spent compiling.
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0"
 
 
 def pytest_collection_modifyitems(config, items):

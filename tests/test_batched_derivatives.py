@@ -87,5 +87,6 @@ def test_gradient_of_a_batch(member, closed_form):
     ("member", "closed_form"),
     [(_floor, lambda a, b: _factor(a, b) ** 2), (_step, lambda a, b: _factor(a, b, 0.3))],
 )
+@pytest.mark.exhaustive
 def test_gradient_of_a_batch_of_derivatives(member, closed_form, inner):
     close(*(jax.jit(jax.grad(_batch_total(inner(fn))))(0.3) for fn in (member, closed_form)))

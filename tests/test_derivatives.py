@@ -39,10 +39,11 @@ def test_every_argument(mesh, derivative):
 @pytest.mark.parametrize(
     ("outer", "inner", "mesh"),
     [
-        (jax.jacfwd, jax.jacrev, Adaptive()),
+        pytest.param(jax.jacfwd, jax.jacrev, Adaptive(), marks=pytest.mark.exhaustive),
+        (jax.jacfwd, jax.jacrev, FINE),
         (jax.jacfwd, jax.jacfwd, FINE),
-        (jax.jacrev, jax.jacfwd, FINE),
-        (jax.jacrev, jax.jacrev, FINE),
+        pytest.param(jax.jacrev, jax.jacfwd, FINE, marks=pytest.mark.exhaustive),
+        pytest.param(jax.jacrev, jax.jacrev, FINE, marks=pytest.mark.exhaustive),
     ],
 )
 def test_second_derivatives(outer, inner, mesh):
@@ -135,6 +136,7 @@ def test_saved_times(derivative):
 
 
 @BOTH_MODES
+@pytest.mark.exhaustive
 def test_saved_times_when_rounding_decides_the_mesh(derivative):
     def last_q(alpha):
         options = {"mesh": Adaptive(1e-13, 1e-13), "save": np.arange(0.5, 100.1, 0.5)}

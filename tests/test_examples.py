@@ -56,6 +56,7 @@ def test_posterior(example):
     assert abs(alphas.mean() - 0.01) < 3 * alphas.std() < 0.003
 
 
+@pytest.mark.exhaustive
 def test_heaters_on_a_simulation(example, capsys):
     result = example("heaters")["result"]
     assert "simulated" in capsys.readouterr().out

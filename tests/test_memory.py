@@ -197,6 +197,7 @@ DIFFERENTIABLE = pytest.mark.parametrize(
 
 
 @DIFFERENTIABLE
+@pytest.mark.exhaustive
 def test_hessian_and_gradient_in_a_batch(final, closed_form, x):
     def both(fn):
         slopes = jax.jacfwd(lambda x: (jax.grad(fn)(x),) * 2, has_aux=True)

@@ -65,6 +65,7 @@ def test_problem_3():
     assert orbit.ok and not orbit.stable and abs(orbit.multipliers[0] - 1) < 0.01
 
 
+@pytest.mark.exhaustive
 def test_a_family_of_orbits_has_no_derivative():
     def find(rate):
         def exchange(t, y, z, rate):
