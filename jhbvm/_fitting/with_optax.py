@@ -30,7 +30,7 @@ class _Loss:
         self.objective, self.budget, self.bar = objective, budget, bar
         self.best = self.latest = objective.misfit(objective.parameters.guess, reverse=True)
         self.evaluations = self.improved_at = 1
-        self.promotion = jax.config.jax_numpy_dtype_promotion
+        self.promotion = jax.numpy_dtype_promotion.value
 
     def at(self, x: np.ndarray) -> Misfit:
         x = np.clip(x, self.objective.parameters.lower, self.objective.parameters.upper)
