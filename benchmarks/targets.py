@@ -14,7 +14,7 @@ from jhbvm import HBVM
 from . import solvers
 from .isolated import ALPHAS
 from .measure import Entry, compiled, describe, entries, in_fresh_process, race
-from .workloads import CHAIN, CONTROL, HEAT, QUARTIC, Workload
+from .workloads import CHAIN, CONTROL, HEAT, QUARTIC, Workload, heat_linear_solve
 
 GRADIENT_OF_Q = -6858.5024
 
@@ -73,9 +73,14 @@ def adaptive() -> None:
 
 
 def heat() -> None:
-    radau = [solvers.uniform(HEAT, HBVM(s, s, quadrature="radau")) for s in (3, 4, 5)]
-    theirs = [solvers.diffrax_adaptive(HEAT, "Kvaerno5"), solvers.scipy(HEAT, "Radau")]
-    duel("heat", 5, entries(HEAT, [*gauss(HEAT, 3, 4), *radau]), entries(HEAT, theirs))
+    def radau(**options: Any) -> list[solvers.Family]:
+        methods = [HBVM(s, s, quadrature="radau", **options) for s in (3, 4, 5)]
+        return [solvers.uniform(HEAT, method) for method in methods]
+
+    peers = [solvers.diffrax_adaptive(HEAT, "Kvaerno5"), solvers.scipy(HEAT, "Radau")]
+    theirs = entries(HEAT, peers)
+    duel("heat", 5, entries(HEAT, [*gauss(HEAT, 3, 4), *radau()]), theirs)
+    duel("heat, with linear_solve", 5, entries(HEAT, radau(linear_solve=heat_linear_solve)), theirs)
 
 
 def control() -> None:
