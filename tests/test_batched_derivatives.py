@@ -70,12 +70,12 @@ def _batch_total(member):
     ("member", "closed_form"),
     [
         (_floor, lambda a, b: _factor(a, b) ** 2),
-        (_adaptive, lambda a, b: _factor(a, b) ** 2),
-        (_advanced, _advanced_closed_form),
+        pytest.param(_adaptive, lambda a, b: _factor(a, b) ** 2, marks=pytest.mark.exhaustive),
+        pytest.param(_advanced, _advanced_closed_form, marks=pytest.mark.exhaustive),
         (_update_and_jump, lambda a, b: _scaled(_factor(a, b), a)),
         (_saved_time, lambda a, b: _factor(a, b, 0.3)),
         (_step, lambda a, b: _factor(a, b, 0.3)),
-        (_orbit, lambda a, b: a / (a + _scaled(b, a))),
+        pytest.param(_orbit, lambda a, b: a / (a + _scaled(b, a)), marks=pytest.mark.exhaustive),
     ],
 )
 def test_gradient_of_a_batch(member, closed_form):

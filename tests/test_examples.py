@@ -51,6 +51,7 @@ def test_neural_field(example):
     assert example("neural_field")["error"] < 0.03
 
 
+@pytest.mark.exhaustive
 def test_posterior(example):
     alphas = example("posterior")["alphas"]
     assert abs(alphas.mean() - 0.01) < 3 * alphas.std() < 0.003
@@ -63,6 +64,7 @@ def test_heaters_on_a_simulation(example, capsys):
     assert abs(result.params["lag"] - 18) < 4 * result.stderr["lag"] < 1
 
 
+@pytest.mark.exhaustive
 def test_heaters_on_real_measurements(example):
     """The expected values are SciPy's, on data by John Hedengren (APMonitor, BYU)."""
     result = example("heaters", next(shared("data/tclab").glob("*.[ct][sx][vt]")))["result"]

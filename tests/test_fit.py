@@ -107,6 +107,7 @@ def test_estimates_and_covariance_match_curve_fit(sigma):
     assert f"{result.params['a']:.8g}" in str(result)
 
 
+@pytest.mark.exhaustive
 def test_intervals_cover_the_truth():
     results = [
         fit(linear, 1.0, IRREGULAR, noisy(seed, 0.002), GUESS, **QUICK) for seed in range(200)
@@ -184,6 +185,7 @@ def test_experiments_share_parameters(capsys):
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
+@pytest.mark.exhaustive
 def test_optax(optimizer):
     def run(**options):
         return fit(linear, 1.0, IRREGULAR, noisy(0), GUESS, optimizer=optimizer, **options, **QUICK)

@@ -91,6 +91,7 @@ def test_resuming_with_error_control_is_bit_for_bit_even_after_pickling():
     assert run(state, 5.0).y1 == run(1.0, 5.0).y1
 
 
+@pytest.mark.exhaustive
 def test_resuming_inside_a_scan_and_through_a_gradient():
     def final(b):
         def run(y0, t1):

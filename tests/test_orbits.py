@@ -19,6 +19,7 @@ def test_held_logistic_equation(r):
     assert orbit.ok and orbit.stable == (r < 2)
 
 
+@pytest.mark.exhaustive
 def test_a_cycle_of_two_and_its_derivatives():
     """The samples follow Ricker's map, whose 2-cycle (n, 2 − n) has r = ln(2/n − 1)/(1 − n)."""
 

@@ -110,6 +110,7 @@ def test_heat_with_its_gradient(points, linear_solve):
     assert stats.factorisations <= 4  # One Jacobian serves a whole period.
 
 
+@pytest.mark.exhaustive
 def test_a_large_system_needs_no_dense_matrix():
     masses = 100_000
     mode = np.cos(2 * np.pi * 12_500 * np.arange(masses) / masses)

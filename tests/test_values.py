@@ -85,6 +85,7 @@ def test_saved_times_have_full_order():
     assert np.log2(error(4) / error(8)) > 5.7
 
 
+@pytest.mark.exhaustive
 def test_saving_does_not_change_the_trajectory():
     problem = (PROBLEM_1.f, PROBLEM_1.y0, 5.0, PROBLEM_1.args)
     plain, saved = solve(*problem), solve(*problem, save=np.linspace(0, 5, 41), dense=True)
