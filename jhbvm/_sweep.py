@@ -15,7 +15,7 @@ from ._arguments.layout import as_arrays, describe
 from ._driver import bars
 from ._tracing import trees
 from ._tracing.cache import compile_once
-from ._tracing.kernel import largest_value
+from ._tracing.primitive import largest_value
 from ._tracing.trees import Tree
 
 # A CPU wants a chunk that stays in its cache, and a GPU one that fills its lanes.

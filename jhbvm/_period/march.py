@@ -16,8 +16,9 @@ from .._step.equation import Field, Outcome, Solver, Step, increment
 from .._step.polynomial import Piece
 from .._step.tangent import differentiable
 from .._tracing import trees
-from .._tracing.loop import Body, Decision, loop
+from .._tracing.loop import loop
 from .._tracing.trees import Tree
+from .._tracing.trip import Body, Decision
 from .sinks import Filer, Sink, spare_row
 
 

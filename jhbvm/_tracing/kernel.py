@@ -5,26 +5,17 @@ derivatives, and `vmap` may batch the rule differently from the function.
 The functions given here must close over no tracer.
 """
 
-import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
-from jax.interpreters import ad, batching, mlir
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
-from . import fusion, trees
+from . import trees
+from .primitive import Automatic, Flat, Routine, Rule, Written, bind
 from .trees import Tree
-
-_MOST_COPIED = 2**16
-
-Axes = Sequence[int | None]
-Flat = Callable[..., Sequence[Array]]
-# (args, the partial tree of their tangents) -> (result, the partial tree of its tangents)
-Rule = Callable[[Tree, Tree], tuple[Tree, Tree]]
 
 
 def kernel(
@@ -32,7 +23,7 @@ def kernel(
 ) -> Tree:
     """`fn(args)`, as one native function where that is possible. `result` has its shapes, so `fn`
     is not traced until it is compiled. The last `buffers` leaves are updated in place."""
-    return _with_rule(fn, _Written(_rule_on_leaves(jvp, args)), args, result, buffers=buffers)
+    return _with_rule(fn, Written(_rule_on_leaves(jvp, args)), args, result, buffers=buffers)
 
 
 def with_stand_in(
@@ -46,7 +37,7 @@ def with_stand_in(
             functools.partial(stand_in, jax.tree.unflatten(structure, pattern)), example
         )
 
-    return _with_rule(fn, _Automatic(on_leaves), args, None)
+    return _with_rule(fn, Automatic(on_leaves), args, None)
 
 
 def with_derivative(
@@ -67,7 +58,7 @@ def with_derivative(
         shape = trees.shapes_of(value)
         return value, linear_kernel(push, pull, (value, args), moving, shape, is_inline=True)
 
-    return _with_rule(fn, _Written(_rule_on_leaves(jvp, args)), args, None, is_inline=True)
+    return _with_rule(fn, Written(_rule_on_leaves(jvp, args)), args, None, is_inline=True)
 
 
 def linear_kernel(
@@ -81,17 +72,17 @@ def linear_kernel(
 ) -> Tree:
     """`fn(fixed, operand)`, linear in `operand`, with `transpose(fixed, cotangents)` given."""
     forward = _on_leaves(lambda args: fn(*args), (fixed, operand))
-    routine = _Routine(
+    routine = Routine(
         vectorised=forward,
         serial=forward,
-        jvp=_Automatic(lambda _: forward),
+        jvp=Automatic(lambda _: forward),
         transpose=_on_leaves(lambda args: transpose(*args), (fixed, result)),
         fixed_count=len(jax.tree.leaves(fixed)),
         results=_avals(result),
         is_inline=is_inline,
         buffers=buffers,
     )
-    return _bind(routine, (fixed, operand), result)
+    return bind(routine, (fixed, operand), result)
 
 
 def fused(
@@ -121,60 +112,9 @@ def fused(
     return kernel(fn, args, result, jvp=jvp)
 
 
-class _Written(NamedTuple):
-    """A rule whose tangent is a linear kernel."""
-
-    rule: Rule
-
-    def __call__(self, leaves: Tree, moving: Tree) -> tuple[Tree, Tree]:
-        return self.rule(leaves, moving)
-
-    def batched(self, axes: Axes) -> "_Written":
-        return _Written(jax.vmap(self.rule, (list(axes), list(axes))))
-
-
-class _Automatic(NamedTuple):
-    """JAX's derivative of a function, which may depend on the pattern of the moving leaves."""
-
-    fn: Callable[[Tree], Flat]
-
-    def __call__(self, leaves: Tree, moving: Tree) -> tuple[Tree, Tree]:
-        fn = self.fn(trees.pattern_of(moving))
-        results, tangents = trees.jvp_along(lambda leaves: fn(*leaves), leaves, moving)
-        return results, trees.tangent_leaves(tangents, results)
-
-    def batched(self, axes: Axes) -> "_Automatic":
-        # The function is batched, not its rule: JAX cannot transpose the batched rule of a `cond`.
-        return _Automatic(lambda pattern: jax.vmap(self.fn(pattern), axes))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Routine:
-    vectorised: Flat
-    serial: Flat  # The same function, taking the members of a batch one after another.
-    jvp: _Written | _Automatic
-    transpose: Flat | None
-    fixed_count: int  # It is linear in the arguments after these.
-    results: tuple[Any, ...]
-    is_inline: bool
-    buffers: int
-    _traces: dict[Any, tuple[Any, bool]] = dataclasses.field(default_factory=dict, repr=False)
-
-    def for_cpu(self, avals: Sequence[Any]) -> tuple[Any, bool]:
-        """The jaxpr to run on a CPU, and whether it can be fused."""
-        shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
-        if shapes not in self._traces:
-            traced = jax.make_jaxpr(self.vectorised if self.is_inline else self.serial)(*shapes)
-            can_fuse = fusion.can_fuse(traced.jaxpr, _is_fused_kernel)
-            if not can_fuse and self.vectorised is not self.serial:
-                traced = jax.make_jaxpr(self.vectorised)(*shapes)
-            self._traces[shapes] = traced, can_fuse
-        return self._traces[shapes]
-
-
 def _with_rule(
     fn: Callable[[Tree], Tree],
-    jvp: _Written | _Automatic,
+    jvp: Written | Automatic,
     args: Tree,
     result: Tree,
     is_inline: bool = False,
@@ -184,8 +124,8 @@ def _with_rule(
     if result is None:
         traced, result = jax.make_jaxpr(lambda args: fn(args), return_shape=True)(args)
         flat = jaxpr_as_fun(traced)
-    return _bind(
-        _Routine(flat, flat, jvp, None, len(leaves), _avals(result), is_inline, buffers),
+    return bind(
+        Routine(flat, flat, jvp, None, len(leaves), _avals(result), is_inline, buffers),
         args,
         result,
     )
@@ -210,105 +150,3 @@ def _rule_on_leaves(jvp: Rule, example: Tree) -> Rule:
 
 def _avals(result: Tree) -> tuple[Any, ...]:
     return tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(result))
-
-
-def _bind(routine: _Routine, args: Tree, result: Tree) -> Tree:
-    return jax.tree.unflatten(
-        jax.tree.structure(result), _kernel_p.bind(*jax.tree.leaves(args), routine=routine)
-    )
-
-
-def largest_value(jaxpr: Any) -> int:
-    """In bytes, looking into loops and kernels."""
-    sizes = [0]
-    for equation in jaxpr.eqns:
-        inner = list(jaxprs_in_params(equation.params))
-        if equation.primitive is _kernel_p:
-            inner = [_for_cpu(equation)[0].jaxpr]
-        arrays = [v.aval for v in equation.outvars if isinstance(v.aval, jax.core.ShapedArray)]
-        sizes += [*map(largest_value, inner), *(a.size * a.dtype.itemsize for a in arrays)]
-    return max(sizes)
-
-
-def _for_cpu(equation: Any) -> tuple[Any, bool]:
-    return equation.params["routine"].for_cpu([v.aval for v in equation.invars])
-
-
-def _is_fused_kernel(equation: Any) -> bool:
-    return equation.primitive is _kernel_p and _for_cpu(equation)[1]
-
-
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, routine: _Routine) -> Any:
-    moving = [None if isinstance(t, ad.Zero) else t for t in tangents]
-    results, changes = routine.jvp(list(primals), moving)
-    zeros = (ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results)
-    return results, [zero if t is None else t for t, zero in zip(changes, zeros, strict=True)]
-
-
-def _transpose(cotangents: Sequence[Any], *args: Any, routine: _Routine) -> list[Any]:
-    assert routine.transpose is not None
-    fixed, operands = args[: routine.fixed_count], args[routine.fixed_count :]
-    results = routine.transpose(*fixed, *map(ad.instantiate_zeros, cotangents))
-    pairs = zip(operands, results, strict=True)
-    return [None] * len(fixed) + [r if ad.is_undefined_primal(x) else None for x, r in pairs]
-
-
-def _batch(args: Sequence[Array], axes: Axes, *, routine: _Routine) -> Any:
-    args = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(args, axes, strict=True)]
-    axes = tuple(None if a is None else 0 for a in axes)
-    size = len(args[axes.index(0)])
-    fixed_axes, operand_axes = axes[: routine.fixed_count], axes[routine.fixed_count :]
-
-    def serial(*args: Array) -> Sequence[Array]:
-        members = [None if a is None else x for x, a in zip(args, axes, strict=True)]
-        return lax.map(lambda member: routine.serial(*trees.merge(member, list(args))), members)
-
-    def transpose(*args: Array) -> Sequence[Array]:
-        assert routine.transpose is not None
-        in_axes = fixed_axes + (0,) * len(routine.results)
-        results = jax.vmap(routine.transpose, in_axes, axis_size=size)(*args)
-        return [r if a == 0 else r.sum(0) for r, a in zip(results, operand_axes, strict=True)]
-
-    # Members that differ only in their tangents share one trajectory, so they go together. So do
-    # those with large buffers, which taking turns would copy in and out.
-    buffers = routine.results[len(routine.results) - routine.buffers :]
-    takes_turns = 0 in fixed_axes and sum(x.size for x in buffers) <= _MOST_COPIED
-    batched = _Routine(
-        vectorised=jax.vmap(routine.vectorised, axes),
-        serial=serial if takes_turns else jax.vmap(routine.serial, axes),
-        jvp=routine.jvp.batched(axes),
-        transpose=transpose if routine.transpose else None,
-        fixed_count=routine.fixed_count,
-        results=tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in routine.results),
-        is_inline=routine.is_inline,
-        buffers=routine.buffers,
-    )
-    return _kernel_p.bind(*args, routine=batched), (0,) * len(routine.results)
-
-
-def _lower(context: Any, *args: Any, routine: _Routine) -> Any:
-    return mlir.lower_fun(routine.vectorised)(context, *args)
-
-
-def _lower_for_cpu(context: Any, *args: Any, routine: _Routine) -> Any:
-    traced, can_fuse = routine.for_cpu(context.avals_in)
-    can_fuse &= not routine.is_inline and all(map(fusion.can_be_touched, context.avals_in))
-    fn = jaxpr_as_fun(traced)
-    lower = fusion.lower_fused(fn, routine.buffers) if can_fuse else mlir.lower_fun(fn)
-    return lower(context, *args)
-
-
-def _run_eagerly(*args: Array, routine: _Routine) -> Sequence[Array]:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(_kernel_p.bind, routine=routine))(*args)
-
-
-_kernel_p = Primitive("jhbvm_kernel")
-_kernel_p.multiple_results = True
-_kernel_p.def_impl(_run_eagerly)
-_kernel_p.def_abstract_eval(lambda *_, routine: routine.results)
-ad.primitive_jvps[_kernel_p] = _jvp
-ad.primitive_transposes[_kernel_p] = _transpose
-batching.primitive_batchers[_kernel_p] = _batch
-mlir.register_lowering(_kernel_p, _lower)
-mlir.register_lowering(_kernel_p, _lower_for_cpu, platform="cpu")
