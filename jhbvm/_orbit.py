@@ -14,6 +14,7 @@ from ._arguments.layout import Layout
 from ._arguments.memory import Floor, Samples, spacing_of
 from ._arguments.mesh import Adaptive, Uniform
 from ._arguments.method import HBVM
+from ._arguments.solver import suited_to
 from ._driver.holding import Sampled
 from ._driver.model import Model, check_model, set_up, state_of
 from ._driver.plan import Plan, first_bookmark, schedule
@@ -105,6 +106,7 @@ def periodic_orbit(
 @compile_once
 def _find_orbit(model: Model, options: Options, plan: Plan, y: Tree, valid: Array | bool) -> Orbit:
     problem, start = set_up(model, plan, y, valid)
+    options = options._replace(solver=suited_to(options.solver, problem.f, model.layout.size))
     unknowns = _Unknowns.of(problem, start)
 
     def advance(x: Array) -> tuple[Array, tuple[Array, Stats]]:

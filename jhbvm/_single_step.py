@@ -9,7 +9,8 @@ from jax import Array
 
 from ._arguments import checks
 from ._arguments.layout import Layout, as_arrays
-from ._arguments.method import HBVM, resolve_method
+from ._arguments.method import HBVM
+from ._arguments.solver import resolve_method, suited_to
 from ._driver.holding import constant
 from ._driver.model import flat_field
 from ._driver.state import check_state, require_finite
@@ -72,7 +73,7 @@ def _step(
     t, h, y = jnp.asarray(t, float), jnp.asarray(h, float), layout.flatten(y, "y")
     z = jax.tree.map(jnp.asarray, z)
     field = Field(*flat_field(f, linear_solve, args, layout, z), start=t, held=constant(z))
-    problem = Step(field, jnp.zeros_like(t), y, h)
+    problem, solver = Step(field, jnp.zeros_like(t), y, h), suited_to(solver, field.f, y.size)
 
     def advance(problem: Step) -> tuple[Array, StepInfo]:
         guess = jnp.zeros((solver.scheme.s, layout.size), layout.dtype)

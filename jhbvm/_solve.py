@@ -18,7 +18,7 @@ from ._driver.plan import Schedule, schedule
 from ._driver.scan import Options
 from ._driver.state import State, check_state, require_finite, start_of
 from ._results.assemble import Wishes, compiled_solve
-from ._results.messages import settings_of
+from ._results.messages import limits_of
 from ._results.shapes import check_save, periods_for_eager_call, power_of_two, shapes_for
 from ._results.solution import Solution
 from ._tracing import trees
@@ -81,13 +81,12 @@ def solve(
     save, is_in_span = check_save(save, times, start.origin)
     valid = is_model_valid & times.valid & is_in_span
     y0 = dataclasses.replace(y0, bookmark=None) if isinstance(y0, State) else y
-    settings = settings_of(model.solver, memory, mesh)
 
     def run(capacity: int, is_eager: bool) -> tuple[Solution, Array]:
         shapes = shapes_for(model, times, save, dense, capacity, steps)
         periods = periods_for_eager_call(model, times, shapes) if is_eager else times.periods
         options = Options(model.solver, periods, model.advanced, times.movable, bool(checkpoint))
-        wishes = Wishes(shapes, bool(progress), settings)
+        wishes = Wishes(shapes, bool(progress), limits_of(memory, mesh))
         return compiled_solve(model, options, wishes, times.plan, y0, valid)
 
     saves_steps = isinstance(save, str) and save == "steps"

@@ -7,17 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._step.coefficients import Scheme, coefficients
-from .._step.equation import Solver
-from .._step.preconditioners import Blended, BlendedByUser, Newton, Unpreconditioned
 from . import checks
-from .layout import Layout
-
-# "auto" inverts the whole sm×sm matrix up to this size. It then costs about one step's sweeps.
-_MAX_NEWTON_SIZE = 40
-# The blended iteration contracts too slowly past this s, so Newton is worth far more.
-_MAX_BLENDED_S, _MAX_NEWTON_SIZE_AT_HIGH_S = 12, 512
-# Past this many components "auto" has no dense path, whose memory would be reserved even if unused.
-MAX_AUTO_DENSE = 1500
 
 
 class Tableau(NamedTuple):
@@ -84,35 +74,3 @@ class HBVM:
         """
         rule = coefficients(Scheme(self.k, self.s, self.quadrature))
         return Tableau(rule.integrals @ rule.projection, rule.weights.copy(), rule.nodes.copy())
-
-
-def resolve_method(method: HBVM | None, layout: Layout) -> tuple[Solver, Any]:
-    """The solver for a state of this size, and the user's `linear_solve`."""
-    checks.instance(method, "method", HBVM, type(None))
-    if method is None:
-        method = HBVM(4, 4) if layout.dtype == np.float32 else HBVM(8, 8)
-    solver = Solver(
-        scheme=Scheme(method.k, method.s, method.quadrature),
-        preconditioner=_preconditioner(method, layout.size),
-        sweeps_first=method.iteration in ("auto", "fixed_point"),
-    )
-    return solver, method.linear_solve
-
-
-def _preconditioner(method: HBVM, size: int) -> type[Unpreconditioned]:
-    if method.linear_solve is not None:
-        return BlendedByUser
-    if method.iteration == "auto":
-        limit = _MAX_NEWTON_SIZE if method.s <= _MAX_BLENDED_S else _MAX_NEWTON_SIZE_AT_HIGH_S
-        if method.s * size <= limit:
-            return Newton
-        return Blended if size <= MAX_AUTO_DENSE else Unpreconditioned
-    if method.iteration == "fixed_point":
-        return Unpreconditioned
-    is_newton = method.iteration == "newton"
-    checks.dense_size(
-        method.s * size if is_newton else size,
-        f'iteration="{method.iteration}"',
-        'Pass linear_solve, or use iteration="auto" if the problem is not stiff.',
-    )
-    return Newton if is_newton else Blended

@@ -11,7 +11,8 @@ from .._arguments import checks
 from .._arguments.layout import Layout, as_arrays, describe
 from .._arguments.memory import Delay, Memory, at_of
 from .._arguments.mesh import Adaptive, Uniform, build_mesh, check_mesh
-from .._arguments.method import HBVM, resolve_method
+from .._arguments.method import HBVM
+from .._arguments.solver import resolve_method
 from .._period.march import Sum, fresh_course
 from .._period.sinks import empty_sink
 from .._status import Status, first_failure
@@ -167,7 +168,8 @@ def flat_field(
         return layout.flatten(x, "The result of linear_solve")
 
     flat_solve = None if linear_solve is None else Closure.of(solve, t, y, z, y[0], y)
-    return Closure.of(field, t, y, z), flat_solve
+    # A call rewrites what it can, so the second trace shows more of the structure of f.
+    return Closure.of(Closure.of(field, t, y, z), t, y, z), flat_solve
 
 
 def _flat_jump(model: Model, y: Array) -> Closure:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from .._arguments.solver import suited_to
 from .._driver import bars
 from .._driver.model import Model, set_up, state_of
 from .._driver.plan import Plan
@@ -16,7 +17,7 @@ from .._tracing.cache import compile_once
 from .._tracing.poison import poison
 from .._tracing.trees import Tree
 from .dense import make_dense
-from .messages import Settings
+from .messages import Limits, settings_of
 from .saving import Rows, Run, all_steps
 from .shapes import Shapes
 from .solution import Solution
@@ -28,7 +29,7 @@ _FEW_PERIODS = 20
 class Wishes(NamedTuple):
     shapes: Shapes
     progress: bool
-    settings: Settings
+    limits: Limits
 
 
 @compile_once
@@ -37,6 +38,7 @@ def compiled_solve(
 ) -> tuple[Solution, Array]:
     """The solution, and how many of its rows are not padding."""
     problem, start = set_up(model, plan, y0, valid)
+    options = options._replace(solver=suited_to(options.solver, problem.f, model.layout.size))
     options, problem, start = _attach_sinks(options, problem, start, wishes)
     run = Run(options, problem, start, *integrate(options, problem, start))
     if wishes.progress:
@@ -104,5 +106,5 @@ def _solution(model: Model, run: Run, rows: Rows, wishes: Wishes) -> Solution:
         _dense=None if wishes.shapes.dense_capacity is None else make_dense(run, wire),
         _was_stiff=course.stiff,
         _layout=layout,
-        _settings=wishes.settings,
+        _settings=settings_of(run.options.solver, wishes.limits),
     )

@@ -9,22 +9,26 @@ from .._step.equation import Solver
 from .._step.preconditioners import Unpreconditioned
 
 
+class Limits(NamedTuple):
+    max_steps: int | None
+    max_periods: int | None
+
+
 class Settings(NamedTuple):
     """What a message needs to know about the call."""
 
-    max_steps: int | None
-    max_periods: int | None
+    limits: Limits
     is_gauss: bool
     has_jacobian: bool
 
 
-def settings_of(solver: Solver, memory: Memory, mesh: Uniform | Adaptive) -> Settings:
-    return Settings(
-        max_steps=getattr(mesh, "max_steps", None),
-        max_periods=getattr(memory, "max_periods", None),
-        is_gauss=solver.scheme.nodes == "gauss",
-        has_jacobian=solver.preconditioner is not Unpreconditioned,
-    )
+def limits_of(memory: Memory, mesh: Uniform | Adaptive) -> Limits:
+    return Limits(getattr(mesh, "max_steps", None), getattr(memory, "max_periods", None))
+
+
+def settings_of(solver: Solver, limits: Limits) -> Settings:
+    has_jacobian = solver.preconditioner != Unpreconditioned()
+    return Settings(limits, solver.scheme.nodes == "gauss", has_jacobian)
 
 
 _EXPLANATIONS = {
@@ -69,7 +73,7 @@ _STRUGGLES = (Status.NOT_CONVERGED, Status.STEP_TOO_SMALL, Status.MAX_STEPS)
 def explain(status: Status, t_fail: float, was_stiff: bool, settings: Settings) -> str:
     if status == Status.OK:
         return "The solve succeeded."
-    reason = _EXPLANATIONS[status].format(**settings._asdict())
+    reason = _EXPLANATIONS[status].format(**settings.limits._asdict())
     text = f"The solve failed at t = {t_fail:.10g}: {reason}"
     if status in _STRUGGLES and not settings.has_jacobian:
         text += (

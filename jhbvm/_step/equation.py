@@ -41,8 +41,8 @@ class Solver(NamedTuple):
     """A method, with its choice of iteration made."""
 
     scheme: Scheme
-    preconditioner: type[Unpreconditioned]
-    sweeps_first: bool
+    preconditioner: Unpreconditioned
+    iteration: str  # As it was asked for.
 
     @property
     def rule(self) -> Coefficients:
@@ -146,15 +146,16 @@ def equation_for(
         assert field.linear_solve is not None
         return field.linear_solve(field.start + t, y, field.held(t), rho * h, v)
 
-    midpoint = Midpoint(
+    middle = Midpoint(
+        rule=solver.rule,
         state=lambda gamma: value_at(step.y, h, gamma if solved is None else solved, 0.5),
         slope=lambda y: h * field(t, y),
         shifted_solve=shifted_solve,
+        transposed=transposed,
     )
     # ‖G′‖ is about h‖J‖/2, and plain sweeps contract by h‖J‖ times the radius.
-    stiff_gain = 0.5 / solver.rule.radius if solver.sweeps_first else None
-    preconditioner = solver.preconditioner(solver.rule, midpoint, transposed)
-    return functools.partial(Equation, image, preconditioner, stiff_gain)
+    stiff_gain = 0.5 / solver.rule.radius if solver.iteration in ("auto", "fixed_point") else None
+    return functools.partial(Equation, image, solver.preconditioner.at(middle), stiff_gain)
 
 
 def negligible(size: Array) -> Array:

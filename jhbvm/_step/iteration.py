@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -35,18 +35,13 @@ _BLOCK = 2
 _FROM_GUESS, _FROM_ZERO = 1, 3  # Stages of a rescue.
 
 
-class Preconditioner(Protocol):
+class Preconditioner(NamedTuple):
     """An approximate inverse of I − G′."""
 
-    @property
-    def patience(self) -> Patience: ...
-
-    def refresh(
-        self, factors: Tree, gamma: Array, reuse: Array, wanted: Array
-    ) -> tuple[Tree, Array]:
-        """Factors that suit γ, and whether they had to be computed."""
-
-    def apply(self, factors: Tree, residual: Array) -> Array: ...
+    patience: Patience
+    # (factors, γ, whether to reuse, whether wanted) -> (factors that suit γ, whether they are new)
+    refresh: Callable[[Tree, Array, Array, Array], tuple[Tree, Array]]
+    apply: Callable[[Tree, Array], Array]  # (factors, residual) -> correction
 
 
 class Equation(NamedTuple):

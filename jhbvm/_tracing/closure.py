@@ -1,7 +1,6 @@
 """A user's function, traced once into a pytree whose leaves are the values it closes over."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -10,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from .fusion import MAX_REDUCED
+from .fusion import ELEMENTWISE
+from .rewriting import rewritten
 from .trees import Tree
 
 Values = dict[Any, Any]
-
-ELEMENTWISE = frozenset("add add_any convert_element_type copy div mul neg select_n sub".split())
 
 
 @jax.tree_util.register_dataclass
@@ -97,26 +95,8 @@ def _apply(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
         inner = params["jaxpr"]
         names = [*inner.jaxpr.constvars, *inner.jaxpr.invars]
         return _evaluate(inner.jaxpr, names, [*inner.consts, *inputs])
-    if primitive.name == "dot_general" and _is_tiny_product(equation):
-        return [_multiply_and_sum(inputs, params["dimension_numbers"][0], equation.outvars[0])]
+    if (result := rewritten(equation, inputs)) is not None:
+        return [result]
     with equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return outputs if primitive.multiple_results else [outputs]
-
-
-def _is_tiny_product(equation: Any) -> bool:
-    (contracted, _), (batched, _) = equation.params["dimension_numbers"]
-    length = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
-    typical_nodes = 16
-    return not batched and typical_nodes * length * equation.outvars[0].aval.size <= MAX_REDUCED
-
-
-def _multiply_and_sum(factors: list[Array], axes: Any, result: Any) -> Array:
-    """A matrix product that XLA can fuse. Its own is a library call, many times slower if tiny."""
-    count, dtype = len(axes[0]), result.aval.dtype
-    left = jnp.moveaxis(jnp.asarray(factors[0], dtype), axes[0], range(count))
-    right = jnp.moveaxis(jnp.asarray(factors[1], dtype), axes[1], range(count))
-    rank = left.ndim + right.ndim - count
-    products = jnp.expand_dims(left, range(left.ndim, rank))
-    products *= jnp.expand_dims(right, range(count, left.ndim))
-    return jnp.sum(products, tuple(range(count)), dtype)

@@ -1,7 +1,6 @@
 """Which entries of its arguments each entry of a function's result can depend on."""
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .closure import ELEMENTWISE, Closure
+from .closure import Closure
+from .fusion import ELEMENTWISE
 from .trees import Tree
 
 
@@ -23,51 +23,66 @@ def _slice(xs: Sequence[np.ndarray], p: Any) -> list[np.ndarray]:
     return [xs[0][tuple(map(slice, p["start_indices"], p["limit_indices"], strides))]]
 
 
+def _pad(xs: Sequence[np.ndarray], p: Any) -> list[np.ndarray]:
+    x, filling = xs
+    for axis, (low, high, gap) in enumerate(p["padding_config"]):
+        places = low + (gap + 1) * np.arange(x.shape[axis])
+        sources = np.full(low + high + len(places) + gap * max(len(places) - 1, 0), -1)
+        is_kept = (places >= 0) & (places < len(sources))
+        sources[places[is_kept]] = np.flatnonzero(is_kept)
+        end = np.broadcast_to(filling, (*x.shape[:axis], 1, *x.shape[axis + 1 :]))
+        x = np.concatenate([x, end], axis).take(sources, axis)
+    return [x]
+
+
 _REARRANGEMENTS: dict[str, Callable[[Sequence[np.ndarray], Any], Sequence[Any]]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda xs, p: [np.concatenate(xs, p["dimension"])],
+    "pad": _pad,
     "reshape": lambda xs, p: [
         xs[0].transpose(p["dimensions"] or range(xs[0].ndim)).reshape(p["new_sizes"])
     ],
+    "rev": lambda xs, p: [np.flip(xs[0], p["dimensions"])],
     "slice": _slice,
     "split": lambda xs, p: np.split(xs[0], np.cumsum(p["sizes"])[:-1], p["axis"]),
     "squeeze": lambda xs, p: [xs[0].squeeze(p["dimensions"])],
     "stack": lambda xs, p: [np.stack(xs, p["axis"])],
+    "transpose": lambda xs, p: [xs[0].transpose(p["permutation"])],
     "unstack": lambda xs, p: list(np.moveaxis(xs[0], p["axis"], 0)),
 }
 
 
-def dependence(fn: Closure, *labels: Tree) -> list[np.ndarray]:
-    """`labels` are bit masks for the entries of the first arguments. Each entry of the result gets
-    the union of those that reach it. An operation not known here mixes all of its inputs."""
+def dependence(fn: Closure, *labels: Tree, join: np.ufunc = np.bitwise_or) -> list[np.ndarray]:
+    """`labels` are numbers for the entries of the first arguments, 0 for those of no interest.
+    Each entry of the result gets the `join` of those that reach it. An operation not known here
+    mixes all of its inputs."""
     leaves = jax.tree.leaves(labels)
     unlabelled = len(fn.jaxpr.invars) - len(fn.captured) - len(leaves)
-    return _propagate(fn.jaxpr, fn.jaxpr.invars, [0] * len(fn.captured) + leaves + [0] * unlabelled)
+    return _propagate(fn.jaxpr, [0] * len(fn.captured) + leaves + [0] * unlabelled, join)
 
 
-def union(masks: Sequence[Any]) -> int:
-    each = (int(np.bitwise_or.reduce(np.ravel(mask), initial=0)) for mask in masks)
-    return functools.reduce(operator.or_, each, 0)
+def union(labels: Sequence[Any], join: np.ufunc = np.bitwise_or) -> int:
+    each = [int(join.reduce(np.ravel(x), initial=0)) for x in labels]
+    return join.reduce(np.array(each, object), initial=0)
 
 
-def _propagate(jaxpr: Any, names: Sequence[Any], inputs: Sequence[Any]) -> list[np.ndarray]:
-    masks = dict(zip(names, inputs, strict=True))
+def _propagate(jaxpr: Any, inputs: Sequence[Any], join: np.ufunc) -> list[np.ndarray]:
+    labels = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(v: Any) -> np.ndarray:
-        return np.broadcast_to(0 if isinstance(v, Literal) else masks.get(v, 0), v.aval.shape)
+        return np.broadcast_to(0 if isinstance(v, Literal) else labels.get(v, 0), v.aval.shape)
 
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
         arguments = [read(v) for v in equation.invars]
         outputs: Sequence[Any]
         if name == "jit":
-            inner = params["jaxpr"].jaxpr
-            outputs = _propagate(inner, inner.invars, arguments)
+            outputs = _propagate(params["jaxpr"].jaxpr, arguments, join)
         elif name in _REARRANGEMENTS:
             outputs = _REARRANGEMENTS[name](arguments, params)
         elif name in ELEMENTWISE:
-            outputs = [functools.reduce(operator.or_, arguments)]
+            outputs = [functools.reduce(join, arguments)]
         else:
-            outputs = [union(arguments)] * len(equation.outvars)
-        masks.update(zip(equation.outvars, outputs, strict=True))
+            outputs = [union(arguments, join)] * len(equation.outvars)
+        labels.update(zip(equation.outvars, outputs, strict=True))
     return [read(v) for v in jaxpr.outvars]

@@ -28,18 +28,28 @@ _REDUCTIONS = frozenset(
     argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
     """.split()
 )
-_SAFE = _REDUCTIONS | frozenset(
+ELEMENTWISE = frozenset(
     """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
-    cbrt ceil clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
-    custom_jvp_call custom_linear_solve custom_vmap_call div dynamic_slice dynamic_update_slice
-    empty empty2 eq eq_to erf erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite
-    jit le le_to log log1p log2 logistic lt lt_to max min mul name ne neg not one_minus_square
-    optimization_barrier or pad pow real rem reshape rev round rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
+    convert_element_type copy cos cosh div eq eq_to erf erfc exp exp2 expm1 floor ge gt imag
+    integer_pow is_finite le le_to log log1p log2 logistic lt lt_to max min mul ne neg not
+    one_minus_square or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
     """.split()
 )
+_STRUCTURAL = frozenset(
+    """
+    bitcast_convert_type broadcast_in_dim closed_call concatenate cond custom_jvp_call
+    custom_linear_solve custom_vmap_call dynamic_slice dynamic_update_slice empty empty2 gather iota
+    jit name optimization_barrier pad reshape rev scan slice split squeeze stack tile transpose
+    unstack while
+    """.split()
+)
+_SAFE = _REDUCTIONS | ELEMENTWISE | _STRUCTURAL
+
+
+def is_available() -> bool:
+    return jax.__version_info__[:2] <= _NEWEST_TESTED_JAX
 
 
 def can_fuse(jaxpr: Any, judge_other: Callable[[Any], bool]) -> bool:
@@ -53,7 +63,7 @@ def can_fuse(jaxpr: Any, judge_other: Callable[[Any], bool]) -> bool:
             return equation.invars[0].aval.size <= MAX_REDUCED
         return all(can_fuse(inner, judge_other) for inner in jaxprs_in_params(equation.params))
 
-    return jax.__version_info__[:2] <= _NEWEST_TESTED_JAX and all(map(is_safe, jaxpr.eqns))
+    return is_available() and all(map(is_safe, jaxpr.eqns))
 
 
 def can_be_touched(aval: Any) -> bool:
