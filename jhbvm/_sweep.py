@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -93,7 +92,7 @@ def _sweep(
     chunk = chunk or _suitable_chunk(jax.make_jaxpr(once)(member).jaxpr, devices)
     shards = len(devices) if devices else 1
     count = -(-size // (shards * chunk))
-    chunks = _dealt(batch, shards * count, -(-size // (shards * count)))
+    chunks = trees.dealt(batch, shards * count, -(-size // (shards * count)))
     run = functools.partial(_map_chunks, jax.vmap(once))
     shown = bars.open_bar("sweep")[None] if progress else None
     results, shown = (run if devices is None else _spread(run, devices))(chunks, shown)
@@ -106,16 +105,6 @@ def _suitable_chunk(jaxpr: Any, devices: frozenset[Any] | None) -> int:
     is_cpu = next(iter(devices or jax.devices())).platform == "cpu"
     most, memory = (_CPU_CHUNK, _CPU_BYTES) if is_cpu else (_GPU_CHUNK, _GPU_BYTES)
     return int(np.clip(memory // (_COPIES * largest_value(jaxpr) + 1), 1, most))
-
-
-def _dealt(batch: Tree, count: int, chunk: int) -> Tree:
-    """Equal chunks compile once. Copies of the first member fill them, and have no derivative."""
-
-    def deal(x: Array) -> Array:
-        filling = jnp.broadcast_to(x[:1], (count * chunk - len(x), *x.shape[1:]))
-        return jnp.concatenate([x, lax.stop_gradient(filling)]).reshape(count, chunk, *x.shape[1:])
-
-    return jax.tree.map(deal, batch)
 
 
 def _map_chunks(fn: Callable[[Tree], Tree], chunks: Tree, shown: Array | None) -> tuple[Tree, Tree]:

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 from jhbvm import HBVM, Adaptive, Floor, Uniform, solve
 
-from .problems import close, growth, linear, shared
+from .problems import BOTH_MESHES, close, growth, linear, shared
 
 STIFF = {"a": -1000.0, "b": -800.0}
 
@@ -95,19 +96,73 @@ def tridiagonal_solve(t, u, z, gain, c, v):
     return jax.lax.linalg.tridiagonal_solve(*bands, v[:, None])[:, 0]
 
 
-@pytest.mark.parametrize(("points", "linear_solve"), [(127, None), (3001, tridiagonal_solve)])
-def test_heat_with_its_gradient(points, linear_solve):
+def heat_by_convolution(t, u, z, gain):
+    """Its band is not detected."""
+    return 0.1 * (len(u) + 1) ** 2 * jnp.convolve(u, jnp.array([1.0, -2, 1]), "same") + gain * z
+
+
+@pytest.mark.parametrize(
+    ("f", "points", "linear_solve"),
+    [
+        (heat_by_convolution, 127, None),
+        (heat_by_convolution, 3001, tridiagonal_solve),
+        (heat, 3001, None),
+    ],
+    ids=["dense", "linear_solve", "banded"],
+)
+def test_heat_with_its_gradient(f, points, linear_solve):
     mode = np.sin(np.pi * np.arange(1, points + 1) / (points + 1))
     rate = -0.4 * (points + 1) ** 2 * np.sin(np.pi / 2 / (points + 1)) ** 2
 
     def middle(gain):
         method = HBVM(4, 4, quadrature="radau", linear_solve=linear_solve)
-        sol = solve(heat, mode, 2, gain, memory=Floor(0.5), method=method, mesh=Uniform(4))
+        sol = solve(f, mode, 2, gain, memory=Floor(0.5), method=method, mesh=Uniform(4))
         return sol.y1[points // 2], sol.stats
 
     (value, stats), slope = jax.value_and_grad(middle, has_aux=True)(0.5)
     close([value, slope], jax.value_and_grad(lambda b: growth(0.5, rate, b) ** 4)(0.5), 1e-8)
     assert stats.factorisations <= 4  # One Jacobian serves a whole period.
+
+
+@pytest.mark.parametrize(
+    "f", [heat, pytest.param(heat_by_convolution, marks=pytest.mark.exhaustive)]
+)
+def test_point_source_whose_tails_are_far_below_round_off(f):
+    def final(u):
+        sol = solve(f, u, 1e-3, 0.0, memory=Floor(1e-3), method=HBVM(8, 8), mesh=Uniform(2))
+        return sol.y1[100], sol.y1
+
+    source = np.eye(200)[100]
+    expected = expm(1e-3 * np.asarray(jax.jacfwd(lambda u: f(0, u, u, 0.0))(source))) @ source
+    slope, u = jax.grad(final, has_aux=True)(source)
+    close([u, slope], [expected, expected], 1e-8)
+
+
+@pytest.mark.exhaustive
+@BOTH_MESHES
+def test_derivatives_with_a_band_that_is_not_symmetric(mesh):
+    def transport(u):
+        return 300 * jnp.diff(jnp.pad(u, 1), 2) + 200 * (jnp.pad(u, (2, 0))[:-2] - u)
+
+    def f(t, u, z, speed):
+        return speed * transport(u)
+
+    def final(speed):
+        method = HBVM(6, 6, quadrature="radau")
+        sol = solve(f, start, 1 / 8, speed, memory=Floor(1 / 64), method=method, mesh=mesh)
+        return sol.y1[50]
+
+    start = np.sin(np.pi * np.arange(1, 65) / 65) ** 8
+    matrix = np.asarray(jax.jacfwd(transport)(start)) / 8
+    end = expm(matrix) @ start
+    close(jax.vmap(jax.grad(final))(np.ones(2)), [(matrix @ end)[50]] * 2, 1e-7)
+    close(jax.hessian(final)(1.0), (matrix @ matrix @ end)[50], 1e-6)
+
+
+def test_a_large_system_with_no_band_says_that_it_has_no_jacobian():
+    options = {"method": HBVM(2, 2), "mesh": Uniform(1), "throw": False}
+    sol = solve(heat_by_convolution, np.ones(2000), 1, 0.0, **options)
+    assert not sol.ok and "linear_solve" in sol.message
 
 
 @pytest.mark.exhaustive

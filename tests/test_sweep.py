@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jhbvm import HBVM, Adaptive, solve, sweep
+from jhbvm import HBVM, Adaptive, Uniform, solve, sweep
 
 from .problems import FINE, ROOT, close, growth, linear, squared
 
@@ -64,6 +64,59 @@ def test_no_member_pays_for_a_jacobian_that_another_needs():
     sol = jax.vmap(member)(rates)
     close(sol.y1, growth(1.0, rates))
     assert (sol.stats.factorisations > 0).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    "method", [HBVM(5, 5), pytest.param(HBVM(12, 5), marks=pytest.mark.exhaustive)]
+)
+def test_small_systems_in_groups_with_a_stiff_member_and_a_failed_one(method):
+    def f(t, y, z, a):
+        return jnp.array([y[1], -a * (y[0] - z[0] / 2)])
+
+    def member(a):
+        return solve(f, [1, 0], 2.0, a, method=method, mesh=Uniform(8))
+
+    stiffness = np.linspace(0.5, 2, 70)
+    stiffness[[3, 68]] = 1e4, np.nan
+    sol = jax.vmap(member)(stiffness)
+    assert np.flatnonzero(~sol.ok).tolist() == [68]
+    assert np.flatnonzero(sol.stats.factorisations[:68]).tolist() == [3]
+    close(sol.ys[3], member(1e4).ys, 1e-13)
+    plain = np.delete(np.arange(70), [3, 68])
+    close(sol.ys[plain, 1, 0], (1 + np.cos(np.sqrt(stiffness[plain]))) / 2, 1e-13)
+
+
+def test_a_failed_member_does_not_keep_trying():
+    calls = []
+
+    @jax.custom_jvp
+    def counted(y):
+        def count(y):
+            calls.append(None)
+            return y
+
+        return jax.pure_callback(count, jax.typeof(y), y, vmap_method="expand_dims")
+
+    counted.defjvp(lambda y, dy: (y[0], dy[0]))
+
+    @jax.vmap
+    def final(a):
+        return solve(lambda t, y, z, a: a * counted(y) ** 2, 1.0, 50.0, a, mesh=FINE).ok
+
+    def cost(rates):
+        calls.clear()
+        assert jax.jit(final)(np.array(rates)).tolist() == [rate < 0 for rate in rates]
+        return len(calls)
+
+    assert cost([-0.1, 100.0]) < 1.2 * cost([-0.1, -0.1])
+
+
+def test_vmap_over_a_batch_that_is_already_spread_over_devices():
+    rates = np.linspace(-2, -1, 4)
+    mesh = jax.sharding.Mesh(jax.devices(), ("members",))
+    spread = jax.device_put(rates, jax.NamedSharding(mesh, jax.P("members")))
+    sol = jax.vmap(lambda a: solve(linear, 1.0, 1.0, {"a": a, "b": 0.5}, mesh=FINE))(spread)
+    close(sol.y1, growth(1.0, rates))
 
 
 def test_members_that_step_together_keep_their_own_rows():

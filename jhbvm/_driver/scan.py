@@ -26,6 +26,8 @@ from .holding import Held, Nothing
 from .plan import Plan
 from .roots import fixed_point
 
+_MOST_GROUPED_SIZE, _MOST_GROUPED_K = 8, 12
+
 
 class Problem(NamedTuple):
     """Everything that a solve depends on, apart from its start."""
@@ -77,7 +79,23 @@ def integrate(options: Options, problem: Problem, start: Carry) -> tuple[Carry, 
             problem = problem._replace(mesh=dataclasses.replace(problem.mesh, probed=probed))
         return _scan_periods(options, problem, start)
 
-    return with_stand_in(lambda args: _scan_periods(options, *args), with_probe, (problem, start))
+    def by_sweeps_alone(args: tuple[Problem, Carry]) -> tuple[Tree, Array]:
+        hasty = options._replace(solver=options.solver._replace(preconditioner=None))
+        end, summaries = _scan_periods(hasty, *args)
+        return (end, summaries), succeeded(end.course.status)
+
+    shortcut = by_sweeps_alone if _suits_groups(options, problem, start.x.y) else None
+    return with_stand_in(
+        lambda args: _scan_periods(options, *args), with_probe, (problem, start), shortcut
+    )
+
+
+def _suits_groups(options: Options, problem: Problem, y: Array) -> bool:
+    """Whether the members of a batch gain by sharing vector instructions: they must take the same
+    steps, and be too small to fill those alone."""
+    is_alike = not problem.mesh.has_choices and not options.advanced
+    is_small = y.size <= _MOST_GROUPED_SIZE and options.solver.scheme.k <= _MOST_GROUPED_K
+    return is_alike and is_small and options.solver.sweeps_first
 
 
 def _scan_periods(options: Options, problem: Problem, start: Carry) -> tuple[Carry, Tree]:

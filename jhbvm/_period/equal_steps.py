@@ -56,9 +56,12 @@ class EqualSteps:
         period: Period,
         step: Step,
         hint: Array,
+        wanted: Array,
     ) -> tuple[_Scratch, Attempt]:
         tolerable = self.tolerable(step.y, course)
-        outcome, memo = solve_step(solver, step, scratch.guess, scratch.memo, tolerable=tolerable)
+        outcome, memo = solve_step(
+            solver, step, scratch.guess, scratch.memo, tolerable=tolerable, wanted=wanted
+        )
         extrapolated = rebase(solver.rule, outcome.gamma[:EXTRAPOLATED], 1.0, 1.0)
         following = _Scratch(scratch.taken + 1, jnp.where(memo.stiff, 0, extrapolated), memo)
         return following, Attempt(outcome, succeeded(outcome.status), memo.stiff, course.pace, hint)

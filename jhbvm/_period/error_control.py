@@ -95,11 +95,12 @@ class ErrorControl:
         period: Period,
         step: Step,
         hint: Array,
+        wanted: Array,
     ) -> tuple[_Scratch, Attempt]:
         share = jnp.maximum(_SHARE * _ratio(step.h, period.length), _LEAST_SHARE).astype(
             step.y.dtype
         )
-        scratch, outcome, reference = self._solve_twice(solver, scratch, step, share)
+        scratch, outcome, reference = self._solve_twice(solver, scratch, step, share, wanted)
         error, probe = self._error(solver, scratch, step, outcome, reference, share)
         error = jnp.where(succeeded(outcome.status) & ~jnp.isnan(error), error, jnp.inf).astype(
             float
@@ -130,14 +131,16 @@ class ErrorControl:
         return jnp.maximum(share * self._tolerance(size), rounding)
 
     def _solve_twice(
-        self, solver: Solver, scratch: _Scratch, step: Step, share: Array
+        self, solver: Solver, scratch: _Scratch, step: Step, share: Array, wanted: Array
     ) -> tuple[_Scratch, Outcome, Array]:
         """The reference first, roughly. From there the step itself, to round-off as on any mesh."""
         finer, trend = reference_for(solver), scratch.trend
         aim = _REFERENCE_AIM * self._allowed(jnp.abs(step.y), share)
         start, length = _ratio(step.t - trend.t, trend.h), _ratio(step.h, trend.h)
         guess = rebase(finer.rule, trend.gamma, start, length)
-        reference, reference_memo = solve_step(finer, step, guess, scratch.reference_memo, aim=aim)
+        reference, reference_memo = solve_step(
+            finer, step, guess, scratch.reference_memo, aim=aim, wanted=wanted
+        )
         outcome, memo = solve_step(
             solver,
             step,

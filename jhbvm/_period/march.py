@@ -77,6 +77,7 @@ class Mesh(Protocol):
         period: "Period",
         step: Step,
         hint: Array,
+        wanted: Array,
     ) -> tuple[Tree, Attempt]: ...
 
 
@@ -153,8 +154,10 @@ def _decide(
 ) -> tuple[March, Tree, Decision]:
     course = old.course._replace(peak=jnp.maximum(old.course.peak, jnp.abs(x.y)))
     upper = period.mesh.next_point(scratch, course, period, old.reached)
+    # A member of a batch that only waits for the others must not keep trying its last step.
+    upper = jnp.where(old.running, upper, old.reached)
     step = _step_between(period, x.y, old.reached, upper)
-    scratch, attempt = period.mesh.attempt(solver, scratch, course, period, step, hint)
+    scratch, attempt = period.mesh.attempt(solver, scratch, course, period, step, hint, old.running)
     accepted, status, is_last = attempt.accepted, attempt.outcome.status, upper == period.end
     work = attempt.outcome.work._replace(
         steps=(accepted & (step.h != 0)).astype(int), rejected=(~accepted).astype(int)

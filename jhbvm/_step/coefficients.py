@@ -20,6 +20,7 @@ class Coefficients(NamedTuple):
     weights: np.ndarray  # b, the diagonal of Ω
     integrals: np.ndarray  # ℐ = [∫₀^cᵢ P_j], k×s
     projection: np.ndarray  # 𝒫ᵀΩ, s×k
+    butcher: np.ndarray  # ℐ𝒫ᵀΩ, k×k
     x: np.ndarray  # X = 𝒫ᵀΩℐ, s×s
     rho: float  # min |eig X|, the parameter of the blended iteration
     radius: float  # max |eig X|: fixed-point iteration contracts by h‖J‖ times this
@@ -65,10 +66,12 @@ def coefficients(scheme: Scheme) -> Coefficients:
         if scheme.damped:  # The discontinuous Galerkin form: trade P_s for P_{s-1}.
             integrals[-1] = integrals[-1] + (values[s - 1] - values[s]) / (4 * s - 2)
         exact = (np.stack(integrals, 1) * scale, (np.stack(values[:s], 1) * scale).T * weights)
+        butcher = (exact[0] @ exact[1]).astype(float)
     rounded_integrals, projection = (matrix.astype(float) for matrix in exact)
     if scheme.nodes == "gauss":
         # Rounded apart, cᵢ and 1 − cᵢ would break the symmetry in time, and the energy would drift.
-        rounded_integrals[: k // 2, 0] = 1 - rounded_integrals[::-1][: k // 2, 0]
+        rounded_integrals[:, 0] = _mirrored(rounded_integrals[:, 0], total=1.0)
+        butcher = _mirrored(butcher, total=projection[0])
     x = projection @ rounded_integrals
     moduli = np.abs(np.linalg.eigvals(x))
     return Coefficients(
@@ -76,10 +79,17 @@ def coefficients(scheme: Scheme) -> Coefficients:
         weights=weights.astype(float),
         integrals=rounded_integrals,
         projection=projection,
+        butcher=butcher,
         x=x,
         rho=float(moduli.min()),
         radius=float(moduli.max()),
     )
+
+
+def _mirrored(entries: np.ndarray, total: np.ndarray | float) -> np.ndarray:
+    """Make each entry and its mirror image add up exactly. Taking the larger from it is exact."""
+    mirror = np.flip(entries)
+    return np.where(entries < mirror, total - mirror, entries)
 
 
 def _quadrature(family: str, k: int) -> tuple[np.ndarray, np.ndarray]:

@@ -41,15 +41,20 @@ class Solver(NamedTuple):
     """A method, with its choice of iteration made."""
 
     scheme: Scheme
-    preconditioner: Unpreconditioned
+    preconditioner: Unpreconditioned | None  # None: give up where plain sweeps are slow.
     iteration: str  # As it was asked for.
 
     @property
     def rule(self) -> Coefficients:
         return coefficients(self.scheme)
 
+    @property
+    def sweeps_first(self) -> bool:
+        return self.iteration in ("auto", "fixed_point")
+
     def blank_memo(self, y: Array, stiff: Array | bool = False) -> Memo:
-        return Memo(self.preconditioner.blank(self.scheme.s, y), jnp.asarray(stiff))
+        factors = self.preconditioner and self.preconditioner.blank(self.scheme.s, y)
+        return Memo(factors, jnp.asarray(stiff))
 
 
 def step_equation(rule: Coefficients, step: Step) -> Image:
@@ -67,6 +72,7 @@ def step_equation(rule: Coefficients, step: Step) -> Image:
         y=y,
         h=step.h.astype(y.dtype),
         integrals=rule.integrals,  # ℐ
+        butcher=rule.butcher,
         forcing=jnp.zeros_like(y),
         leader=leading_half(step.field.f, y.size),
     )
@@ -154,8 +160,9 @@ def equation_for(
         transposed=transposed,
     )
     # ‖G′‖ is about h‖J‖/2, and plain sweeps contract by h‖J‖ times the radius.
-    stiff_gain = 0.5 / solver.rule.radius if solver.iteration in ("auto", "fixed_point") else None
-    return functools.partial(Equation, image, solver.preconditioner.at(middle), stiff_gain)
+    stiff_gain = 0.5 / solver.rule.radius if solver.sweeps_first else None
+    preconditioner = solver.preconditioner.at(middle) if solver.preconditioner else None
+    return functools.partial(Equation, image, preconditioner, stiff_gain)
 
 
 def negligible(size: Array) -> Array:

@@ -3,6 +3,7 @@
 γ has one row for each Legendre coefficient and one column for each component of the state.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from jax import Array, lax
 
 from .._tracing import trees
 from .._tracing.trees import Tree
-from .image import Image
+from .image import Image, Sweeps, on_gamma
 from .linalg import irregular
 from .noise import finite_or_zero, size_of, survey
 
@@ -48,7 +49,7 @@ class Equation(NamedTuple):
     """The last four are in the units of γ, with an entry for each component."""
 
     image: Image  # G
-    preconditioner: Preconditioner
+    preconditioner: Preconditioner | None
     stiff_gain: float | None  # ‖G′‖ past which plain sweeps fail. None: never try them.
     background: Array  # The size of what γ is added to, which sets the rounding noise.
     aim: Array  # Corrections below this no longer matter.
@@ -75,8 +76,8 @@ class Root(NamedTuple):
 def find_root(equation: Equation, guess: Array, memo: Memo, wanted: Array) -> tuple[Root, Memo]:
     if equation.stiff_gain is None:
         return _rescue(equation, guess, _untried(guess), memo, wanted)
-    image = equation.image
-    root = _iterate(image.sweep, image.split(guess), equation.aim, HASTY, wanted & ~memo.stiff)
+    aim = equation.aim + _eps(guess) * size_of(equation.image.forcing)
+    root = _iterate(equation.image.sweeps(guess), aim, HASTY, wanted & ~memo.stiff)
     return _rescue(equation, guess, root, memo, wanted)
 
 
@@ -98,30 +99,29 @@ class _Progress(NamedTuple):
     going: Array
 
 
-def _iterate(
-    sweep: Callable[[list[Array]], list[Array]],
-    parts: list[Array],
-    aim: Array,
-    patience: Patience,
-    wanted: Array,
-) -> Root:
+def _iterate(sweeps: Sweeps, aim: Array, patience: Patience, wanted: Array) -> Root:
     """Sweep until each component's correction is round-off, or until patience runs out."""
-    guess = jnp.hstack(parts)
-    eps, rate = _eps(guess), patience.rate**_BLOCK
-    rows = len(guess) ** 0.5  # Each brings its own rounding.
+    eps, rate, aims = _eps(aim), patience.rate**_BLOCK, jnp.split(aim, len(sweeps.first))
+
+    def again(_: Array, latest: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
+        return latest[1], sweeps.sweep(latest[1])
+
+    def compare(before: Array, after: Array, aim: Array) -> tuple[Array, Array]:
+        change = sweeps.weight / sweeps.roundings * size_of(after - before)
+        return change, jnp.max(change / (eps * sweeps.weight * size_of(after) + aim))
 
     def advance(old: _Progress) -> _Progress:
-        before, after = lax.fori_loop(0, _BLOCK, lambda _, g: (g[1], sweep(g[1])), (old.parts,) * 2)
-        change = jnp.hstack([size_of(a - b) for a, b in zip(after, before, strict=True)]) / rows
-        size = jnp.hstack([size_of(part) for part in after])
-        error, largest = jnp.max(change / (eps * size + aim)), jnp.sum(change)
+        before, after = lax.fori_loop(0, _BLOCK, again, (old.parts,) * 2, unroll=sweeps.is_short)
+        changes, errors = zip(*map(compare, before, after, aims), strict=True)
+        error = functools.reduce(jnp.maximum, errors)
+        largest = jnp.sum(functools.reduce(jnp.add, changes))
         stalled = (error >= old.error) & (error <= _STALL)
         # Either measure shows progress. The relative one stands still while a disturbance spreads
         # into components that were zero; the absolute one cannot see the small components.
         on_course = (error < old.error_bar) | (largest < old.change_bar)
         return _Progress(
             parts=after,
-            change=change,
+            change=jnp.hstack(changes),
             error=error,
             error_bar=rate * _least(old.error_bar, patience.headroom * error),
             change_bar=rate * _least(old.change_bar, patience.headroom * largest),
@@ -129,11 +129,10 @@ def _iterate(
             going=(error > 1) & ~stalled & on_course & (old.sweeps < _MAX_SWEEPS),
         )
 
-    root, huge = _untried(guess), jnp.full((), jnp.inf, guess.dtype)
-    start = _Progress(parts, root.change, huge, huge, huge, root.sweeps, wanted)
+    huge, zero = jnp.full((), jnp.inf, aim.dtype), jnp.zeros((), int)
+    start = _Progress(sweeps.first, jnp.full_like(aim, jnp.inf), huge, huge, huge, zero, wanted)
     end = lax.while_loop(lambda progress: progress.going, advance, start)
-    return root._replace(
-        gamma=jnp.hstack(end.parts),
+    return _untried(sweeps.gamma(end.parts))._replace(
         change=end.change,
         converged=end.error <= _STALL,
         defined=(end.sweeps > _BLOCK) | ~jnp.isnan(end.error),
@@ -147,6 +146,8 @@ def _rescue(
     """Precondition from the guess with the factors at hand, then from zero with fresh ones.
     Before each attempt and after the last, see whether the root in hand only stalled on noise."""
     image, preconditioner = equation.image, equation.preconditioner
+    if preconditioner is None:
+        return root, memo
 
     def advance(carry: tuple[Array, Root, Memo]) -> tuple[Array, Root, Memo]:
         stage, root, memo = carry
@@ -160,9 +161,16 @@ def _rescue(
         aim = equation.aim + finite_or_zero(size_of(preconditioner.apply(factors, noise)))
 
         def sweep(parts: list[Array]) -> list[Array]:
-            return [gamma - preconditioner.apply(factors, gamma - image(gamma)) for gamma in parts]
+            (gamma,) = parts
+            correction = preconditioner.apply(factors, gamma - image(gamma))
+            # The jitter of large components can swamp the tiny ones that they feed, as far from a
+            # point source. So the last attempt holds still those that have reached round-off.
+            is_jitter = size_of(correction) <= _STALL * (_eps(gamma) * size_of(gamma) + aim)
+            return [gamma - jnp.where(((stage == _FROM_ZERO) & is_jitter)[None], 0, correction)]
 
-        new = _iterate(sweep, [start], aim, preconditioner.patience, is_attempt)
+        new = _iterate(
+            on_gamma([start], sweep, is_short=False), aim, preconditioner.patience, is_attempt
+        )
         # An ill-conditioned iteration amplifies rounding, and loses up to a quarter of the digits.
         lost = _eps(guess) ** 0.75 * (size_of(new.gamma) + equation.background)
         is_close = jnp.all(new.change - (_STALL * aim + lost + equation.tolerable) <= 0)

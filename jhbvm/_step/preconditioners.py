@@ -46,8 +46,11 @@ class Unpreconditioned:
     """Fixed-point iteration with nothing to fall back on, so it is given time."""
 
     def at(self, middle: Midpoint) -> Preconditioner:
-        refresh, apply = (functools.partial(fn, middle) for fn in (self.refresh, self.apply))
-        return Preconditioner(self.patience(len(middle.rule.x)), refresh, apply)
+        return Preconditioner(
+            patience=self.patience(len(middle.rule.x)),
+            refresh=functools.partial(self.refresh, middle),
+            apply=functools.partial(self.apply, middle),
+        )
 
     def blank(self, s: int, y: Array) -> Tree:
         return None

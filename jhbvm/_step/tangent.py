@@ -60,6 +60,7 @@ class Linearised(NamedTuple):
             projection=image.integrals.T,
             f=lambda v: jax.linear_transpose(self.jacobian, v)(v)[0],
             integrals=image.projection.T,
+            butcher=image.butcher.T,
         )
 
     def solve(self, forcing: Array, transposed: bool = False, aim: Array | float = 0.0) -> Array:

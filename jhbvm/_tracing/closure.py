@@ -90,13 +90,17 @@ def _run(equations: Iterable[JaxprEqn], values: Values) -> Values:
 
 
 def _apply(equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
-    primitive, params = equation.primitive, equation.params
-    if primitive.name == "jit":  # Opened up, so that what is inside can be hoisted too.
-        inner = params["jaxpr"]
+    if equation.primitive.name == "jit":  # Opened up, so that what is inside can be hoisted too.
+        inner = equation.params["jaxpr"]
         names = [*inner.jaxpr.constvars, *inner.jaxpr.invars]
         return _evaluate(inner.jaxpr, names, [*inner.consts, *inputs])
-    if (result := rewritten(equation, inputs)) is not None:
-        return [result]
+    result = rewritten(equation, inputs)
+    return bind(equation, inputs) if result is None else [result]
+
+
+def bind(equation: JaxprEqn, inputs: Sequence[Array], **changes: Any) -> Sequence[Array]:
+    """The equation's operation on other inputs, with some of its parameters changed."""
+    primitive, params = equation.primitive, equation.params | changes
     with equation.ctx.manager:
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return outputs if primitive.multiple_results else [outputs]

@@ -6,7 +6,7 @@ compilation fails if the call needs a library routine. So the test here is a lis
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 from jax.interpreters import mlir
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxlib.mlir import ir
 from jaxlib.mlir.dialects import func, stablehlo
 
@@ -21,6 +22,8 @@ from jaxlib.mlir.dialects import func, stablehlo
 MAX_REDUCED = 2048
 # The attribute is internal to XLA. An untested release takes the default path: slower, but safe.
 _NEWEST_TESTED_JAX = (0, 12)
+# Before this, XLA fuses across a barrier on a CPU, but not across a branch that it hides.
+_OLDEST_KEEPING_BARRIERS = (0, 12)
 
 _TOUCH = jax.core.ShapedArray((), bool)
 _REDUCTIONS = frozenset(
@@ -41,8 +44,8 @@ _STRUCTURAL = frozenset(
     """
     bitcast_convert_type broadcast_in_dim closed_call concatenate cond custom_jvp_call
     custom_linear_solve custom_vmap_call dynamic_slice dynamic_update_slice empty empty2 gather iota
-    jit name optimization_barrier pad reshape rev scan slice split squeeze stack tile transpose
-    unstack while
+    jit name optimization_barrier pad reshape reshard rev scan slice split squeeze stack tile
+    transpose unstack while
     """.split()
 )
 _SAFE = _REDUCTIONS | ELEMENTWISE | _STRUCTURAL
@@ -66,6 +69,15 @@ def can_fuse(jaxpr: Any, judge_other: Callable[[Any], bool]) -> bool:
     return is_available() and all(map(is_safe, jaxpr.eqns))
 
 
+def stored(fn: Callable[..., Array], *args: Array) -> Array:
+    """`fn(*args)`, kept in memory. XLA would otherwise compute it again for each use."""
+    if jax.__version_info__ >= _OLDEST_KEEPING_BARRIERS or jax.default_backend() != "cpu":
+        return lax.optimization_barrier(fn(*args))
+    once = jax.jit(fn)
+    shape = once.eval_shape(*args)
+    return lax.cond(lax.optimization_barrier(True), once, lambda *_: jnp.zeros_like(shape), *args)
+
+
 def can_be_touched(aval: Any) -> bool:
     """Whether it can be an argument of a fused call."""
     return aval.size > 0 and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
@@ -85,13 +97,24 @@ def lower_fused(fn: Callable[..., Any], buffers: int) -> Callable[..., Any]:
             body = mlir.lower_fun(lambda *args: [*fn(*args), _touch(args[: len(args) - buffers])])
             func.ReturnOp(list(body(context.replace(avals_out=avals), *function.arguments)))
         # Else XLA folds a constant into the call, which then ignores that argument: see `_touch`.
-        call = func.CallOp(function, list(stablehlo.OptimizationBarrierOp(args).results))
+        args = stablehlo.OptimizationBarrierOp(_replicated(context, args, context.avals_in)).results
+        call = func.CallOp(function, list(args))
         marks = {"inlineable": "false", "xla_cpu_small_call": "true"}
         attributes = {name: ir.StringAttr.get(value) for name, value in marks.items()}
         call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
-        return list(call.results)[:-1]
+        return _replicated(context, list(call.results)[:-1], context.avals_out)
 
     return lower
+
+
+def _replicated(context: Any, values: Sequence[Any], avals: Sequence[Any]) -> Sequence[Any]:
+    """A fused call cannot talk to other devices, so XLA must not split it among them."""
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)  # Not in shard_map.
+    if devices == 1:
+        return values
+    whole = NamedSharding(AbstractMesh((devices,), ("devices",)), PartitionSpec())
+    constrain = mlir.lower_fun(lambda *xs: lax.with_sharding_constraint(xs, whole))
+    return constrain(context.replace(avals_in=avals, avals_out=avals), *values)
 
 
 def _touch(args: tuple[Array, ...]) -> Array:

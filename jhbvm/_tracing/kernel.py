@@ -14,7 +14,8 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from . import trees
-from .primitive import Automatic, Flat, Routine, Rule, Written, bind
+from .groups import Flat
+from .primitive import Automatic, Routine, Rule, Written, bind
 from .trees import Tree
 
 
@@ -27,9 +28,13 @@ def kernel(
 
 
 def with_stand_in(
-    fn: Callable[[Tree], Tree], stand_in: Callable[[Tree, Tree], Tree], args: Tree
+    fn: Callable[[Tree], Tree],
+    stand_in: Callable[[Tree, Tree], Tree],
+    args: Tree,
+    shortcut: Callable[[Tree], tuple[Tree, Array]] | None,
 ) -> Tree:
-    """`kernel`, for which JAX differentiates `stand_in(pattern of the moving leaves, args)`."""
+    """`kernel`, for which JAX differentiates `stand_in(pattern of the moving leaves, args)`.
+    A batch may first try `shortcut(args)`, which gives a result and whether that is `fn(args)`."""
     structure, example = jax.tree.structure(args), trees.pattern_of(args)
 
     def on_leaves(pattern: Tree) -> Flat:
@@ -37,7 +42,8 @@ def with_stand_in(
             functools.partial(stand_in, jax.tree.unflatten(structure, pattern)), example
         )
 
-    return _with_rule(fn, Automatic(on_leaves), args, None)
+    flat_shortcut = shortcut and _on_leaves(shortcut, example)
+    return _with_rule(fn, Automatic(on_leaves), args, None, shortcut=flat_shortcut)
 
 
 def with_derivative(
@@ -117,18 +123,14 @@ def _with_rule(
     jvp: Written | Automatic,
     args: Tree,
     result: Tree,
-    is_inline: bool = False,
-    buffers: int = 0,
+    **options: Any,
 ) -> Tree:
     flat, leaves = _on_leaves(fn, args), jax.tree.leaves(args)
     if result is None:
         traced, result = jax.make_jaxpr(lambda args: fn(args), return_shape=True)(args)
         flat = jaxpr_as_fun(traced)
-    return bind(
-        Routine(flat, flat, jvp, None, len(leaves), _avals(result), is_inline, buffers),
-        args,
-        result,
-    )
+    routine = Routine(flat, flat, jvp, None, len(leaves), _avals(result), **options)
+    return bind(routine, args, result)
 
 
 def _on_leaves(fn: Callable[[Tree], Tree], example: Tree) -> Flat:

@@ -64,7 +64,9 @@ def _run(body: Body, trail: Array | None, control: Tree, x: Tree, params: Tree, 
             old = trees.read_row(rows[name], slot)
             new = trees.choose(decision.accepted & ~is_idle, trees.add(old, outputs[name]), old)
             rows[name] = trees.write_row(rows[name], slot, new)
-        return trees.choose(is_idle, before, point), trail, rows
+        # An idle member has no more use for its scratch, which may be large.
+        held = trees.choose(is_idle, before._replace(scratch=None), point._replace(scratch=None))
+        return held._replace(scratch=point.scratch), trail, rows
 
     def is_going(control: Tree) -> Array:
         return _roll_call(body.running(control))[0]

@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
-from . import fusion, trees
+from . import fusion, groups, trees
+from .groups import Axes, Flat
 from .trees import Tree
 
 _MOST_COPIED = 2**16  # Numbers in the buffers of one member.
 
-Axes = Sequence[int | None]
-Flat = Callable[..., Sequence[Array]]
 # (args, the partial tree of their tangents) -> (result, the partial tree of its tangents)
 Rule = Callable[[Tree, Tree], tuple[Tree, Tree]]
 
@@ -57,20 +56,29 @@ class Routine:
     transpose: Flat | None
     fixed_count: int  # It is linear in the arguments after these.
     results: tuple[Any, ...]
-    is_inline: bool
-    buffers: int
+    is_inline: bool = False
+    buffers: int = 0
+    shortcut: Flat | None = None  # The same results, and then whether they are right.
+    grouped: Flat | None = None  # Like `serial`, but for groups of members that advance together.
     _traces: dict[Any, tuple[Any, bool]] = dataclasses.field(default_factory=dict, repr=False)
 
     def for_cpu(self, avals: Sequence[Any]) -> tuple[Any, bool]:
         """The jaxpr to run on a CPU, and whether it can be fused."""
         shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
         if shapes not in self._traces:
-            traced = jax.make_jaxpr(self.vectorised if self.is_inline else self.serial)(*shapes)
-            can_fuse = fusion.can_fuse(traced.jaxpr, _is_fused_kernel)
-            if not can_fuse and self.vectorised is not self.serial:
-                traced = jax.make_jaxpr(self.vectorised)(*shapes)
-            self._traces[shapes] = traced, can_fuse
+            self._traces[shapes] = self._fastest(shapes)
         return self._traces[shapes]
+
+    def _fastest(self, shapes: Sequence[Any]) -> tuple[Any, bool]:
+        trace = functools.cache(lambda fn: jax.make_jaxpr(fn)(*shapes))
+
+        def can_fuse(fn: Flat) -> bool:
+            return fusion.can_fuse(trace(fn).jaxpr, _is_fused_kernel)
+
+        plain = self.vectorised if self.is_inline else self.serial
+        if not can_fuse(plain):
+            return trace(self.vectorised), False
+        return trace(self.grouped if self.grouped and can_fuse(self.grouped) else plain), True
 
 
 def bind(routine: Routine, args: Tree, result: Tree) -> Tree:
@@ -120,10 +128,6 @@ def _batch(args: Sequence[Array], axes: Axes, *, routine: Routine) -> Any:
     size = len(args[axes.index(0)])
     fixed_axes, operand_axes = axes[: routine.fixed_count], axes[routine.fixed_count :]
 
-    def serial(*args: Array) -> Sequence[Array]:
-        members = [None if a is None else x for x, a in zip(args, axes, strict=True)]
-        return lax.map(lambda member: routine.serial(*trees.merge(member, list(args))), members)
-
     def transpose(*args: Array) -> Sequence[Array]:
         assert routine.transpose is not None
         in_axes = fixed_axes + (0,) * len(routine.results)
@@ -134,9 +138,15 @@ def _batch(args: Sequence[Array], axes: Axes, *, routine: Routine) -> Any:
     # those with large buffers, which taking turns would copy in and out.
     buffers = routine.results[len(routine.results) - routine.buffers :]
     takes_turns = 0 in fixed_axes and sum(x.size for x in buffers) <= _MOST_COPIED
+    grouped = None
+    if takes_turns and routine.grouped:
+        grouped = groups.in_turns(routine.grouped, axes)
+    elif takes_turns and routine.shortcut and size >= groups.SIZE:
+        grouped = groups.in_groups(routine.shortcut, routine.serial, axes, {_kernel_p.name: _open})
     batched = Routine(
         vectorised=jax.vmap(routine.vectorised, axes),
-        serial=serial if takes_turns else jax.vmap(routine.serial, axes),
+        serial=(groups.in_turns if takes_turns else jax.vmap)(routine.serial, axes),
+        grouped=grouped,
         jvp=routine.jvp.batched(axes),
         transpose=transpose if routine.transpose else None,
         fixed_count=routine.fixed_count,
@@ -145,6 +155,12 @@ def _batch(args: Sequence[Array], axes: Axes, *, routine: Routine) -> Any:
         buffers=routine.buffers,
     )
     return _kernel_p.bind(*args, routine=batched), (0,) * len(routine.results)
+
+
+def _open(evaluate: Flat, equation: Any, xs: list[Array]) -> Sequence[Array]:
+    """In lanes, a kernel is no more than its function."""
+    shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
+    return evaluate(jax.make_jaxpr(equation.params["routine"].vectorised)(*shapes), *xs)
 
 
 def _lower(context: Any, *args: Any, routine: Routine) -> Any:

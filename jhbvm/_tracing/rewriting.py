@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -48,7 +49,8 @@ def _fixed_index(equation: Any, *parts: Any) -> np.ndarray | None:
 def _window(equation: Any, whole: Array, index: Any, update: Array) -> Array | None:
     """`whole.at[…].set(update)` or `.add(update)`, for fixed integers and slices."""
     axes, result = equation.params["dimension_numbers"], equation.outvars[0].aval
-    if not isinstance(index, np.ndarray) or index.ndim != 1 or axes.operand_batching_dims:
+    is_one_window = isinstance(index, np.ndarray) and index.ndim == 1
+    if not is_one_window or jnp.issubdtype(result.dtype, jax.dtypes.extended):
         return None
     update = jnp.expand_dims(jnp.asarray(update, result.dtype), axes.inserted_window_dims)
     before = np.zeros(result.ndim, int)

@@ -90,6 +90,16 @@ def write_row(rows: Tree, index: Array, row: Tree) -> Tree:
     return jax.tree.map(lambda x, value: write(x, value, index, 0), rows, row)
 
 
+def dealt(batch: Tree, count: int, chunk: int) -> Tree:
+    """Equal chunks compile once. Copies of the first member fill them, and have no derivative."""
+
+    def deal(x: Array) -> Array:
+        filling = jnp.broadcast_to(x[:1], (count * chunk - len(x), *x.shape[1:]))
+        return jnp.concatenate([x, lax.stop_gradient(filling)]).reshape(count, chunk, *x.shape[1:])
+
+    return jax.tree.map(deal, batch)
+
+
 def any_leaf(test: Callable[[Array], Array], tree: Tree) -> Array:
     found = (jnp.any(test(leaf)) for leaf in jax.tree.leaves(tree))
     return functools.reduce(jnp.logical_or, found, jnp.asarray(False))
