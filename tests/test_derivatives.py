@@ -41,7 +41,7 @@ def test_every_argument(mesh, derivative):
     [
         pytest.param(jax.jacfwd, jax.jacrev, Adaptive(), marks=pytest.mark.exhaustive),
         (jax.jacfwd, jax.jacrev, FINE),
-        (jax.jacfwd, jax.jacfwd, FINE),
+        pytest.param(jax.jacfwd, jax.jacfwd, FINE, marks=pytest.mark.exhaustive),
         pytest.param(jax.jacrev, jax.jacfwd, FINE, marks=pytest.mark.exhaustive),
         pytest.param(jax.jacrev, jax.jacrev, FINE, marks=pytest.mark.exhaustive),
     ],

@@ -16,7 +16,13 @@ PUBLIC |= {f"plot.{name}": getattr(jhbvm.plot, name) for name in jhbvm.plot.__al
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+# Each compiles much the same fit as the example of `fit` does.
+SLOW = ["FitResult", "fit_many", "plot.fit", "plot.residuals"]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.exhaustive) if n in SLOW else n for n in PUBLIC]
+)
 def test_docstring(name):
     names = {"jax": jax, "jnp": jnp, "jhbvm": jhbvm}
     found = doctest.DocTestFinder().find(PUBLIC[name], name, extraglobs=names)

@@ -22,18 +22,21 @@ def example(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.exhaustive
 def test_demo(example, tmp_path):
     names = example("demo")
     assert abs(names["result"].params["alpha"] - 0.01) < 1e-4
     assert abs(names["params"]["alpha"] - 0.01) < 1e-3 and (tmp_path / "demo.png").exists()
 
 
+@pytest.mark.exhaustive
 def test_tune_controller(example):
     names = example("tune_controller")
     assert names["last"] < 0.7 * names["first"]
     assert np.abs(jax.tree.leaves(names["gradient"])).max() < 0.02
 
 
+@pytest.mark.exhaustive
 def test_bifurcation(example, capsys):
     example("bifurcation")
     assert "r = 2.00" in capsys.readouterr().out
@@ -47,6 +50,7 @@ def test_stability_map(example):
     assert ((names["factors"] < 1) == (size < 1))[is_clear].all() and (size[is_clear] < 1).any()
 
 
+@pytest.mark.exhaustive
 def test_neural_field(example):
     assert example("neural_field")["error"] < 0.03
 

@@ -51,6 +51,7 @@ def test_problem_1_from_a_poor_guess(problem_1_data, guess):
     assert result.message == "Converged."
 
 
+@pytest.mark.exhaustive
 def test_a_frequency_beyond_a_local_minimum():
     ts = np.linspace(0, 20, 101)
     result = fit(lambda t, y, z, w: w * jnp.cos(w * t), 0.0, ts, np.sin(1.759 * ts), 1.0, **QUICK)
@@ -154,6 +155,7 @@ def test_backing_off_from_a_blow_up_and_a_model_that_always_fails():
     assert not doomed.converged and "The solve failed" in doomed.message
 
 
+@pytest.mark.exhaustive
 def test_the_start_and_the_period_through_a_nonlinear_observation():
     ts, traces = np.linspace(0.05, 2, 40), []
     data = (2 * 0.7 ** (ts // 0.3) * (1 - ts % 0.3)) ** 2
@@ -198,6 +200,7 @@ def test_optax(optimizer):
     close(run(bounds=(-5, 0.3)).params["b"], 0.3)
 
 
+@pytest.mark.exhaustive
 def test_thousands_of_parameters():
     rates = np.linspace(0.1, 0.5, 3000)
     data = (1 - rates) ** np.array([[1], [2]])

@@ -209,6 +209,7 @@ def test_hessian_and_gradient_in_a_batch(final, closed_form, x):
 
 
 @BOTH_MESHES
+@pytest.mark.exhaustive
 def test_derivative_with_respect_to_the_delay(mesh):
     def final(tau, history, t1):
         return solve(minus_z, 1.0, t1, memory=Delay(tau, history, max_periods=3), mesh=mesh).y1

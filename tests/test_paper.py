@@ -39,6 +39,7 @@ def test_rotations_of_the_pendulum():
     _assert_all_hold(experiments.pendulum_claims(held, delayed), 7)
 
 
+@pytest.mark.exhaustive
 def test_only_the_conserving_methods_lock():
     runs = {(k, 2): experiments.cassini(k, 2) for k in (2, 4, 10)}
     _assert_all_hold(experiments.cassini_claims(runs), 7)

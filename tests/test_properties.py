@@ -35,9 +35,8 @@ MEMORIES = {
 MESHES = {"uniform": Uniform(4), "adaptive": Adaptive(1e-10, 1e-10)}
 ITERATIONS = ["auto", "fixed_point", "newton", "blended"]
 EVERY = list(itertools.product(MEMORIES, ITERATIONS, MESHES))
-# Each combination takes seconds to compile. These have every pair of iteration and mesh, and every
-# memory on both meshes.
-SOME = [c for i, c in enumerate(EVERY) if (i // 8 + i % 2 - i // 2) % 4 == 0]
+# Each combination takes seconds to compile. These have every memory, iteration and mesh.
+SOME = EVERY[::9]
 
 
 def field(t, y, z, args):

@@ -105,7 +105,7 @@ def heat_by_convolution(t, u, z, gain):
     ("f", "points", "linear_solve"),
     [
         (heat_by_convolution, 127, None),
-        (heat_by_convolution, 3001, tridiagonal_solve),
+        pytest.param(heat_by_convolution, 3001, tridiagonal_solve, marks=pytest.mark.exhaustive),
         (heat, 3001, None),
     ],
     ids=["dense", "linear_solve", "banded"],

@@ -201,6 +201,7 @@ print("survived", np.asarray(jhbvm.sweep(jax.numpy.cos, np.ones(4))))
 """
 
 
+@pytest.mark.exhaustive
 def test_two_processes_agree_with_one_and_a_death_ends_both():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
