@@ -1,5 +1,6 @@
 """How time and memory grow with size: `python -m benchmarks.scaling [row …]`."""
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -80,11 +81,13 @@ def tridiagonal_solve(t: Any, u: Any, z: Any, rate: Any, c: Any, v: Any) -> Any:
 
 
 def heat() -> None:
-    def make(points: int) -> Callable[[Any], Any]:
-        method = HBVM(4, 4, quadrature="radau", linear_solve=tridiagonal_solve)
+    def make(linear_solve: Any, points: int) -> Callable[[Any], Any]:
+        method = HBVM(4, 4, quadrature="radau", linear_solve=linear_solve)
         return checked(final(workloads.heat(points), method=method, mesh=Uniform(2)), 4.0)
 
-    compare("points of heat, with linear_solve", make, 4.0, 1270, 12_700)
+    for name, linear_solve in [("its band", None), ("linear_solve", tridiagonal_solve)]:
+        sized = functools.partial(make, linear_solve)
+        compare(f"points of heat, with {name}", sized, 4.0, 1270, 12_700)
 
 
 def samples() -> None:

@@ -14,7 +14,7 @@ from jhbvm import HBVM
 from . import solvers
 from .isolated import ALPHAS
 from .measure import Entry, compiled, describe, entries, in_fresh_process, race
-from .workloads import CHAIN, CONTROL, HEAT, QUARTIC, Workload, heat_linear_solve
+from .workloads import CHAIN, CONTROL, DENSE_HEAT, HEAT, QUARTIC, Workload
 
 GRADIENT_OF_Q = -6858.5024
 
@@ -73,14 +73,14 @@ def adaptive() -> None:
 
 
 def heat() -> None:
-    def radau(**options: Any) -> list[solvers.Family]:
-        methods = [HBVM(s, s, quadrature="radau", **options) for s in (3, 4, 5)]
-        return [solvers.uniform(HEAT, method) for method in methods]
+    def ours(work: Workload) -> list[Entry]:
+        radau = [solvers.uniform(work, HBVM(s, s, quadrature="radau")) for s in (3, 4, 5)]
+        return entries(work, [*gauss(work, 4), *radau])
 
     peers = [solvers.diffrax_adaptive(HEAT, "Kvaerno5"), solvers.scipy(HEAT, "Radau")]
     theirs = entries(HEAT, peers)
-    duel("heat", 5, entries(HEAT, [*gauss(HEAT, 3, 4), *radau()]), theirs)
-    duel("heat, with linear_solve", 5, entries(HEAT, radau(linear_solve=heat_linear_solve)), theirs)
+    duel("heat", 5, ours(HEAT), theirs)
+    duel("heat, with no band found", 5, ours(DENSE_HEAT), theirs)
 
 
 def control() -> None:

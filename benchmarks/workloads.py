@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from scipy.integrate import solve_ivp
 from scipy.sparse import diags
 
@@ -53,16 +52,8 @@ def _heat_jacobian(u: Any, c: Any) -> Any:
     return diags([off, c - 2 * off, off], [-1, 0, 1], shape=(len(u), len(u)), format="csc")
 
 
-def heat_linear_solve(t: Any, u: Any, z: Any, rate: Any, c: Any, v: Any) -> Any:
-    """(I − cJ)⁻¹v by Thomas's algorithm. Unlike a LAPACK call, it compiles in with the solve."""
-    off = -0.1 * (len(u) + 1) ** 2 * c
-
-    def eliminate(above: Any, row: Any) -> Any:
-        scale = 1 / (row[0] - off * above[0])
-        return ((off * scale, (row[1] - off * above[1]) * scale),) * 2
-
-    _, rows = lax.scan(eliminate, (0.0, 0.0), (1 - 2 * off - c * rate * (1 - z), v))
-    return lax.scan(lambda below, row: (row[1] - row[0] * below,) * 2, 0.0, rows, reverse=True)[1]
+def _heat_by_convolution(xp: Any, u: Any, c: Any) -> Any:
+    return 0.1 * (len(u) + 1) ** 2 * xp.convolve(u, xp.array([1.0, -2, 1]), "same") + c * u
 
 
 def heat(points: int) -> Workload:
@@ -97,6 +88,7 @@ CONTROL = Workload(
     error=1e-8,
 )
 CHAIN, HEAT = chain(32), heat(127)
+DENSE_HEAT = HEAT._replace(flow=_heat_by_convolution)  # jhbvm does not see its band.
 
 
 def with_scipy(work: Workload, method: str, tolerance: float) -> np.ndarray:
