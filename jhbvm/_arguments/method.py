@@ -73,4 +73,4 @@ class HBVM:
         [[0.5]] [1.] [0.5]
         """
         rule = coefficients(Scheme(self.k, self.s, self.quadrature))
-        return Tableau(rule.integrals @ rule.projection, rule.weights.copy(), rule.nodes.copy())
+        return Tableau(rule.butcher.copy(), rule.weights.copy(), rule.nodes.copy())

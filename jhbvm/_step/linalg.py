@@ -54,16 +54,13 @@ def inverse(matrix: Array) -> Array:
     if size > _MAX_SMALL_MATRIX:
         return jnp.linalg.inv(matrix)
 
-    rows = jnp.arange(size)
-
     def eliminate(j: Array, table: Array) -> Array:
         """One Gauss-Jordan step, with partial pivoting."""
         column = lax.dynamic_index_in_dim(table, j, axis=1, allow_negative_indices=False)
-        pivot = jnp.argmax(jnp.where(rows >= j, jnp.abs(column[:, 0]), -1))
+        pivot = jnp.argmax(jnp.where(jnp.arange(size) >= j, jnp.abs(column[:, 0]), -1))
         row = trees.read_row(table, pivot) / trees.read_row(column, pivot)
         table -= column * row[None]
-        swapped = jnp.where(rows[:, None] == pivot, trees.read_row(table, j)[None], table)
-        return jnp.where(rows[:, None] == j, row[None], swapped)
+        return trees.write_row(trees.write_row(table, pivot, trees.read_row(table, j)), j, row)
 
     augmented = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
     return lax.fori_loop(0, size, eliminate, augmented)[:, size:]
