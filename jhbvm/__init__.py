@@ -2,20 +2,20 @@
 
 import importlib as _importlib
 
-from ._arguments.memory import Delay, Floor, Samples
-from ._arguments.mesh import Adaptive, Uniform
-from ._arguments.method import HBVM
+from ._analysis.orbit import Orbit, periodic_orbit
+from ._analysis.spectral import choose_s
+from ._analysis.sweep import sweep
 from ._fitting.experiment import Experiment
 from ._fitting.fit import fit, fit_many
 from ._fitting.result import FitResult
 from ._hamiltonian import hamiltonian_field
-from ._orbit import Orbit, periodic_orbit
+from ._inputs.memory import Delay, Floor, Samples
+from ._inputs.mesh import Adaptive, Uniform
+from ._inputs.method import HBVM
 from ._results.solution import Solution, SolveError
 from ._single_step import step
 from ._solve import solve
-from ._spectral import choose_s
 from ._status import Status
-from ._sweep import sweep
 
 __all__ = [
     "HBVM",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._arguments import checks
+from ._inputs import checks
 
 
 def hamiltonian_field(H: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any, Any, Any], Array]:

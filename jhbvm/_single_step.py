@@ -7,21 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._arguments import checks
-from ._arguments.layout import Layout, as_arrays
-from ._arguments.method import HBVM
-from ._arguments.solver import resolve_method, suited_to
-from ._driver.holding import constant
-from ._driver.model import flat_field
-from ._driver.state import check_state, require_finite
+from ._autodiff.nan import nan_where
+from ._inputs import checks
+from ._inputs.cache import compile_once
+from ._inputs.method import HBVM
+from ._inputs.problem import flat_field
+from ._inputs.solver import check_method, suited_to
+from ._inputs.state import check_state, require_finite
+from ._layout import Layout, as_arrays
+from ._memory.base import constant
+from ._method.derivative import single_step
+from ._method.equation import Field, Step
+from ._method.step import Method
 from ._status import succeeded
-from ._step.equation import Field, Solver, Step
-from ._step.tangent import lone_step
-from ._tracing import trees
-from ._tracing.cache import compile_once
-from ._tracing.kernel import fused
-from ._tracing.poison import poison
-from ._tracing.trees import Tree
+from ._trees import Tree
 
 
 class StepInfo(NamedTuple):
@@ -55,7 +54,7 @@ def step(
     t, h = checks.reals(t, "t", 0), checks.reals(h, "h", 0)
     checks.holds(checks.is_finite, t, message="t must be finite, but is {}.")
     checks.holds(checks.is_finite, h, message="h must be finite, but is {}.")
-    return _step(f, args, layout, *resolve_method(method, layout), t, y, as_arrays(z, "z"), h)
+    return _step(f, args, layout, *check_method(method, layout), t, y, as_arrays(z, "z"), h)
 
 
 @compile_once
@@ -63,7 +62,7 @@ def _step(
     f: Any,
     args: Any,
     layout: Layout,
-    solver: Solver,
+    method: Method,
     linear_solve: Any,
     t: Any,
     y: Tree,
@@ -72,14 +71,13 @@ def _step(
 ) -> tuple[Tree, StepInfo]:
     t, h, y = jnp.asarray(t, float), jnp.asarray(h, float), layout.flatten(y, "y")
     z = jax.tree.map(jnp.asarray, z)
-    field = Field(*flat_field(f, linear_solve, args, layout, z), start=t, held=constant(z))
-    problem, solver = Step(field, jnp.zeros_like(t), y, h), suited_to(solver, field.f, y.size)
-
-    def advance(problem: Step) -> tuple[Array, StepInfo]:
-        guess = jnp.zeros((solver.scheme.s, layout.size), layout.dtype)
-        y, outcome = lone_step(solver, problem, guess)
-        return y, StepInfo(succeeded(outcome.status), outcome.status, outcome.work.iterations)
-
-    zero = jnp.zeros((), int)
-    following, info = fused(advance, problem, trees.shapes_of((y, StepInfo(zero == 0, zero, zero))))
-    return layout.unflatten(poison(following, ~info.ok, problem)), info
+    field = Field(*flat_field(method, f, linear_solve, args, layout, z), start=t, held=constant(z))
+    problem, guess = (
+        Step(field, jnp.zeros_like(t), y, h),
+        jnp.zeros((method.scheme.s, y.size), y.dtype),
+    )
+    method = suited_to(method, field.f, y.size)
+    advance = method.tuning.native(single_step)
+    following, solved = advance(method, problem, guess, jnp.zeros_like(y), jnp.asarray(True))
+    info = StepInfo(succeeded(solved.status), solved.status, solved.work.iterations)
+    return layout.unflatten(nan_where(~info.ok, following, problem)), info

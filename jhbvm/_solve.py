@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arguments import checks
-from ._arguments.memory import Floor, Memory
-from ._arguments.mesh import Adaptive, Uniform
-from ._arguments.method import HBVM
-from ._driver.model import check_model
-from ._driver.plan import Schedule, schedule
-from ._driver.scan import Options
-from ._driver.state import State, check_state, require_finite, start_of
-from ._results.assemble import Wishes, compiled_solve
-from ._results.messages import limits_of
-from ._results.shapes import check_save, periods_for_eager_call, power_of_two, shapes_for
+from . import _accelerate as accelerate
+from . import _trees as trees
+from ._driver.problem import Problem, Solver
+from ._inputs import checks
+from ._inputs.memory import Floor, Memory
+from ._inputs.mesh import Adaptive, Uniform
+from ._inputs.method import HBVM
+from ._inputs.problem import check_problem
+from ._inputs.state import State, check_state, require_finite, start_of
+from ._inputs.times import Schedule, schedule
+from ._results.assemble import compiled_solve
+from ._results.output import Output, check_save, output_for, periods_for_eager_call, power_of_two
 from ._results.solution import Solution
-from ._tracing import trees
 
 # An eager call first tries room for this many adaptive steps, and runs again if they were too few.
 _LIKELY_STEPS_PER_PERIOD, _LIKELY_STEPS = 32, 4096
@@ -73,28 +73,28 @@ def solve(
     """
     y, layout = check_state(y0.y if isinstance(y0, State) else y0, "y0")
     require_finite(y, "y0")
-    model, is_model_valid = check_model(f, args, layout, memory, method, mesh)
+    checks.instance(memory, "memory", *Memory.__args__)
+    checks.instance(mesh, "mesh", Uniform, Adaptive)
     if checkpoint not in (None, True, False):
         checks.integer(checkpoint, "checkpoint", 0)
-    start, steps = start_of(y0, t0), mesh.steps if isinstance(mesh, Uniform) else None
-    times = schedule(memory, start, t1, steps or 1)
+    start = start_of(y0, t0)
+    times = schedule(memory, start, t1, mesh.steps if isinstance(mesh, Uniform) else 1)
+    problem, solver, valid = check_problem(f, args, layout, memory, method, mesh, times)
     save, is_in_span = check_save(save, times, start.origin)
-    valid = is_model_valid & times.valid & is_in_span
     y0 = dataclasses.replace(y0, bookmark=None) if isinstance(y0, State) else y
+    is_eager = not trees.is_traced((problem, solver, y0, save, jax.lax.stop_gradient(0.0)))
+    solver = dataclasses.replace(solver, checkpoint=bool(checkpoint))
 
     def run(capacity: int, is_eager: bool) -> tuple[Solution, Array]:
-        shapes = shapes_for(model, times, save, dense, capacity, steps)
-        periods = periods_for_eager_call(model, times, shapes) if is_eager else times.periods
-        options = Options(model.solver, periods, model.advanced, times.movable, bool(checkpoint))
-        wishes = Wishes(shapes, bool(progress), limits_of(memory, mesh))
-        return compiled_solve(model, options, wishes, times.plan, y0, valid)
+        output = output_for(problem, solver, times, save, capacity if dense else None, capacity)
+        output = output._replace(
+            progress=bool(progress), max_periods=getattr(memory, "max_periods", None)
+        )
+        compiled = _solve_eagerly if is_eager else compiled_solve
+        return compiled(problem, solver, output, y0, valid & is_in_span)
 
     saves_steps = isinstance(save, str) and save == "steps"
-    is_eager = not trees.is_traced((model, times, y0, save, jax.lax.stop_gradient(0.0)))
-    if saves_steps or dense:
-        sol, rows = _with_enough_room(run, times, mesh, is_eager)
-    else:
-        sol, rows = run(0, is_eager)
+    sol, rows = _with_room(run, times, mesh, is_eager) if saves_steps or dense else run(0, is_eager)
     sol = dataclasses.replace(sol, state=dataclasses.replace(sol.state, bookmark=times.following))
     if trees.is_traced(sol):
         return sol
@@ -102,7 +102,19 @@ def solve(
     return sol.check() if throw and not sol.ok else sol
 
 
-def _with_enough_room(
+def _solve_eagerly(
+    problem: Problem, solver: Solver, output: Output, *start: Any
+) -> tuple[Solution, Array]:
+    """`compiled_solve`, with less compiling: Newton's iteration waits until a step needs it."""
+    solver = dataclasses.replace(solver, periods=periods_for_eager_call(problem, solver, output))
+    if accelerate.defers_newton(problem, solver) and not output.progress:
+        sol, rows = compiled_solve(problem, accelerate.without_newton(solver), output, *start)
+        if not trees.is_traced(sol) and sol.ok:
+            return sol, rows
+    return compiled_solve(problem, solver, output, *start)
+
+
+def _with_room(
     run: Callable[[int, bool], tuple[Solution, Array]],
     times: Schedule,
     mesh: Uniform | Adaptive,

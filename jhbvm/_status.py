@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 7
     TOLERANCE_TOO_SMALL = 8
     DELAY_FULL = 9
+    RECORD_FULL = 10
 
 
 class Stats(NamedTuple):

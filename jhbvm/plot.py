@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._arguments import checks
-from ._arguments.memory import Delay, Floor, Memory, Samples, at_of, spacing_of
 from ._fitting.result import FitResult
 from ._hamiltonian import energy as _energy_of
+from ._inputs import checks
+from ._inputs.memory import Delay, Floor, Memory, Samples, at_of, spacing_of
 from ._results.solution import Solution
 
 try:

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jhbvm._step import banded
-from jhbvm._tracing.closure import Closure
-from jhbvm._tracing.lanes import in_lanes
+from jhbvm._accelerate.batch_last import evaluate_batch_last
+from jhbvm._inspect.closure import Closure
+from jhbvm._inspect.dependence import band_width
+from jhbvm._inspect.windows import AS_PADS
+from jhbvm._method import banded
 
 from .problems import close
 
@@ -37,18 +39,17 @@ def _on_a_grid(u):
 )
 def test_band_width_is_that_of_the_jacobian(f):
     rows, columns = np.nonzero(jax.jacfwd(f)(U))
-    field = Closure.of(Closure.of(lambda t, u: f(u), 0.0, U), 0.0, U)
-    assert banded.band_width(field, len(U)) == np.abs(rows - columns).max()
+    field = Closure.of(lambda t, u: f(u), 0.0, U)
+    assert band_width(field, len(U)) == np.abs(rows - columns).max()
 
 
 @pytest.mark.parametrize("width", [1, 3])
-def test_banded_factors_solve_with_the_matrix_and_its_transpose(width):
+def test_banded_factors_solve_with_the_matrix(width):
     random = np.random.default_rng(width)
     matrix = np.triu(np.tril(random.uniform(-0.3, 0.3, (24, 24)), width), -width)
     rows, shifted = random.normal(size=(2, 24)), np.eye(24) - matrix
     factors = jax.jit(banded.factorise)(banded.seeds(width, U) @ matrix.T)
     close(banded.substitute(factors, rows), np.linalg.solve(shifted, rows.T).T, 1e-13)
-    close(banded.substitute(factors.transposed, rows), np.linalg.solve(shifted.T, rows.T).T, 1e-13)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +63,8 @@ def test_banded_factors_solve_with_the_matrix_and_its_transpose(width):
     ],
 )
 def test_updates_of_a_window(f):
-    np.testing.assert_array_equal(jax.jit(lambda u: Closure.of(f, u)(u))(U), jax.jit(f)(U))
+    rewritten = jax.jit(lambda u: Closure.of(f, u).rewritten(AS_PADS)(u))
+    np.testing.assert_array_equal(rewritten(U), jax.jit(f)(U))
 
 
 def test_reversed_axes_give_the_same_results():
@@ -83,6 +85,6 @@ def test_reversed_axes_give_the_same_results():
 
     batch = np.random.default_rng(1).uniform(1, 2, (100, 24)) * np.linspace(0.5, 3, 100)[:, None]
     traced = jax.make_jaxpr(jax.vmap(member))(batch)
-    results = jax.jit(lambda batch: in_lanes(traced, [batch], {}))(batch)
+    results = jax.jit(lambda batch: evaluate_batch_last(traced, [batch], {}))(batch)
     for result, expected in zip(results, jax.jit(jax.vmap(member))(batch), strict=True):
         close(result, np.asarray(expected, float), 1e-14)

@@ -1,1 +1,1 @@
-"""The scan over periods, and what is held from one to the next."""
+"""The scan over periods: take a sample, march to the next, and jump."""

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .. import _trees as trees
+from .._autodiff.rules import with_tangent
+from .._inspect.closure import Closure
+from .._method.linalg import inverse, product
 from .._status import Stats, no_work
-from .._step.linalg import inverse, product
-from .._tracing import trees
-from .._tracing.closure import Closure
-from .._tracing.kernel import with_derivative
-from .._tracing.trees import Tree
+from .._trees import Tree
 
 _MAX_EVALUATIONS = 60
 _LEAST_DAMPING = 2.0**-12
@@ -55,7 +55,7 @@ def fixed_point(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> FixedP
 
 def implicit_root(fn: Closure, root: Array, matrix: Array) -> Array:
     """`root`, as a function of what fn closes over. `matrix` is (I − ∂fn/∂x)⁻¹ there."""
-    return with_derivative(lambda args: args[1], _tangent, (fn, root, matrix))
+    return with_tangent(root, _tangent, (fn, matrix))
 
 
 def with_jacobian(fn: Map, x: Array) -> tuple[Array, Array, Array, Stats]:
@@ -75,7 +75,7 @@ def is_well_posed(jacobian: Array, matrix: Array, accuracy: Array) -> Array:
 
 def _tangent(x: Array, args: Tree, moving: Tree) -> Array:
     """Solve (I − ∂fn/∂x) dx = d fn, with the inverse that the search left."""
-    fn, _, matrix = args
+    fn, matrix = args
     slope = jax.linearize(lambda x: fn(x)[0], x)[1]
     return lax.custom_linear_solve(
         lambda v: v - slope(v),

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._arguments import checks
-from .._arguments.layout import Layout, as_arrays, describe
-from .._arguments.memory import Floor
-from .._driver.state import State, check_state, require_finite, start_of
-from .._tracing import trees
-from .._tracing.trees import Tree
+from .. import _trees as trees
+from .._inputs import checks
+from .._inputs.memory import Floor
+from .._inputs.state import State, check_state, require_finite, start_of
+from .._layout import Layout, as_arrays, describe
+from .._trees import Tree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

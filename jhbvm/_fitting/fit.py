@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import checks
-from .._arguments.memory import Floor
-from .._arguments.mesh import Adaptive, Uniform
-from .._arguments.method import HBVM
+from .._inputs import checks
+from .._inputs.memory import Floor
+from .._inputs.mesh import Adaptive, Uniform
+from .._inputs.method import HBVM
 from . import windows, with_optax
 from .experiment import Experiment, tabulate
 from .objective import Objective

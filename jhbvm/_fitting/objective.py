@@ -15,17 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import checks
-from .._arguments.layout import Layout
-from .._arguments.memory import Delay, Floor, Memory
-from .._arguments.mesh import Adaptive
-from .._driver.plan import schedule
-from .._driver.state import State, check_state, start_of
-from .._results.shapes import power_of_two
+from .._inputs import checks
+from .._inputs.cache import specialise
+from .._inputs.memory import Delay, Floor, Memory
+from .._inputs.mesh import Adaptive
+from .._inputs.state import State, check_state, start_of
+from .._inputs.times import schedule
+from .._layout import Layout
+from .._results.output import power_of_two
 from .._results.solution import Solution
 from .._solve import solve
-from .._tracing.cache import specialise
-from .._tracing.trees import Tree
+from .._trees import Tree
 from .experiment import Experiment, Table, given, observed
 from .parameters import Parameters, flatten
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments.layout import as_arrays, describe
-from .._tracing import trees
-from .._tracing.trees import Tree
+from .. import _trees as trees
+from .._layout import as_arrays, describe
+from .._trees import Tree
 
 
 class Parameters(NamedTuple):

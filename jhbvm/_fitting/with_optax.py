@@ -12,8 +12,8 @@ import optax
 from jax import Array, lax
 from tqdm.auto import tqdm
 
-from .._arguments import checks
-from .._tracing.trees import Tree
+from .._inputs import checks
+from .._trees import Tree
 from .objective import Found, Misfit, Objective, SpentError
 from .parameters import flatten
 

@@ -2,33 +2,27 @@
 
 from typing import NamedTuple
 
-from .._arguments.memory import Memory
-from .._arguments.mesh import Adaptive, Uniform
+from .._driver.problem import Solver
+from .._method.preconditioners import Preconditioner
 from .._status import Status
-from .._step.equation import Solver
-from .._step.preconditioners import Unpreconditioned
-
-
-class Limits(NamedTuple):
-    max_steps: int | None
-    max_periods: int | None
 
 
 class Settings(NamedTuple):
     """What a message needs to know about the call."""
 
-    limits: Limits
+    max_steps: int | None
+    max_periods: int | None
     is_gauss: bool
     has_jacobian: bool
 
 
-def limits_of(memory: Memory, mesh: Uniform | Adaptive) -> Limits:
-    return Limits(getattr(mesh, "max_steps", None), getattr(memory, "max_periods", None))
-
-
-def settings_of(solver: Solver, limits: Limits) -> Settings:
-    has_jacobian = solver.preconditioner != Unpreconditioned()
-    return Settings(limits, solver.scheme.nodes == "gauss", has_jacobian)
+def settings_of(solver: Solver, max_periods: int | None) -> Settings:
+    return Settings(
+        max_steps=getattr(solver.mesh, "max_steps", None),
+        max_periods=max_periods,
+        is_gauss=solver.method.scheme.nodes == "gauss",
+        has_jacobian=solver.method.preconditioner != Preconditioner(),
+    )
 
 
 _EXPLANATIONS = {
@@ -66,6 +60,10 @@ _EXPLANATIONS = {
         "the solve was stopped and resumed too often within one delay. Stop on mesh points, or use "
         "Adaptive with a larger max_steps."
     ),
+    Status.RECORD_FULL: (
+        "one period took more steps than a derivative of so many periods can record. Solve fewer "
+        "periods at a time, joined by sol.state, or loosen rtol and atol."
+    ),
 }
 _STRUGGLES = (Status.NOT_CONVERGED, Status.STEP_TOO_SMALL, Status.MAX_STEPS)
 
@@ -73,7 +71,7 @@ _STRUGGLES = (Status.NOT_CONVERGED, Status.STEP_TOO_SMALL, Status.MAX_STEPS)
 def explain(status: Status, t_fail: float, was_stiff: bool, settings: Settings) -> str:
     if status == Status.OK:
         return "The solve succeeded."
-    reason = _EXPLANATIONS[status].format(**settings.limits._asdict())
+    reason = _EXPLANATIONS[status].format(**settings._asdict())
     text = f"The solve failed at t = {t_fail:.10g}: {reason}"
     if status in _STRUGGLES and not settings.has_jacobian:
         text += (

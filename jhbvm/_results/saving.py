@@ -1,20 +1,19 @@
-"""The rows of a solution, for each value of `save`."""
+"""The rows of a solution, for each word that `save` can be."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
-from .._driver.scan import Carry, Options, Problem
-from .._period.equal_steps import EqualSteps
-from .._period.sinks import Filer, Sink, empty_sink, file_all
-from .._tracing.trees import Tree
+from .._driver.problem import Carry, Problem, Solver
+from .._integrate.buffers import EveryStep, empty_buffer
+from .._integrate.uniform import UniformMesh
+from .._trees import Tree
 
 
 class Rows(NamedTuple):
     ts: Array
-    offsets: Array  # The same times, from the origin.
+    offsets: Array  # The same times, from the origin of the clock.
     ys: Array
     filled: Array | int  # The rest are padding.
 
@@ -22,86 +21,73 @@ class Rows(NamedTuple):
 class Run(NamedTuple):
     """A finished integration."""
 
-    options: Options
     problem: Problem
+    solver: Solver
     start: Carry
     end: Carry
-    summaries: dict[str, Tree]
+    kept: dict[str, Tree]
 
 
 class End(NamedTuple):
-    def prepare(self, options: Options, problem: Problem, y: Array) -> Tree:
-        """The summaries to keep, and the sink and filer to attach, if any."""
+    def needs(self, problem: Problem, solver: Solver, y: Array) -> Tree:
+        """What to keep from each period, and a buffer for steps with its rule, or None."""
         return (), None
 
     def rows(self, run: Run) -> tuple[Rows, Carry]:
         """Also the end of the run, since making the rows can take work, and can fail."""
-        plan = run.problem.plan
-        return Rows(plan.t1[None], plan.offset1[None], run.end.shown[None], 1), run.end
+        span = run.problem.span
+        return Rows(span.t1[None], span.offset1[None], run.end.y1[None], 1), run.end
 
 
 class AtSamples(NamedTuple):
-    def prepare(self, options: Options, problem: Problem, y: Array) -> Tree:
-        return ("y", "interval"), None
+    def needs(self, problem: Problem, solver: Solver, y: Array) -> Tree:
+        return ("y",), None
 
     def rows(self, run: Run) -> tuple[Rows, Carry]:
-        plan, interval = run.problem.plan, run.summaries["interval"]
-        last = plan.end.n - plan.begin.n
-        is_last = jnp.arange(run.options.periods) == last
-        ts = jnp.where(is_last, plan.t1, interval.stop)
-        offsets = jnp.where(is_last, plan.offset1, interval.offset + interval.length)
-        return _after_first(run, Rows(ts, offsets, run.summaries["y"], last + 1)), run.end
+        span, numbers = run.problem.span, jnp.arange(run.solver.periods)
+        interval, last = span.interval(numbers), span.end.n - span.begin.n
+        ts = jnp.where(numbers == last, span.t1, interval.stop)
+        offsets = jnp.where(numbers == last, span.offset1, interval.offset + interval.length)
+        return _after_first(run, Rows(ts, offsets, run.kept["y"], last + 1)), run.end
 
 
 class AtSteps(NamedTuple):
     capacity: int  # In steps.
-    uniform: Any  # The steps in a period, if their times are known without taking them.
 
-    def prepare(self, options: Options, problem: Problem, y: Array) -> Tree:
-        return ("interval",), all_steps(self.capacity, y, None)
+    def needs(self, problem: Problem, solver: Solver, y: Array) -> Tree:
+        return (), (empty_buffer(self.capacity, y, None), EveryStep())
 
     def rows(self, run: Run) -> tuple[Rows, Carry]:
         """Each step's start, which is after any jump, and then the last good state."""
-        plan, sink, intervals = run.problem.plan, run.end.sinks["save"], run.summaries["interval"]
+        span, buffer, mesh = run.problem.span, run.end.buffers["save"], run.solver.mesh
         index = jnp.arange(self.capacity + 1)
-        if self.uniform is None:
-            period, t, count = sink.rows.period.astype(int), sink.rows.t, sink.cursor + 1
-            final = jnp.where(run.end.course.status == 0, plan.offset1, run.end.offset)
+        if isinstance(mesh, UniformMesh):  # Its times are known past a failure too.
+            skipped, in_last = (
+                mesh.steps_before(span.begin.fraction),
+                mesh.steps_to(span.end.fraction),
+            )
+            count = (span.end.n - span.begin.n) * mesh.steps + in_last - skipped + 1
+            period, step = jnp.divmod(index + skipped, mesh.steps)
+            interval, final = span.interval(period), span.offset1
+            t = step.astype(float) / mesh.steps * interval.length
         else:
-            period, t, count = self._mesh_points(run, index)
-            final = plan.offset1
-        start, offset = (
-            jnp.take(x, period, mode="clip") for x in (intervals.start, intervals.offset)
-        )
+            interval, t, count = span.interval(buffer.rows.period), buffer.rows.t, buffer.cursor + 1
+            final = jnp.where(run.end.control.status == 0, span.offset1, run.end.offset)
         is_final = index == count - 1
-        t1 = jnp.where(final == plan.offset1, plan.t1, plan.clock.origin + final)
-        ts = jnp.where(is_final, t1, start + t)
-        offsets = jnp.where(is_final, final, offset + t)
-        ys = jnp.where((index == sink.cursor)[:, None], run.end.shown[None], sink.rows.y)
+        t1 = jnp.where(final == span.offset1, span.t1, span.resolution.origin + final)
+        ts = jnp.where(is_final, t1, interval.start + t)
+        offsets = jnp.where(is_final, final, interval.offset + t)
+        ys = jnp.where((index == buffer.cursor)[:, None], run.end.y1[None], buffer.rows.y)
         return _after_first(run, Rows(ts[1:], offsets[1:], ys[1:], count - 1)), run.end
-
-    def _mesh_points(self, run: Run, index: Array) -> tuple[Array, Array, Array]:
-        plan, steps, mesh = run.problem.plan, self.uniform, run.problem.mesh
-        assert isinstance(mesh, EqualSteps)
-        skipped = mesh.steps_before(plan.begin.fraction)
-        in_last = mesh.steps_to(plan.end.fraction)
-        count = (plan.end.n - plan.begin.n) * steps + in_last - skipped + 1
-        period, step = jnp.divmod(index + skipped, steps)
-        length = jnp.take(run.summaries["interval"].length, period, mode="clip")
-        return period, step.astype(float) / steps * length, count
-
-
-def all_steps(capacity: int, y: Array, s: int | None) -> tuple[Sink, Filer]:
-    return empty_sink(capacity, y, s), Partial(file_all)
 
 
 def _after_first(run: Run, rest: Rows) -> Rows:
     """The row at t0, which is the only one if no time passes, and then the rest."""
-    plan = run.problem.plan
-    is_same_place = (plan.begin.n == plan.end.n) & (plan.begin.fraction == plan.end.fraction)
+    span = run.problem.span
+    is_same_place = (span.begin.n == span.end.n) & (span.begin.fraction == span.end.fraction)
     return Rows(
-        ts=jnp.concatenate([plan.t0[None], rest.ts]),
-        offsets=jnp.concatenate([plan.offset0[None], rest.offsets]),
-        ys=jnp.concatenate([run.start.x.y[None], rest.ys]),
-        filled=jnp.where(is_same_place | (plan.offset0 == plan.offset1), 1, 1 + rest.filled),
+        ts=jnp.concatenate([span.t0[None], rest.ts]),
+        offsets=jnp.concatenate([span.offset0[None], rest.offsets]),
+        ys=jnp.concatenate([run.start.point.y[None], rest.ys]),
+        filled=jnp.where(is_same_place | (span.offset0 == span.offset1), 1, 1 + rest.filled),
     )

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import checks
-from .._arguments.layout import Layout
-from .._driver.state import State
+from .. import _trees as trees
+from .._inputs import checks
+from .._inputs.state import State
+from .._layout import Layout
 from .._status import Stats, Status
-from .._tracing import trees
-from .._tracing.trees import Tree
+from .._trees import Tree
 from .dense import Dense, interpolate, is_inside
 from .messages import Settings, explain
 

@@ -1,0 +1,90 @@
+"""Have XLA's CPU backend compile a computation, loops and all, to one native function.
+
+By default it dispatches each operation of a loop separately, at about 50 ns apiece, which is the
+cost of a whole iteration on a small system. It has an attribute that compiles a call in one piece,
+but compiling fails if the call needs a library routine. So the test here is a list of what is safe.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+from .._autodiff.rules import Flat
+from .._inspect.closure import body_of
+from .._inspect.dependence import ELEMENTWISE
+
+# XLA hands a reduction of 4096 elements or more to a library.
+MAX_REDUCED = 2048
+# Before this, XLA fuses across a barrier on a CPU, but not across a branch that it hides.
+_OLDEST_KEEPING_BARRIERS = (0, 12)
+
+_REDUCTIONS = frozenset(
+    "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()
+)
+_STRUCTURAL = frozenset(
+    """
+    bitcast_convert_type broadcast_in_dim closed_call concatenate cond custom_jvp_call
+    custom_linear_solve custom_vmap_call dynamic_slice dynamic_update_slice empty empty2 gather iota
+    jit name native optimization_barrier pad reshape reshard rev scan slice split squeeze stack tile
+    transpose unstack while with_rules
+    """.split()
+)
+
+
+def can_fuse(traced: Any) -> bool:
+    def is_safe(equation: Any) -> bool:
+        name = equation.primitive.name
+        if name in _REDUCTIONS:
+            return equation.invars[0].aval.size <= MAX_REDUCED
+        is_listed = name in ELEMENTWISE or name in _STRUCTURAL
+        return is_listed and all(map(can_fuse, jaxprs_in_params(equation.params)))
+
+    return all(map(is_safe, body_of(traced).eqns))
+
+
+def can_be_argument(aval: Any) -> bool:
+    return aval.size > 0 and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
+
+
+def fused(fn: Flat, updated: set[int], devices: int) -> Flat:
+    """`fn`, which `can_fuse`, in a program for this many devices. The arguments that it has
+    `updated` are surely read, and XLA would copy them whole if they were read once more."""
+
+    def replicated(values: Sequence[Array]) -> Sequence[Array]:
+        """A fused call cannot talk to other devices, so XLA must not split it among them."""
+        whole = NamedSharding(AbstractMesh((devices,), ("devices",)), PartitionSpec())
+        return values if devices == 1 else lax.with_sharding_constraint(values, whole)
+
+    def jhbvm_fused(*args: Array) -> tuple[Sequence[Array], Array]:
+        return fn(*args), _read_all([x for i, x in enumerate(args) if i not in updated])
+
+    def call(*args: Array) -> Sequence[Array]:
+        # Without the barrier XLA folds a constant into the call, which then ignores that argument.
+        results, flag = jax.jit(jhbvm_fused)(*lax.optimization_barrier(replicated(args)))
+        # The attribute goes on the operation that made the value, which is the call.
+        flag = set_xla_metadata(flag, inlineable="false", xla_cpu_small_call="true")
+        return replicated(results)
+
+    return call
+
+
+def _read_all(args: Sequence[Array]) -> Array:
+    """One more result, which reads every argument. XLA aborts if a fused call ignores one."""
+    firsts = (lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in args)
+    return functools.reduce(lax.bitwise_xor, (lax.ne(x, lax.full_like(x, 0)) for x in firsts))
+
+
+def stored(fn: Callable[..., Array], *args: Array) -> Array:
+    """`fn(*args)`, kept in memory. XLA would otherwise compute it again for each use."""
+    if jax.__version_info__ >= _OLDEST_KEEPING_BARRIERS or jax.default_backend() != "cpu":
+        return lax.optimization_barrier(fn(*args))
+    once = jax.jit(fn)
+    shape = once.eval_shape(*args)
+    return lax.cond(lax.optimization_barrier(True), once, lambda *_: jnp.zeros_like(shape), *args)

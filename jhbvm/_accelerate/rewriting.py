@@ -1,0 +1,72 @@
+"""Changes to the jaxpr of f that XLA does not make by itself."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from .._inspect.closure import Closure, Rewrites, bind, read, run
+from .._inspect.dependence import ELEMENTWISE
+from .._inspect.windows import AS_PADS
+from .fusion import MAX_REDUCED
+
+_TYPICAL_NODES = 16
+
+
+def _tiny_product(equation: Any, left: Array, right: Array) -> Array | None:
+    """XLA's own matrix product is a library call, and many times slower if tiny."""
+    axes, (batched, _) = equation.params["dimension_numbers"]
+    result, count = equation.outvars[0].aval, len(axes[0])
+    length = math.prod(np.shape(left)[axis] for axis in axes[0])
+    if batched or _TYPICAL_NODES * length * result.size > MAX_REDUCED:
+        return None
+    left = jnp.moveaxis(jnp.asarray(left, result.dtype), axes[0], range(count))
+    right = jnp.moveaxis(jnp.asarray(right, result.dtype), axes[1], range(count))
+    rank = left.ndim + right.ndim - count
+    products = jnp.expand_dims(left, range(left.ndim, rank))
+    products *= jnp.expand_dims(right, range(count, left.ndim))
+    return jnp.sum(products, tuple(range(count)), result.dtype)
+
+
+# Common operations that cannot be fused, in terms of those that can.
+FOR_FUSION: Rewrites = {**AS_PADS, "dot_general": _tiny_product}
+
+
+def hoisted(fn: Callable[[Array], Array], example: Array) -> Callable[[Array], Array]:
+    """Evaluate now all of `fn` that ignores its argument, such as the terms of f in z alone."""
+    closure = Closure.of(fn, example)
+    *captured, argument = closure.jaxpr.invars
+    varying, fixed, repeated = {argument}, [], []
+    for equation in closure.jaxpr.eqns:
+        inputs = {v for v in equation.invars if not isinstance(v, Literal)}
+        if equation.effects or inputs & varying:
+            varying.update(equation.outvars)
+            repeated.append(equation)
+        else:
+            fixed.append(equation)
+    known = run(fixed, dict(zip(captured, closure.captured, strict=True)), {})
+    # A broadcast is free where it is used, and memory traffic when it is stored.
+    broadcasts = [e for e in fixed if e.primitive.name == "broadcast_in_dim"]
+    (result,) = closure.jaxpr.outvars
+    return lambda x: read(run(broadcasts + repeated, {**known, argument: x}, {}), result)
+
+
+def some_columns(fn: Callable[[Array], Array], x: Array, columns: slice) -> Array:
+    """`fn(x)[:, columns]`, with the slice taken early enough for XLA to skip the other columns."""
+    closure = Closure.of(fn, x)
+    jaxpr = closure.jaxpr
+    values = run(jaxpr.eqns, dict(zip(jaxpr.invars, [*closure.captured, x], strict=True)), {})
+    elementwise = {e.outvars[0]: e for e in jaxpr.eqns if e.primitive.name in ELEMENTWISE}
+
+    def narrow(variable: Any) -> Array:
+        if variable.aval.shape[1:] in ((), (1,)):
+            return read(values, variable)
+        if (equation := elementwise.pop(variable, None)) is None:
+            return lax.slice_in_dim(values[variable], columns.start, columns.stop, axis=1)
+        return bind(equation, [narrow(v) for v in equation.invars])[0]
+
+    return narrow(jaxpr.outvars[0])

@@ -1,0 +1,202 @@
+"""Periodic orbits: fixed points of the map from one sample to a later one."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import _accelerate as accelerate
+from .. import _trees as trees
+from .._autodiff.nan import nan_derivatives_where, nan_where
+from .._autodiff.rules import with_tangent
+from .._driver.problem import Carry, Problem, Solver, accuracy_of
+from .._inputs import checks
+from .._inputs.cache import compile_once
+from .._inputs.memory import Floor, Samples, spacing_of
+from .._inputs.mesh import Adaptive, Uniform
+from .._inputs.method import HBVM
+from .._inputs.problem import check_problem, set_up, state_of
+from .._inputs.state import State, check_state, require_finite
+from .._inputs.times import first_bookmark, schedule
+from .._inspect.closure import Closure
+from .._inspect.dependence import dependence, union
+from .._layout import Layout
+from .._memory.sampled import Sampled
+from .._status import Stats, succeeded
+from .._trees import Tree
+from .nearest_root import nearest_root
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Orbit:
+    """What `periodic_orbit` returns, as a pytree. If no orbit was found, its numbers are NaN.
+
+    Attributes:
+        y0: The state at t0.
+        ok: Whether an orbit was found. If not, try a closer guess.
+        stable: Whether every multiplier lies inside the unit circle.
+        multipliers: Complex, largest modulus first. There is one for each real component of y,
+            of the lagged samples, and of the part of z that `update` reads.
+        state: Pass it to `solve` as `y0` to follow the orbit, lags and controller included.
+
+    >>> orbit = jhbvm.periodic_orbit(lambda t, y, z, args: 1 - z / 2, 0.0)
+    >>> print(orbit.y0.round(6), orbit.multipliers.round(6))
+    2.0 [0.5+0.j]
+    """
+
+    y0: Tree
+    ok: Array
+    stable: Array
+    multipliers: Array
+    state: State = dataclasses.field(repr=False)
+
+
+def periodic_orbit(
+    f: Callable[[Any, Any, Any, Any], Any],
+    guess: Any,
+    args: Any = None,
+    *,
+    periods: int = 1,
+    t0: Any = 0.0,
+    memory: Floor | Samples = Floor(),
+    method: HBVM | None = None,
+    mesh: Uniform | Adaptive = Adaptive(),
+) -> Orbit:
+    """Find, by a damped Newton's method from `guess`, a state that returns after `periods` periods.
+
+    The other arguments are those of `solve`. `history` and `init` serve as guesses too. The result
+    is differentiable, and works under `jit` and `vmap`. Where orbits form a family, as when the
+    equation conserves something, it finds one near the guess. That one has a multiplier 1, does
+    not count as stable, and has NaN derivatives.
+
+    >>> orbit = jhbvm.periodic_orbit(lambda t, n, z, r: r * n * (1 - z), 0.9, 2.5)
+    >>> print(orbit.y0.round(6), orbit.multipliers.real.round(6), orbit.stable)
+    1.0 [-1.5] False
+    """
+    checks.instance(memory, "For a periodic orbit, memory", Floor, Samples)
+    periods = checks.integer(periods, "periods", 1)
+    y, layout = check_state(guess, "guess")
+    require_finite(y, "guess")
+    checks.instance(mesh, "mesh", Uniform, Adaptive)
+    checks.dense_size(
+        layout.size * (1 + max(jax.tree.leaves(memory.lags))),
+        "periodic_orbit",
+        "Find a stable orbit of so large a system by solving for a long time.",
+    )
+    start, spacing = first_bookmark(t0), spacing_of(memory)
+    if isinstance(memory, Floor):
+        with jax.numpy_dtype_promotion("standard"):
+            t1 = start.t + periods * spacing
+        memory = dataclasses.replace(memory, max_periods=periods)
+    elif periods < len(spacing):
+        t1 = spacing[periods]
+    else:
+        raise ValueError(f"periods={periods} needs {periods + 1} times, not {len(spacing)}.")
+    times = schedule(memory, start, t1, 1)
+    problem, solver, valid = check_problem(f, args, layout, memory, method, mesh, times)
+    # The ends are samples, and stay so however the times move.
+    problem = dataclasses.replace(problem, span=dataclasses.replace(times.span, movable=False))
+    solver = dataclasses.replace(solver, periods=periods, sample_at_end=False)
+    orbit = _find_orbit(problem, solver, y, valid)
+    return dataclasses.replace(orbit, state=dataclasses.replace(orbit.state, bookmark=start))
+
+
+@compile_once
+def _find_orbit(problem: Problem, solver: Solver, y: Tree, valid: Array | bool) -> Orbit:
+    problem, solver, start = set_up(problem, solver, y, valid)
+    unknowns = _Unknowns.of(problem, start)
+
+    def advance(x: Array) -> tuple[Array, tuple[Array, Stats]]:
+        end, _ = accelerate.integrate(problem, solver, unknowns.put(start, x))
+        is_good = succeeded(end.control.status) & unknowns.counters_return(start, end)
+        return unknowns.take(end), (is_good, end.control.stats)
+
+    guess = unknowns.take(start)
+    root = nearest_root(advance, guess, accuracy_of(solver.mesh, guess))
+    multipliers = _eigenvalues(_jacobian(root.map, root.x, root.jacobian), root.found)
+    x, multipliers = nan_where(~root.found, (root.x, multipliers), problem)
+    x, multipliers = nan_derivatives_where(~root.isolated, (x, multipliers), problem)
+    is_stable = root.isolated & jnp.all(jnp.abs(multipliers) < 1)
+    state = state_of(problem, solver, unknowns.put(start, x))
+    return Orbit(state.y, root.found, is_stable, multipliers, state)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unknowns:
+    """The independent state just before a sample is taken, as one real vector."""
+
+    floats: Layout | None  # Of the inexact leaves of z, if `update` reads any.
+    read: np.ndarray  # Their entries that it reads.
+    counters: list[int]  # The other leaves that it reads.
+
+    @classmethod
+    def of(cls, problem: Problem, start: Carry) -> "_Unknowns":
+        memory = problem.memory
+        assert isinstance(memory, Sampled)
+        z = jax.tree.leaves(start.held.z)
+        if memory.update is None:
+            return cls(None, np.zeros(0, int), [])
+        masks = _read_by(memory.update, memory.lagged(start.held, start.point.y), z)
+        pairs = list(zip(z, masks, strict=True))
+        counters = [i for i, (x, m) in enumerate(pairs) if m.any() and not trees.is_inexact(x)]
+        parts = [np.tile(m, 1 + jnp.iscomplexobj(x)) for x, m in pairs if trees.is_inexact(x)]
+        read = np.flatnonzero(np.concatenate([[], *parts]))
+        return cls(
+            Layout.of(trees.inexact_part(start.held.z)) if read.size else None, read, counters
+        )
+
+    def take(self, carry: Carry) -> Array:
+        parts = [carry.point.y, *map(jnp.ravel, jax.tree.leaves(carry.held.past))]
+        if self.floats is not None:
+            parts.append(self._flat_z(carry)[self.read].astype(carry.point.y.dtype))
+        return jnp.concatenate(parts)
+
+    def put(self, carry: Carry, x: Array) -> Carry:
+        y, past, own = jnp.split(x, [carry.point.y.size, x.size - self.read.size])
+        held = carry.held._replace(
+            past=jax.tree.map(lambda p: past.reshape(p.shape), carry.held.past)
+        )
+        if self.floats is not None:
+            flat = self._flat_z(carry).at[self.read].set(own.astype(self.floats.dtype))
+            z = trees.merge(self.floats.unflatten(flat), held.z)
+            held = held._replace(z=jax.tree.map(lambda new, old: new.astype(old.dtype), z, held.z))
+        return carry._replace(point=carry.point._replace(y=y), y1=y, held=held)
+
+    def counters_return(self, start: Carry, end: Carry) -> Array:
+        before, after = (jax.tree.leaves(carry.held.z) for carry in (start, end))
+        return ~trees.any_leaf(lambda x: x, [before[i] != after[i] for i in self.counters])
+
+    def _flat_z(self, carry: Carry) -> Array:
+        assert self.floats is not None
+        return self.floats.flatten(trees.inexact_part(carry.held.z), "z")
+
+
+def _read_by(update: Closure, seen: Tree, z: list[Array]) -> list[np.ndarray]:
+    """For each leaf of z, which of its entries the next z can depend on."""
+    edges = np.cumsum([leaf.size for leaf in z])
+    bits = np.split(np.array([1 << i for i in range(edges[-1])], object), edges[:-1])
+    labels = [part.reshape(leaf.shape) for part, leaf in zip(bits, z, strict=True)]
+    read = union(dependence(update, 0, 0, jax.tree.map(lambda _: 0, seen), labels))
+    return [part & read != 0 for part in bits]
+
+
+def _jacobian(fn: Closure, x: Array, value: Array) -> Array:
+    """The search has found the `value`, so only its derivatives need compiling."""
+
+    def tangent(_: Array, args: Tree, moving: Tree) -> Array:
+        return trees.jvp_along(lambda at: jax.jacfwd(at[0], has_aux=True)(at[1])[0], args, moving)[
+            1
+        ]
+
+    return with_tangent(value, tangent, (fn, x))
+
+
+def _eigenvalues(jacobian: Array, found: Array) -> Array:
+    distinct = jnp.diag(jnp.arange(len(jacobian), dtype=jacobian.dtype))
+    values = jnp.linalg.eigvals(jnp.where(found, jacobian, distinct))
+    return values[jnp.argsort(-jnp.abs(lax.stop_gradient(values)))]

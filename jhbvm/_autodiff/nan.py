@@ -1,0 +1,82 @@
+"""NaN for a failed value, and for its derivatives too.
+
+`where(ok, y, nan)` has the derivative 0, which looks like an answer, while `y * nan` cannot be
+masked. Here an exactly zero tangent or cotangent stays zero, and any other becomes NaN.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import _trees as trees
+from .._trees import Tree
+from .rules import linear, with_jvp
+
+
+def nan_where(failed: Array, values: Tree, causes: Tree) -> Tree:
+    """Set `values` to NaN where `failed`, which spans their leading axes. The derivative there is
+    NaN with respect to every leaf of `causes`."""
+    marked = jax.tree.map(lambda x: jnp.where(_spanning(failed, x), jnp.nan, x), values)
+    return nan_derivatives_where(failed, marked, causes)
+
+
+def nan_derivatives_where(failed: Array, values: Tree, causes: Tree) -> Tree:
+    """The same, but the values are kept."""
+    link = _zero_of(jnp.any(failed), trees.inexact_part(causes))
+
+    def linked(value: Array) -> Array:
+        if not trees.is_inexact(value):
+            return value
+        mask = _spanning(failed, value)
+        return value + _zeros_of(mask, jnp.broadcast_to(link, mask.shape)).astype(value.dtype)
+
+    return jax.tree.map(linked, values)
+
+
+def call_guarded(fn: Callable[..., Tree], *args: Tree) -> Tree:
+    """`fn(*args)` for a pytree `fn`, with no 0·NaN to spoil a masked gradient if it gives NaN."""
+
+    def call(inputs: Tree) -> Tree:
+        return inputs[0](*inputs[1:])
+
+    value = call(lax.stop_gradient((fn, *args)))
+    failed = trees.any_leaf(jnp.isnan, trees.inexact_part(value))
+    return lax.cond(failed, lambda x: nan_derivatives_where(failed, value, x), call, (fn, *args))
+
+
+def _spanning(failed: Array, value: Array) -> Array:
+    return jnp.expand_dims(failed, range(failed.ndim, value.ndim))
+
+
+def _zero_of(failed: Array, causes: Tree) -> Array:
+    """One zero that depends on every cause. Each is tested alone, so that no changes cancel."""
+
+    def jvp(args: Tree, moving: Tree) -> tuple[Array, Array]:
+        pairs = zip(*map(jax.tree.leaves, (trees.pick(moving[1], args[1]), moving[1])), strict=True)
+        terms = (_nan_if_nonzero((args[0], x), dx).sum().real.astype(float) for x, dx in pairs)
+        return _zero_of(*args), sum(terms, jnp.zeros(()))
+
+    return with_jvp(lambda _: jnp.zeros(()), jvp, (failed, causes))
+
+
+def _zeros_of(failed: Array, x: Array) -> Array:
+    """Zeros, but where `failed` they are NaN to first order in any change of `x`."""
+    return with_jvp(
+        lambda args: jnp.zeros_like(args[1]),
+        lambda args, moving: (_zeros_of(*args), _nan_if_nonzero(args, moving[1])),
+        (failed, x),
+    )
+
+
+def _nan_if_nonzero(fixed: Tree, change: Array) -> Array:
+    """The derivative of `_zeros_of`, as a linear map that is its own transpose."""
+
+    def diagonal(fixed: Tree, change: Array) -> Array:
+        failed, x = fixed
+        is_nan = failed & (change != 0)
+        higher_orders = _zeros_of(failed, change) + _zeros_of(is_nan, x)
+        return jnp.where(is_nan, jnp.nan, jnp.zeros_like(change)) + higher_orders
+
+    return linear(diagonal, _nan_if_nonzero, fixed, change)

@@ -1,0 +1,171 @@
+"""Functions with derivative rules of their own: `with_jvp`, and `linear` for a transpose.
+
+`jax.custom_jvp` will not do. JAX 0.10 drops its rule when it linearises a scan, which silently
+spoils second derivatives, and JAX has no custom transpose that can be batched. So both are one
+primitive, which runs a jaxpr and carries the rules. The functions must close over no tracer.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+from .. import _trees as trees
+from .._trees import Tree
+
+Flat = Callable[..., Sequence[Array]]  # A function of arrays, not of pytrees.
+Axes = tuple[int | None, ...]  # 0 for an argument with a row for each member of a batch.
+# (args, the partial tree of their tangents) -> (result, the partial tree of its tangents)
+Jvp = Callable[[Tree, Tree], tuple[Tree, Tree]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Rules:
+    jvp: Jvp | None = None  # By default, JAX differentiates the jaxpr.
+    transpose: Flat | None = None
+    fixed: int = 0  # The function is linear in the arguments after these.
+
+
+def with_jvp(fn: Callable[[Tree], Tree], jvp: Jvp, args: Tree) -> Tree:
+    """`fn(args)`, with the derivative `jvp`. Its tangents must come from `linear`, and its result
+    from `with_jvp` again, so that it has derivatives of every order."""
+    structure = jax.tree.structure(args)
+
+    def on_leaves(leaves: Tree, moving: Tree) -> tuple[Tree, Tree]:
+        result, tangents = jvp(*(jax.tree.unflatten(structure, x) for x in (leaves, moving)))
+        return jax.tree.leaves(result), _tangent_leaves(tangents, result)
+
+    return _call(fn, args, _Rules(on_leaves))
+
+
+def linear(
+    fn: Callable[[Tree, Tree], Tree],
+    transpose: Callable[[Tree, Tree], Tree],
+    fixed: Tree,
+    operand: Tree,
+) -> Tree:
+    """`fn(fixed, operand)`, linear in `operand`, whose transpose is `transpose(fixed, ·)`."""
+
+    def on_leaves(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(transpose(*jax.tree.unflatten(structure, leaves)))
+
+    rules = _Rules(transpose=on_leaves, fixed=len(jax.tree.leaves(fixed)))
+    result = _call(lambda args: fn(*args), (fixed, operand), rules)
+    structure = jax.tree.structure((fixed, result))
+    return result
+
+
+def with_tangent(
+    value: Array, tangent: Callable[..., Array], args: Tree, native: Callable = lambda fn: fn
+) -> Array:
+    """`value`, as a function of `args` whose tangent is `tangent(value, args, their tangents)`.
+    `native` wraps each pass before it is compiled."""
+
+    def jvp(inputs: Tree, moving: Tree) -> tuple[Array, Array]:
+        value, shapes = (
+            with_tangent(inputs[0], tangent, inputs[1], native),
+            trees.shapes_of(moving[1]),
+        )
+        push = jax.jit(lambda fixed, moving: tangent(*fixed, moving))  # Traced once for both.
+
+        def pull(fixed: Tree, cotangent: Array) -> Tree:
+            return jax.linear_transpose(functools.partial(push, fixed), shapes)(cotangent)[0]
+
+        return value, linear(native(push), native(pull), (value, inputs[1]), moving[1])
+
+    return with_jvp(lambda inputs: inputs[0], jvp, (jax.lax.stop_gradient(value), args))
+
+
+def _call(fn: Callable[[Tree], Tree], args: Tree, rules: _Rules) -> Tree:
+    # The fresh lambda keeps JAX from caching the trace under `fn`.
+    jaxpr, result = jax.make_jaxpr(lambda args: fn(args), return_shape=True)(args)
+    leaves = _call_p.bind(*jax.tree.leaves(args), jaxpr=jaxpr, rules=rules)
+    return jax.tree.unflatten(jax.tree.structure(result), leaves)
+
+
+def _tangent_leaves(partial: Tree, tree: Tree) -> list[Any]:
+    """An entry for each leaf of `tree`. In `partial`, one None may stand for a whole branch."""
+    tangents = jax.tree.leaves(partial, is_leaf=lambda node: node is None)
+    pairs = zip(tangents, trees.branches_at(partial, tree), strict=True)
+    return [t if trees.is_inexact(x) else None for t, part in pairs for x in jax.tree.leaves(part)]
+
+
+def jvp_of_primitive(rule: Jvp | Flat, primals: Any, tangents: Any, is_rule: bool = False) -> Any:
+    """Translate between JAX's symbolic zeros and partial trees. `rule` may be a plain function."""
+    moving = [None if isinstance(t, ad.Zero) else t for t in tangents]
+    if is_rule:
+        results, changes = rule(list(primals), moving)
+    else:
+        results, changes = trees.jvp_along(lambda leaves: rule(*leaves), list(primals), moving)
+    return results, [
+        ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None or not trees.is_inexact(x) else t
+        for x, t in zip(results, changes, strict=True)
+    ]
+
+
+def members_first(args: Sequence[Array], axes: Axes) -> tuple[list[Array], Axes]:
+    moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(args, axes, strict=True)]
+    return moved, tuple(None if a is None else 0 for a in axes)
+
+
+def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, rules: _Rules) -> Any:
+    return jvp_of_primitive(rules.jvp or jaxpr_as_fun(jaxpr), primals, tangents, bool(rules.jvp))
+
+
+def _transpose(cotangents: Sequence[Any], *args: Any, jaxpr: Any, rules: _Rules) -> list[Any]:
+    assert rules.transpose is not None
+    results = rules.transpose(*args[: rules.fixed], *map(ad.instantiate_zeros, cotangents))
+    pairs = zip(args[rules.fixed :], results, strict=True)
+    return [None] * rules.fixed + [r if ad.is_undefined_primal(x) else None for x, r in pairs]
+
+
+def _batch(batch: Any, args: Any, axes: Axes, *, jaxpr: Any, rules: _Rules) -> Any:
+    if all(axis is None for axis in axes):
+        return _call_p.bind(*args, jaxpr=jaxpr, rules=rules), [None] * len(jaxpr.out_avals)
+    args, axes = members_first(args, axes)
+    member_axes, size = (0,) * len(jaxpr.out_avals), batch.size
+
+    def transpose(*args: Array) -> list[Array]:
+        assert rules.transpose is not None
+        results = jax.vmap(rules.transpose, axes[: rules.fixed] + member_axes, axis_size=size)(
+            *args
+        )
+        return [
+            r if a == 0 else r.sum(0) for r, a in zip(results, axes[rules.fixed :], strict=True)
+        ]
+
+    jvp = rules.jvp and jax.vmap(rules.jvp, (list(axes), list(axes)))
+    batched = jax.vmap(jaxpr_as_fun(jaxpr), axes)
+    return _call(
+        lambda args: batched(*args), args, _Rules(jvp, transpose, rules.fixed)
+    ), member_axes
+
+
+def define_call(name: str, function_of: Callable[..., Flat]) -> Primitive:
+    """A primitive that computes `function_of(its parameters)`."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+
+    def run(*args: Array, **params: Any) -> Sequence[Array]:
+        with jax.disable_jit(False):
+            return jax.jit(functools.partial(primitive.bind, **params))(*args)
+
+    def lower(context: Any, *args: Any, **params: Any) -> Any:
+        return mlir.lower_fun(function_of(**params))(context, *args)
+
+    primitive.def_impl(run)
+    mlir.register_lowering(primitive, lower)
+    return primitive
+
+
+_call_p = define_call("with_rules", lambda jaxpr, rules: jaxpr_as_fun(jaxpr))
+_call_p.def_effectful_abstract_eval(lambda *_, jaxpr, rules: (jaxpr.out_avals, jaxpr.effects))
+ad.primitive_jvps[_call_p] = _jvp
+ad.primitive_transposes[_call_p] = _transpose
+batching.fancy_primitive_batchers[_call_p] = _batch

@@ -1,0 +1,122 @@
+"""The scan over periods, with the held value in its carry."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._integrate.buffers import EveryStep
+from .._integrate.march import DECISIONS, march
+from .._integrate.period import Period
+from .._method.equation import Field
+from .._method.linalg import eps_of
+from .._status import Status, succeeded
+from .._trees import Tree
+from .advanced import read_ahead
+from .problem import Carry, Problem, Solver, after_jump, derivative_only, failing, period_of
+
+
+def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, dict[str, Tree]]:
+    """The last good state, and what `solver.keep` names. The caller puts NaN past a failure."""
+    body = functools.partial(_cross_period, problem, solver)
+
+    def scan(carry: Carry, count: int) -> tuple[Carry, Tree]:
+        following = problem.span.clock.ahead(carry.n + 1 + jnp.arange(count))
+        return lax.scan(body, carry, following, length=count)
+
+    count = solver.periods + 1  # One more only takes the sample at t1.
+    if not solver.checkpoint:
+        end, kept = scan(start, count)
+    else:  # Reverse mode keeps the start of √n blocks, and the inside of one.
+        size = math.isqrt(count)
+        policy = jax.checkpoint_policies.save_only_these_names(DECISIONS)
+        block = jax.checkpoint(lambda carry, _: scan(carry, size), prevent_cse=False, policy=policy)
+        end, blocks = lax.scan(block, start, length=-(-count // size))
+        kept = jax.tree.map(lambda x: lax.collapse(x, 0, 2), blocks)
+    unfinished = problem.span.end.n - start.n >= solver.periods
+    kept = jax.tree.map(lambda x: x[: solver.periods], kept)
+    return failing(end, unfinished, Status.MAX_PERIODS), kept
+
+
+def _cross_period(problem: Problem, solver: Solver, carry: Carry, row: Tree) -> tuple[Carry, Tree]:
+    span, n, is_ok = problem.span, carry.n, succeeded(carry.control.status)
+    wanted = is_ok & (n <= span.end.n) & (n - span.begin.n < solver.periods)
+    # An advanced reading waits for its period, which this solve may never enter.
+    may_sample = is_ok if solver.sample_at_end and not problem.advanced else wanted
+    carry = _take_sample(problem, solver, carry, may_sample & carry.due)
+    period = period_of(problem, carry)
+    carry = _march(problem, solver, carry, period, wanted)
+    arrived = wanted & succeeded(carry.control.status)
+    carry = _arrive(problem, carry, period, arrived & ((n < span.end.n) | span.end.on_sample))
+    kept = {name: {"y": carry.y1, "z": carry.held.z}[name] for name in solver.keep}
+    return carry._replace(n=n + 1, interval=span.clock.interval(n + 1, row)), kept
+
+
+def _take_sample(problem: Problem, solver: Solver, carry: Carry, wanted: Array) -> Carry:
+    reading = carry.point.y
+    if problem.advanced:
+        carry, reading = read_ahead(problem, solver, carry, wanted)
+        wanted &= succeeded(carry.control.status)
+    held = lax.cond(
+        wanted,
+        lambda: problem.memory.sample(carry.held, carry.n, carry.interval.start, reading),
+        lambda: carry.held,
+    )
+    return carry._replace(held=held, due=carry.due & ~wanted)
+
+
+def _march(problem: Problem, solver: Solver, carry: Carry, period: Period, wanted: Array) -> Carry:
+    buffers, rules = dict(carry.buffers), dict(problem.save_rules)
+    if carry.held.present is not None:  # A delay saves this period's steps for the next.
+        buffers["delay"], rules["delay"] = carry.held.present, EveryStep()
+    period, state = period._replace(save_rules=rules), (carry.point, carry.control, buffers)
+    end = march(solver.method, solver.mesh, period, *state, wanted, solver.checkpoint)
+    present = end.buffers.pop("delay", None)
+    offset = lax.stop_gradient(period.offset + end.fraction * period.length)
+    carry = carry._replace(
+        point=end.point,
+        held=carry.held._replace(present=present),
+        offset=jnp.where(wanted, offset, carry.offset),
+        y1=jnp.where(wanted, end.point.y, carry.y1),
+        control=end.control,
+        buffers=end.buffers,
+    )
+    if present is None:
+        return carry
+    return failing(carry, present.cursor > present.spare, Status.DELAY_FULL)
+
+
+def _arrive(problem: Problem, carry: Carry, period: Period, at_sample: Array) -> Carry:
+    span, interval, point = problem.span, carry.interval, carry.point
+    jump = functools.partial(after_jump, problem, carry.n + 1, interval.stop, wanted=at_sample)
+    carry = carry._replace(due=carry.due | at_sample)
+    if problem.jump is not None:
+        y = jump(point.y)
+        jumped = point._replace(y=y, remainder=jnp.where(y == point.y, point.remainder, 0))
+        carry = carry._replace(point=jumped, y1=jnp.where(at_sample, y, carry.y1))
+        carry = failing(carry, ~jnp.all(jnp.isfinite(y)), Status.NON_FINITE)
+    if not span.movable:
+        return carry
+    # If t1 was snapped to this sample, y1 must still move with t1, and the state must not.
+    overshoot = derivative_only(span.offset1 - interval.offset - interval.length)
+    y1 = lax.cond(
+        at_sample & (carry.n == span.end.n),
+        lambda: jump(_flow(period.field, period.length, point.y, overshoot)),
+        lambda: carry.y1,
+    )
+    return carry._replace(y1=y1)
+
+
+def _flow(field: Field, t: Array, y: Array, h: Array) -> Array:
+    """Over a time h that is zero but for its derivatives, by the classical Runge-Kutta step."""
+    inside = t - lax.stop_gradient(2 * eps_of(y) * (jnp.abs(field.start) + t))
+
+    def stage(slope: Array, c: Array) -> tuple[Array, Array]:
+        slope = field(inside + c * h, y + (c * h).astype(y.dtype) * slope)
+        return slope, slope
+
+    slopes = lax.scan(stage, jnp.zeros_like(y), jnp.array([0, 0.5, 0.5, 1], h.dtype))[1]
+    mean = (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
+    return jnp.where(jnp.isfinite(mean), y + h.astype(y.dtype) * mean, y)

@@ -1,0 +1,109 @@
+"""What is to be solved, how, and the state that passes from one period to the next."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._autodiff.nan import call_guarded
+from .._integrate.adaptive import AdaptiveMesh
+from .._integrate.buffers import Buffer
+from .._integrate.march import Mesh
+from .._integrate.period import Control, Period, Point
+from .._layout import Layout
+from .._memory.base import Held, Memory
+from .._memory.clock import Interval, Place, Span
+from .._method.equation import Field
+from .._method.linalg import eps_of
+from .._method.step import Method
+from .._status import first_failure, succeeded
+from .._trees import static
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The functions are the user's until `set_up` makes them closures over `args`, on flat states."""
+
+    f: Any
+    linear_solve: Any
+    jump: Any
+    args: Any
+    memory: Memory
+    span: Span
+    layout: Layout = static()
+    advanced: bool = static()  # Whether y is read inside a period, and not at its start.
+    save_rules: dict[str, Any] = dataclasses.field(default_factory=dict)  # See `buffers`.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    method: Method
+    mesh: Mesh
+    periods: int = static()  # How many to scan. Those past t1 are idle.
+    checkpoint: bool = static(default=False)
+    sample_at_end: bool = static(default=True)  # Whether a sample at t1 is taken, or left due.
+    keep: tuple[str, ...] = static(default=())  # Which of "y" and "z" to keep from each period.
+
+
+class Carry(NamedTuple):
+    point: Point
+    held: Held
+    n: Array
+    interval: Interval  # From the n-th sample to the next.
+    due: Array  # Whether the n-th sample is still to be taken.
+    offset: Array  # The time of `point`, from the origin of the clock.
+    y1: Array  # `point.y`, but with its derivative as a value at t1.
+    control: Control
+    buffers: dict[str, Buffer]
+
+
+def period_of(problem: Problem, carry: Carry) -> Period:
+    """The part of the n-th period that lies between t0 and t1."""
+    span, n, interval = problem.span, carry.n, carry.interval
+
+    def fraction(place: Place, offset: Array, otherwise: float) -> Array:
+        """The snapped value, with the derivative of the true one."""
+        snapped = jnp.where(n == place.n, place.fraction, otherwise)
+        if not span.movable:
+            return snapped
+        true = (offset - interval.offset) / jnp.where(interval.length == 0, 1, interval.length)
+        moves = (n == place.n) & ~place.on_sample & (interval.length != 0)
+        return snapped + jnp.where(moves, derivative_only(true), 0)
+
+    held = problem.memory.source(carry.held, n)
+    return Period(
+        field=Field(problem.f, problem.linear_solve, interval.start, held),
+        number=(n - span.begin.n).astype(float),
+        offset=lax.stop_gradient(interval.offset),
+        length=interval.length,
+        begin=fraction(span.begin, span.offset0, 0.0),
+        end=fraction(span.end, span.offset1, 1.0),
+        save_rules={},
+    )
+
+
+def after_jump(problem: Problem, n: Array, t: Array, y: Array, wanted: Array) -> Array:
+    if problem.jump is None:
+        return y
+    return lax.cond(wanted, lambda: call_guarded(problem.jump, n, t, y), lambda: y)
+
+
+def failing(carry: Carry, failed: Array, status: Any) -> Carry:
+    """Record a failure, unless there has been one."""
+    old = carry.control.status
+    new = first_failure((~succeeded(old), old), (failed, status))
+    return carry._replace(control=carry.control._replace(status=new))
+
+
+def accuracy_of(mesh: Mesh, y: Array) -> Array:
+    """How far the end of a march may be from a smooth function of its start."""
+    rounding = jnp.asarray(64 * eps_of(y), y.dtype)
+    return jnp.maximum(rounding, mesh.rtol) if isinstance(mesh, AdaptiveMesh) else rounding
+
+
+def derivative_only(x: Array) -> Array:
+    return x - lax.stop_gradient(x)

@@ -1,0 +1,111 @@
+"""Checks on arguments, and the limits past which a solve is refused."""
+
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._layout import as_arrays
+
+# In double precision, more coefficients than this cannot add a digit.
+MAX_S = 64
+MAX_K = 256
+MAX_SAVED_VALUES = 500_000_000  # 4 GB
+MAX_DENSE_SIZE = 16_384  # The side of a 2 GB matrix.
+MAX_COUNT = 2**31 - 2  # Periods, or steps in one: they are counted in 32 bits when x64 is off.
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value, unless it is unknown until run time. An eager `grad` does not hide it."""
+    if isinstance(value, jax.core.Tracer):
+        value = lax.stop_gradient(value)
+    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def holds(test: Callable[..., Any], *values: Any, message: str) -> Array | bool:
+    """Raise `ValueError` if `test` fails. For traced values, return the result for run time.
+    `message` is formatted with the values."""
+    concrete = [known(value) for value in values]
+    if any(value is None for value in concrete):
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return jnp.all(test(*map(jnp.asarray, values)))
+    with np.errstate(invalid="ignore"):
+        if not np.all(test(*concrete)):
+            raise ValueError(message.format(*concrete))
+    return True
+
+
+def is_finite(x: Any) -> Any:
+    return abs(x) < np.inf
+
+
+def integer(value: Any, name: str, least: int, most: int = MAX_COUNT) -> int:
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a whole number that is not traced, but is {value!r}. Pass an int."
+        ) from None
+    if not least <= number <= most:
+        raise ValueError(
+            f"{name} must be from {least} to the limit of {most:,}, but is {number:,}."
+        )
+    return number
+
+
+def reals(value: Any, name: str, *ranks: int) -> Any:
+    """A real number or array, of one of `ranks` if any are given. Known ones stay on the host."""
+    array = as_arrays(list(value) if isinstance(value, tuple | range) else value, name)
+    if not isinstance(array, jax.Array | np.ndarray | int | float) or jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must be real, as a number or an array, but is {value!r}.")
+    if ranks and np.ndim(array) not in ranks:
+        wanted = " or ".join(("one number", "a 1-D array")[rank] for rank in ranks)
+        raise ValueError(f"{name} must be {wanted}, but has shape {np.shape(array)}.")
+    if isinstance(array, jax.core.Tracer):
+        return array
+    return np.asarray(float(array) if isinstance(array, int) else array)
+
+
+def function(fn: Any, name: str, parameters: str) -> None:
+    """`fn` must take the comma-separated `parameters` by position."""
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function {name}({parameters}), but is {fn!r}.")
+    try:
+        signature = inspect.signature(fn, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # Some built-in functions have no signature.
+    try:
+        signature.bind(*parameters.split(","))
+    except TypeError:
+        raise TypeError(
+            f"{name} is called as {name}({parameters}), but it takes {signature}. "
+            "Give it those parameters, even if it ignores some."
+        ) from None
+
+
+def instance(value: Any, name: str, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        names = ("None" if k is type(None) else f"{k.__name__}(…)" for k in kinds)
+        raise TypeError(f"{name} must be {' or '.join(names)}, but is {value!r}.")
+
+
+def one_of(value: Any, name: str, *choices: str) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}."
+        )
+
+
+def dense_size(size: int, purpose: str, remedy: str) -> None:
+    if size > MAX_DENSE_SIZE:
+        raise ValueError(
+            f"{purpose} needs a dense Jacobian with {size:,} rows, past the limit of "
+            f"{MAX_DENSE_SIZE:,}. {remedy}"
+        )

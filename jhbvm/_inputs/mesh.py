@@ -1,0 +1,120 @@
+"""Where steps fall."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._integrate.adaptive import AdaptiveMesh
+from .._integrate.march import Mesh
+from .._integrate.uniform import UniformMesh
+from .._layout import Layout, as_arrays
+from . import checks
+
+_DEFAULT_TOLERANCES = {"float64": (1e-9, 1e-12), "float32": (1e-5, 1e-7)}
+_LEAST_RTOL = 4  # In ε. Rounding alone makes an error of about this.
+_LEAST_STEP = 32  # In ε of the period. Mesh points closer than this cannot be told apart.
+# A derivative reserves two bytes for each step that it may take. A `max_steps` that was raised just
+# to be safe reserves no more than this many steps in all.
+_MOST_RECORDED = 2**26
+
+
+@dataclasses.dataclass(frozen=True)
+class Uniform:
+    """`steps` equal steps in each period, with no error control.
+
+    A partial last period keeps the step size, and only its last step is cut short.
+
+    >>> sol = jhbvm.solve(lambda t, y, z, args: -z, 1.0, 0.6, mesh=jhbvm.Uniform(4), save="steps")
+    >>> print(sol.ts)
+    [0.   0.25 0.5  0.6 ]
+    """
+
+    steps: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", checks.integer(self.steps, "steps", 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class Adaptive:
+    """Steps chosen by error control, landing on every sample.
+
+    Args:
+        rtol: The relative tolerance. By default 1e-9, or 1e-5 in float32.
+        atol: The absolute tolerance, one number or shaped like y0. By default 1e-12, or 1e-7.
+        max_steps: The most steps, accepted or rejected, in one period.
+
+    >>> sol = jhbvm.solve(lambda t, y, z, args: -y, 1.0, 1.0, mesh=jhbvm.Adaptive(rtol=1e-12))
+    >>> print(f"{sol.y1:.12f}")
+    0.367879441171
+    """
+
+    rtol: Any = None
+    atol: Any = None
+    max_steps: int = 4096
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "max_steps", checks.integer(self.max_steps, "max_steps", 1))
+        _tolerances_are_valid(self.rtol, self.atol)
+
+
+def _tolerances_are_valid(rtol: Any, atol: Any) -> Array | bool:
+    rtol = 1.0 if rtol is None else checks.reals(rtol, "rtol", 0)
+    entries = [("rtol", rtol), *(("atol", x) for x in jax.tree.leaves(as_arrays(atol, "atol")))]
+    valid: Array | bool = True
+    for name, value in entries:
+        message = f"{name} must be finite and not negative, but is {{}}."
+        valid &= checks.holds(lambda x: (x >= 0) & checks.is_finite(x), value, message=message)
+        message = "rtol and atol are both zero. Make one of them positive."
+        if name == "atol":
+            valid &= checks.holds(lambda r, a: r + a > 0, rtol, value, message=message)
+    return valid
+
+
+def check_mesh(
+    mesh: Any, layout: Layout, periods: int, is_delay: bool
+) -> tuple[Mesh, Array | bool]:
+    """The mesh, and whether what is traced in it is valid. `flat_tolerances` completes it."""
+    if isinstance(mesh, Uniform):
+        most = int(1 / (_LEAST_STEP * jnp.finfo(jnp.result_type(float)).eps))
+        return UniformMesh(
+            checks.integer(mesh.steps, "Without jax_enable_x64, steps", 1, most)
+        ), True
+    rtol, atol = _DEFAULT_TOLERANCES[layout.dtype.name]
+    rtol = rtol if mesh.rtol is None else checks.reals(mesh.rtol, "rtol", 0)
+    atol = atol if mesh.atol is None else as_arrays(mesh.atol, "atol")
+    least = _LEAST_RTOL * float(np.finfo(layout.dtype).eps)
+    remedy = "Raise it" + (
+        ", or use float64 with jax_enable_x64." * (layout.dtype == np.float32) or "."
+    )
+    message = (
+        f"rtol = {{}} cannot be reached in {layout.dtype}, where the least is {least:.1e}. {remedy}"
+    )
+    valid = checks.holds(lambda x: (x == 0) | (x >= least), rtol, message=message)
+    tolerances = jax.tree.map(lambda x: float(x) if _is_host_scalar(x) else x, (rtol, atol))
+    longest_replay = min(
+        mesh.max_steps, max(Adaptive.max_steps, _MOST_RECORDED >> periods.bit_length())
+    )
+    checked = AdaptiveMesh(*tolerances, mesh.max_steps, longest_replay, bound_inside=is_delay)
+    return checked, valid & _tolerances_are_valid(rtol, atol)
+
+
+def _is_host_scalar(x: Any) -> bool:
+    return isinstance(x, np.ndarray) and x.ndim == 0
+
+
+def flat_tolerances(mesh: Mesh, layout: Layout) -> Mesh:
+    if not isinstance(mesh, AdaptiveMesh):
+        return mesh
+    rtol, atol = lax.stop_gradient((mesh.rtol, mesh.atol))
+    # Each part of a complex component gets its whole tolerance.
+    both_parts = jax.tree.map(
+        lambda x: lax.complex(x.real, x.real) if jnp.iscomplexobj(x) else x,
+        layout.unflatten(layout.flatten(atol, "atol", broadcast=True)),
+    )
+    rtol, atol = jnp.asarray(rtol, layout.dtype), layout.flatten(both_parts, "atol")
+    return dataclasses.replace(mesh, rtol=rtol, atol=atol)

@@ -1,0 +1,155 @@
+"""From the user's arguments to the problem and the solver that the driver takes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import _trees as trees
+from .._driver.problem import Carry, Problem, Solver
+from .._inspect.closure import Closure
+from .._integrate.period import Point, fresh_control
+from .._layout import Layout, as_arrays, describe
+from .._memory.base import Memory
+from .._memory.delay import Delayed
+from .._memory.sampled import Sampled
+from .._method.step import Method
+from .._status import Status, first_failure
+from .._trees import Tree
+from . import checks
+from .memory import Delay, at_of
+from .mesh import Uniform, check_mesh, flat_tolerances
+from .solver import check_method, suited_to
+from .state import State
+from .times import Schedule
+
+# Stopping between mesh points splits a step, and a delay must keep both parts.
+_ROOM_FOR_STOPS = 256
+
+
+def check_problem(
+    f: Any, args: Any, layout: Layout, memory: Any, method: Any, mesh: Any, times: Schedule
+) -> tuple[Problem, Solver, Array | bool]:
+    """Both as pytrees that hold the user's functions, and whether their traced parts are valid."""
+    checks.function(f, "f", "t, y, z, args")
+    method, linear_solve = check_method(method, layout)
+    checked_mesh, valid = check_mesh(mesh, layout, times.periods, isinstance(memory, Delay))
+    at = at_of(memory)
+    advanced = trees.is_traced(at) or bool(at.any())
+    if advanced:
+        checks.dense_size(layout.size, "at > 0", "Use at=0, or a smaller state.")
+    problem = Problem(
+        f=f,
+        linear_solve=linear_solve,
+        jump=getattr(memory, "jump", None),
+        args=args,
+        memory=_memory(memory, layout, mesh),
+        span=times.span,
+        layout=layout,
+        advanced=advanced,
+    )
+    return problem, Solver(method, checked_mesh, times.periods), valid & times.valid
+
+
+def _memory(memory: Any, layout: Layout, mesh: Any) -> Memory:
+    if memory is None:
+        return Memory()
+    history = memory.history if callable(memory.history) else as_arrays(memory.history, "history")
+    if isinstance(memory, Delay):
+        most_steps = mesh.steps if isinstance(mesh, Uniform) else mesh.max_steps
+        return Delayed(layout, most_steps + _ROOM_FOR_STOPS, history)
+    return Sampled(layout, memory.lags, memory.update, as_arrays(memory.init, "init"), history)
+
+
+def set_up(
+    problem: Problem, solver: Solver, y0: Tree | State, valid: Array | bool
+) -> tuple[Problem, Solver, Carry]:
+    """Trace the user's functions, once each, and make the first carry."""
+    layout, span, method = problem.layout, problem.span, solver.method
+    y = layout.flatten(y0.y if isinstance(y0, State) else y0, "y0")
+    n, t = jnp.zeros((), int), jnp.zeros((), float)
+    memory, held = problem.memory.start(method, layout, problem.args, span.clock.interval(n), y)
+    z = jax.eval_shape(lambda: memory.source(held, n)(t))
+    f, linear_solve = flat_field(method, problem.f, problem.linear_solve, problem.args, layout, z)
+    jump = None if problem.jump is None else _flat_jump(method, problem, y)
+    problem = dataclasses.replace(
+        problem, f=f, linear_solve=linear_solve, jump=jump, args=None, memory=memory
+    )
+    solver = dataclasses.replace(
+        solver, method=suited_to(method, f, y.size), mesh=flat_tolerances(solver.mesh, layout)
+    )
+    status = first_failure(
+        (jnp.logical_not(valid), Status.INVALID_INPUT),
+        (~jnp.all(jnp.isfinite(y)), Status.NON_FINITE),
+    )
+    start = Carry(
+        point=Point(y, remainder=jnp.zeros_like(y), peak=lax.stop_gradient(jnp.abs(y))),
+        held=held,
+        n=span.begin.n,
+        interval=span.interval(n),
+        due=jnp.asarray(True),
+        offset=lax.stop_gradient(span.offset0),
+        y1=y,
+        control=fresh_control(status),
+        buffers={},
+    )
+    if isinstance(y0, State):
+        start = _resume(start, y0, memory.describe(method))
+    return problem, solver, start
+
+
+def _resume(start: Carry, state: State, memory: str) -> Carry:
+    if state.memory != memory:
+        raise ValueError(f"y0 is a state made with {state.memory}, not {memory}. Use that.")
+    if trees.shapes_of((state.held.z, state.peak)) != trees.shapes_of((start.held.z, start.y1)):
+        raise ValueError(
+            f"y0 is a state that holds z = {describe(state.held.z)}, where this memory holds "
+            f"{describe(start.held.z)}. Resume with the same memory, and under vmap for a batch."
+        )
+    return start._replace(
+        point=Point(start.point.y, *lax.stop_gradient((state.remainder, state.peak))),
+        held=state.held,
+        due=state.due,
+        control=start.control._replace(step_size=lax.stop_gradient(state.step_size)),
+    )
+
+
+def state_of(problem: Problem, solver: Solver, carry: Carry) -> State:
+    """The caller adds the bookmark, which it has on the host if the times are known."""
+    return State(
+        y=problem.layout.unflatten(carry.point.y),
+        remainder=carry.point.remainder,
+        held=carry.held,
+        due=carry.due,
+        step_size=lax.stop_gradient(carry.control.step_size),
+        peak=lax.stop_gradient(carry.point.peak),
+        bookmark=None,
+        memory=problem.memory.describe(solver.method),
+    )
+
+
+def flat_field(
+    method: Method, f: Callable[..., Tree], linear_solve: Any, args: Any, layout: Layout, z: Tree
+) -> tuple[Closure, Closure | None]:
+    t, y = jnp.zeros((), float), jnp.zeros(layout.size, layout.dtype)
+
+    def field(t: Array, y: Array, z: Tree) -> Array:
+        return layout.flatten(f(t.astype(y.dtype), layout.unflatten(y), z, args), "The result of f")
+
+    def solve(t: Array, y: Array, z: Tree, c: Array, v: Array) -> Array:
+        x = linear_solve(t.astype(y.dtype), layout.unflatten(y), z, args, c, layout.unflatten(v))
+        return layout.flatten(x, "The result of linear_solve")
+
+    trace = method.tuning.trace
+    return trace(field, t, y, z), None if linear_solve is None else trace(solve, t, y, z, y[0], y)
+
+
+def _flat_jump(method: Method, problem: Problem, y: Array) -> Closure:
+    def jump(n: Array, t: Array, y: Array) -> Array:
+        after = problem.jump(n, t.astype(y.dtype), problem.layout.unflatten(y), problem.args)
+        return problem.layout.flatten(after, "The result of jump")
+
+    return method.tuning.trace(jump, jnp.zeros((), int), jnp.zeros((), float), y)

@@ -1,0 +1,169 @@
+"""Check the times of a solve, and turn them into counts and fractions of periods."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import _trees as trees
+from .._memory.clock import Place, Resolution, Span, last_period, make_clock, place_in
+from . import checks
+from .memory import Floor, Memory, Samples, at_of, is_valid, spacing_of
+
+
+class Bookmark(NamedTuple):
+    """Where a solve starts or stops."""
+
+    origin: Any
+    t: Any
+    n: Any
+    on_sample: Any
+
+
+class Schedule(NamedTuple):
+    span: Span
+    following: Bookmark
+    valid: Array | bool
+    periods: int  # How many to scan.
+    points: tuple[int, int] | None  # If known: how many samples and uniform mesh points, with t1.
+
+
+class _Times(NamedTuple):
+    origin: Any
+    t0: Any
+    t1: Any
+    spacing: Any
+    at: Any
+
+
+def first_bookmark(t0: Any) -> Bookmark:
+    t0 = checks.reals(t0, "t0", 0)
+    return Bookmark(origin=t0, t=t0, n=np.asarray(0), on_sample=np.asarray(True))
+
+
+def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
+    """`steps` is the number of mesh points in a period that are fixed in advance."""
+    t1 = checks.reals(t1, "t1", 0)
+    start = Bookmark(*(x if trees.is_traced(x) else np.asarray(x) for x in start))
+    spacing = start.t[None] if memory is None else spacing_of(memory)
+    given = _Times(start.origin, start.t, t1, spacing, at_of(memory))
+    eps = max(map(precision_of, given[:-1]))
+    valid = _check_times(memory, given, eps)
+
+    concrete = [checks.known(x) for x in (*given[:-1], start.n, start.on_sample)]
+    is_known = all(x is not None for x in concrete)
+    xp: Any = np if is_known else jnp
+    *values, first, on_sample = (
+        concrete if is_known else lax.stop_gradient((*given[:-1], *start[2:]))
+    )
+    fixed = _Times(*(xp.asarray(x, float) for x in (*values, 0.0)))
+    begin, end, consistent = _places(xp, fixed, eps, xp.asarray(first, int), on_sample, steps)
+    message = "y0 is a state from a solve with other sample times. Resume with the same memory."
+    valid &= checks.holds(lambda x: x, consistent, message=message)
+    if isinstance(memory, Samples) and 0 < given.at.size == len(spacing) - 1 and given.at.ndim:
+        message = "at has no entry for the interval from the last of times to t1. Add one."
+        valid &= checks.holds(lambda n: n < len(spacing) - 1, end.n, message=message)
+
+    movable = trees.is_traced(given)
+    live = _Times(*((jnp if movable else np).asarray(x, float) for x in given))
+    span = Span(
+        clock=make_clock(jnp if movable else np, live.origin, live.t1, live.spacing, live.at),
+        resolution=Resolution(fixed.origin, xp.asarray(eps, float)),
+        begin=begin,
+        end=end,
+        t0=live.t0,
+        t1=live.t1,
+        offset0=live.t0 - live.origin,
+        offset1=live.t1 - live.origin,
+        movable=movable,
+    )
+    following = Bookmark(start.origin, t1, end.n + end.on_sample.astype(int), end.on_sample)
+    periods = _periods_to_scan(memory, int(end.n - begin.n) + 1 if is_known else None)
+    return Schedule(
+        span=span,
+        following=first_bookmark(t1) if memory is None else following,
+        valid=valid,
+        periods=periods,
+        points=_count_points(fixed, begin, end, periods, steps) if is_known else None,
+    )
+
+
+def precision_of(time: Any) -> float:
+    dtype = time.dtype if trees.is_inexact(time) else np.float64
+    return float(jnp.finfo(dtype).eps)
+
+
+def _check_times(memory: Memory, times: _Times, eps: float) -> Array | bool:
+    valid = checks.holds(checks.is_finite, times.t0, message="t0 must be finite, but is {}.")
+    valid &= checks.holds(checks.is_finite, times.t1, message="t1 must be finite, but is {}.")
+    if memory is None:
+        return valid
+    valid &= is_valid(memory) & checks.holds(
+        lambda t0, t1: t1 >= t0 - Resolution(t0, eps).slack(t0),
+        times.t0,
+        times.t1,
+        message="t1 = {1} is before the start, {0}. Only with memory=None can time run backwards.",
+    )
+    if not isinstance(memory, Samples):
+        return valid
+    return valid & checks.holds(
+        lambda t0, first: abs(first - t0) <= Resolution(t0, eps).slack(t0),
+        times.origin,
+        times.spacing[0],
+        message="times must start at t0 = {}, but start at {}. Pass that as t0, or add t0.",
+    )
+
+
+def _places(
+    xp: Any, times: _Times, eps: Any, first: Any, on_sample: Any, steps: int
+) -> tuple[Place, Place, Any]:
+    """The two ends of the solve, and whether the start lies where its bookmark says."""
+    clock = make_clock(xp, times.origin, times.t1, times.spacing, times.at)
+    resolution = Resolution(times.origin, eps)
+    offset0, offset1 = times.t0 - times.origin, times.t1 - times.origin
+    is_on_clock = True if times.spacing.ndim == 0 else first < len(times.spacing)
+    first = xp.where(is_on_clock, first, 0)
+    last = last_period(xp, clock, resolution, first, offset1)
+    if xp is np and last > checks.MAX_COUNT:
+        raise ValueError(
+            f"t1 = {times.t1:g} is {last + 1:.3g} periods away, past the limit of "
+            f"{checks.MAX_COUNT:,}. Shorten the span, or lengthen the period."
+        )
+    begin = place_in(xp, clock, resolution, first, offset0, steps)
+    gap = abs(offset0 - clock.interval(first).offset)
+    consistent = xp.where(
+        on_sample,
+        gap <= 64 * resolution.slack(offset0) + 1e-6 * abs(clock.interval(first).length),
+        (begin.fraction >= 0) & (begin.fraction <= 1),
+    )
+    begin = Place(first, xp.where(on_sample, 0.0, begin.fraction), xp.asarray(on_sample))
+    last = last if xp is np else xp.minimum(last, 2.0**30)  # It must fit an integer.
+    end = place_in(xp, clock, resolution, last.astype(int), offset1, steps)
+    least = xp.where(end.n == first, begin.fraction, 0.0)
+    return begin, end._replace(fraction=xp.clip(end.fraction, least, 1.0)), consistent & is_on_clock
+
+
+def _periods_to_scan(memory: Memory, count: int | None) -> int:
+    if memory is None or isinstance(memory, Samples):
+        return count or (1 if memory is None else len(spacing_of(memory)))
+    if count is None and memory.max_periods is None:
+        kind = "Floor" if isinstance(memory, Floor) else "Delay"
+        raise ValueError(
+            "The number of periods is not known, because t0, t1, the period or a resumed state is "
+            f"traced. Pass a bound on it: {kind}(…, max_periods=…)."
+        )
+    return min(n for n in (count, memory.max_periods) if n is not None)
+
+
+def _count_points(
+    times: _Times, begin: Place, end: Place, periods: int, steps: int
+) -> tuple[int, int]:
+    is_empty = times.t0 == times.t1 or (begin.n == end.n and begin.fraction == end.fraction)
+    if is_empty:
+        return 1, 1
+    wiggle = 4 * float(jnp.finfo(jnp.result_type(float)).eps)
+    skipped = int(np.floor(begin.fraction * steps * (1 + wiggle)))
+    is_whole = end.n - begin.n < periods
+    in_last = int(np.ceil(end.fraction * steps * (1 - wiggle))) if is_whole else steps
+    return periods + 1, (periods - 1) * steps + in_last - skipped + 1

@@ -1,0 +1,1 @@
+"""A user's function as a jaxpr, and what can be read from that."""

@@ -1,0 +1,111 @@
+"""Which entries of its arguments each entry of a function's result can depend on."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from .._trees import Tree
+from .closure import Closure
+from .windows import AS_PADS
+
+ELEMENTWISE = frozenset(
+    """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
+    convert_element_type copy cos cosh div eq eq_to erf erfc exp exp2 expm1 floor ge gt imag
+    integer_pow is_finite le le_to log log1p log2 logistic lt lt_to max min mul ne neg not
+    one_minus_square or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor
+    """.split()
+)
+
+
+def _broadcast(xs: Sequence[np.ndarray], p: Any) -> list[np.ndarray]:
+    added = set(range(len(p["shape"]))) - set(p["broadcast_dimensions"])
+    return [np.expand_dims(xs[0], tuple(added))]
+
+
+def _slice(xs: Sequence[np.ndarray], p: Any) -> list[np.ndarray]:
+    strides = p["strides"] or [1] * xs[0].ndim
+    return [xs[0][tuple(map(slice, p["start_indices"], p["limit_indices"], strides))]]
+
+
+def _pad(xs: Sequence[np.ndarray], p: Any) -> list[np.ndarray]:
+    x, filling = xs
+    for axis, (low, high, gap) in enumerate(p["padding_config"]):
+        places = low + (gap + 1) * np.arange(x.shape[axis])
+        sources = np.full(low + high + len(places) + gap * max(len(places) - 1, 0), -1)
+        is_kept = (places >= 0) & (places < len(sources))
+        sources[places[is_kept]] = np.flatnonzero(is_kept)
+        end = np.broadcast_to(filling, (*x.shape[:axis], 1, *x.shape[axis + 1 :]))
+        x = np.concatenate([x, end], axis).take(sources, axis)
+    return [x]
+
+
+_REARRANGEMENTS: dict[str, Callable[[Sequence[np.ndarray], Any], Sequence[Any]]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda xs, p: [np.concatenate(xs, p["dimension"])],
+    "pad": _pad,
+    "reshape": lambda xs, p: [
+        xs[0].transpose(p["dimensions"] or range(xs[0].ndim)).reshape(p["new_sizes"])
+    ],
+    "rev": lambda xs, p: [np.flip(xs[0], p["dimensions"])],
+    "slice": _slice,
+    "split": lambda xs, p: np.split(xs[0], np.cumsum(p["sizes"])[:-1], p["axis"]),
+    "squeeze": lambda xs, p: [xs[0].squeeze(p["dimensions"])],
+    "stack": lambda xs, p: [np.stack(xs, p["axis"])],
+    "transpose": lambda xs, p: [xs[0].transpose(p["permutation"])],
+    "unstack": lambda xs, p: list(np.moveaxis(xs[0], p["axis"], 0)),
+}
+
+
+def dependence(fn: Closure, *labels: Tree, join: np.ufunc = np.bitwise_or) -> list[np.ndarray]:
+    """`labels` are numbers for the entries of the first arguments, 0 for those of no interest.
+    Each entry of the result gets the `join` of those that reach it. An operation not known here
+    mixes all of its inputs."""
+    fn, leaves = fn.rewritten(AS_PADS), jax.tree.leaves(labels)
+    unlabelled = len(fn.jaxpr.invars) - len(fn.captured) - len(leaves)
+    return _propagate(fn.jaxpr, [0] * len(fn.captured) + leaves + [0] * unlabelled, join)
+
+
+def band_width(f: Closure, size: int) -> int:
+    """For f(t, y, z): how far from entry i of y those can lie that entry i of f depends on."""
+    labels = np.arange(1, size + 1)
+    reaches = (dependence(f, 0, x, join=np.maximum)[0] - x for x in (labels, labels[::-1]))
+    return max(1, *(int(reach.max()) for reach in reaches))
+
+
+def independent_half(f: Closure, size: int) -> int | None:
+    """For f(t, y, z): a half of the result that cannot depend on the same half of y, as q′ = p."""
+    if size % 2:
+        return None
+    halves = np.split(dependence(f, 0, np.repeat([1, 2], size // 2))[0], 2)
+    return next((i for i, half in enumerate(halves) if not union([half]) >> i & 1), None)
+
+
+def union(labels: Sequence[Any], join: np.ufunc = np.bitwise_or) -> int:
+    each = [int(join.reduce(np.ravel(x), initial=0)) for x in labels]
+    return join.reduce(np.array(each, object), initial=0)
+
+
+def _propagate(jaxpr: Any, inputs: Sequence[Any], join: np.ufunc) -> list[np.ndarray]:
+    labels = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(v: Any) -> np.ndarray:
+        return np.broadcast_to(0 if isinstance(v, Literal) else labels.get(v, 0), v.aval.shape)
+
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        arguments = [read(v) for v in equation.invars]
+        outputs: Sequence[Any]
+        if name in _REARRANGEMENTS:
+            outputs = _REARRANGEMENTS[name](arguments, params)
+        elif name in ELEMENTWISE:
+            outputs = [functools.reduce(join, arguments)]
+        else:
+            outputs = [union(arguments, join)] * len(equation.outvars)
+        labels.update(zip(equation.outvars, outputs, strict=True))
+    return [read(v) for v in jaxpr.outvars]

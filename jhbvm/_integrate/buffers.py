@@ -1,0 +1,54 @@
+"""Buffers in which steps are saved, and the rules that choose a step's row.
+
+A rule takes (cursor, spare row, period, end of the step as a fraction of that, h), and returns the
+new cursor and the row. A derivative runs the rule again, so no rounding may enter its choice.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import _trees as trees
+from .._method.polynomial import Piece
+
+
+class Buffer(NamedTuple):
+    cursor: Array
+    rows: Any  # A Piece of arrays, with a spare last row that takes the steps nobody wants.
+
+    @property
+    def spare(self) -> int:
+        return 0 if self.rows is None else len(self.rows.t) - 1
+
+
+def empty_buffer(capacity: int, y: Array, s: int | None) -> Buffer:
+    """Room for `capacity` steps, with s coefficients each or none."""
+    time = jnp.zeros((), float)
+    gamma = None if s is None else jnp.zeros((s, y.size), y.dtype)
+    row = Piece(period=time, t=time, h=time, y=y, gamma=gamma)
+    return Buffer(jnp.zeros((), int), trees.zeros(row, capacity + 1))
+
+
+class EveryStep(NamedTuple):
+    """Save every step that has a length. The cursor counts on when the rows are full."""
+
+    def __call__(self, cursor: Array, spare: int, period: Any, end: Array, h: Array) -> Any:
+        return cursor + (h != 0).astype(int), jnp.where(h != 0, jnp.minimum(cursor, spare), spare)
+
+
+class StepsContaining(NamedTuple):
+    """Save a step in the row of the first of these sorted times that it contains, if any."""
+
+    periods: Array  # Counted from the first of the solve.
+    fractions: Array
+
+    def __call__(self, cursor: Array, spare: int, period: Any, end: Array, h: Array) -> Any:
+        def is_passed(index: Array) -> Array:
+            n, fraction = trees.read_row(self, index)
+            return (
+                (index < spare) & (n <= period.number) & ((n < period.number) | (fraction <= end))
+            )
+
+        following = lax.while_loop(is_passed, lambda index: index + 1, cursor)
+        return following, jnp.where(following > cursor, cursor, spare)

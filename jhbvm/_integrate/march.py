@@ -1,0 +1,151 @@
+"""A march across one period, with derivatives.
+
+The forward pass decides where the steps fall, once. A derivative replays those steps: it solves
+each one's equation again, and differentiates y + hγ₀. It makes no decision of its own.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+from .._autodiff import loop
+from .._autodiff.control import any_member, only_if
+from .._autodiff.reversal import Loop
+from .._autodiff.rules import with_jvp
+from .._method.derivative import differentiable
+from .._method.equation import increment
+from .._method.newton import Reuse
+from .._method.polynomial import Piece
+from .._method.step import Method, solve_step
+from .._status import succeeded
+from .._trees import Tree
+from .adaptive import AdaptiveMesh
+from .buffers import Buffer
+from .period import Control, March, Period, Point, Predictor
+from .uniform import UniformMesh
+
+Mesh = UniformMesh | AdaptiveMesh
+# What `jax.checkpoint` must keep, so as never to decide on a mesh a second time.
+DECISIONS = "jhbvm_decisions"
+
+
+def march(
+    method: Method,
+    mesh: Mesh,
+    period: Period,
+    point: Point,
+    control: Control,
+    buffers: dict[str, Buffer],
+    wanted: Array,
+    checkpoint: bool = False,
+) -> March:
+    """Step from `period.begin` until `period.end` or a failure, and return the last good state.
+    With `checkpoint`, the point and the rows can be computed again from the `DECISIONS` alone."""
+    running, zero = wanted & succeeded(control.status), jnp.zeros((), int)
+    start = March(point, control, buffers, lax.stop_gradient(period.begin), zero, running)
+    replay = _replay(method, mesh.longest_replay, buffers)
+    # JAX may ask for a derivative several times, and `jit` then saves tracing this again.
+    forward = jax.jit(method.tuning.native(functools.partial(_cross, method)))
+
+    def cross(mesh: Mesh, period: Period, start: March) -> March:
+        return with_jvp(lambda args: forward(*args), jvp, (mesh, period, start))
+
+    def jvp(args: Tree, moving: Tree) -> tuple[March, March]:
+        (mesh, period, start), (_, dperiod, dstart) = args, moving
+        end = cross(mesh.for_derivatives(dperiod.field), period, start)
+        is_replayed = checkpoint and end.record is not None
+        end = _with_named_decisions(end) if is_replayed else end
+        cursors = {name: start.buffers[name].cursor for name in _rows(start)}
+        inputs = (end.steps, start.point, _Route(mesh, period, end.record, cursors), _rows(start))
+        if is_replayed:
+            end = _with(end, *loop.run(replay, *inputs))
+        changes = (None, dstart.point, _Route(None, dperiod, None, None), _rows(dstart))
+        tangents = _with(jax.tree.map(lambda _: None, end), *loop.tangents(replay, inputs, changes))
+        if mesh.blank_record() is None:
+            return end._replace(record=None), tangents
+        return end, tangents
+
+    return cross(mesh, period, start)
+
+
+def _cross(method: Method, mesh: Mesh, period: Period, start: March) -> March:
+    """An idle period does not even set up its Jacobian's factors, which may be large."""
+    start = start._replace(record=mesh.blank_record())
+    return only_if(any_member(start.running), functools.partial(mesh.cross, method, period), start)
+
+
+def _rows(march: March) -> dict[str, Piece]:
+    return {name: x.rows for name, x in march.buffers.items() if x.rows is not None}
+
+
+def _with(march: March, point: Point, rows: dict[str, Piece]) -> March:
+    buffers = {name: x._replace(rows=rows.get(name)) for name, x in march.buffers.items()}
+    return march._replace(point=point, buffers=buffers)
+
+
+def _with_named_decisions(end: March) -> March:
+    named = checkpoint_name(_with(end, None, {}), DECISIONS)  # type: ignore[arg-type]
+    return _with(named, end.point, _rows(end))
+
+
+class _Route(NamedTuple):
+    """What is to be replayed."""
+
+    mesh: Tree
+    period: Period
+    record: Array | None
+    cursors: Tree  # Of the buffers, at the start.
+
+
+class _Replaying(NamedTuple):
+    fraction: Array
+    predictor: Predictor
+    reuse: Reuse
+    cursors: dict[str, Array]
+
+
+def _replay(method: Method, most_steps: int, buffers: dict[str, Buffer]) -> Loop:
+    s, spares = method.scheme.s, {name: buffer.spare for name, buffer in buffers.items()}
+    with_gamma = {k: x.rows.gamma is not None for k, x in buffers.items() if x.rows is not None}
+    method = dataclasses.replace(method, patient=True)
+
+    def start(point: Point, route: _Route) -> _Replaying:
+        predictor, reuse = Predictor.at_sample(method, point.y), method.nothing_to_reuse(s, point.y)
+        return _Replaying(route.period.begin, predictor, reuse, route.cursors)
+
+    def solve(i: Array, old: _Replaying, point: Point, route: _Route, wanted: Array) -> Tree:
+        mesh, period = route.mesh, route.period
+        upper = mesh.point_after(period, old.fraction, i, route.record)
+        step = period.step(point.y, old.fraction, upper)
+        solved, reuse = solve_step(
+            method,
+            method.rule,
+            step,
+            old.predictor.guess(step.h, s),
+            old.reuse,
+            negligible=mesh.negligible(),
+            tolerable=mesh.tolerable(point),
+            wanted=wanted,
+        )
+        gamma = jnp.where(succeeded(solved.status), solved.gamma, jnp.nan)
+        cursors, slots = {}, {}
+        for name, cursor in old.cursors.items():
+            rule = period.save_rules[name]
+            cursors[name], slots[name] = rule(cursor, spares[name], period, upper, step.h)
+        new = _Replaying(upper, Predictor.after(step, solved, reuse, s), reuse, cursors)
+        return new, (old.fraction, upper, gamma, reuse.stiff), slots
+
+    def apply(solved: Tree, point: Point, route: _Route) -> tuple[Point, dict[str, Piece]]:
+        lower, upper, gamma, stiff = solved
+        step = route.period.step(point.y, lower, upper)
+        gamma = differentiable(method, step, gamma, stiff)
+        pieces = {k: route.period.piece(step, gamma if x else None) for k, x in with_gamma.items()}
+        return point.plus(increment(step, gamma)), pieces
+
+    moves = Point(True, None, None)  # type: ignore[arg-type]
+    return Loop(start, jax.jit(solve), apply, moves, most_steps, method.tuning.native)

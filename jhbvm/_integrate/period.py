@@ -1,0 +1,136 @@
+"""What both meshes share: the period to be crossed, the state on the way, and an accepted step.
+
+Mesh points are fractions of the period, and have no derivative. The period's length and the
+fractions at which the march begins and ends do, so the mesh moves with them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import _trees as trees
+from .._autodiff.loop import add_row
+from .._method.equation import Field, Step, increment
+from .._method.newton import Reuse
+from .._method.polynomial import EXTRAPOLATED, Piece, extrapolate
+from .._method.step import Method, Solved
+from .._status import Stats, no_work, succeeded
+from .._trees import Tree
+from .buffers import Buffer
+
+# Beyond a few of its own lengths, a step says nothing about the next.
+_FARTHEST_GUESS = 4.0
+
+
+class Period(NamedTuple):
+    field: Field
+    number: Array  # Counted from the first of the solve.
+    offset: Array  # From the origin of the clock to the start of the period.
+    length: Array
+    begin: Array
+    end: Array
+    save_rules: dict[str, Callable[..., Tree]]  # One for each buffer.
+
+    def step(self, y: Array, lower: Array, upper: Array) -> Step:
+        # Equal in value, but `begin` and `end` carry derivatives.
+        lower = jnp.where(lower == self.begin, self.begin, lower)
+        upper = jnp.where(upper == self.end, self.end, upper)
+        return Step(self.field, t=lower * self.length, y=y, h=(upper - lower) * self.length)
+
+    def piece(self, step: Step, gamma: Array | None) -> Piece:
+        return Piece(self.number, step.t, step.h, step.y, gamma)
+
+
+class Point(NamedTuple):
+    """Of the trajectory. Only y has a derivative."""
+
+    y: Array
+    remainder: Array  # What rounding has left out of y.
+    peak: Array  # The largest that each component has been.
+
+    def plus(self, change: Array) -> "Point":
+        """Kahan's summation, so that rounding errors do not pile up over millions of steps."""
+        change = change + lax.stop_gradient(self.remainder)
+        y = self.y + change
+        return Point(y, *lax.stop_gradient((change - (y - self.y), jnp.maximum(self.peak, abs(y)))))
+
+
+class Control(NamedTuple):
+    """How the solve is going."""
+
+    status: Array
+    stats: Stats
+    stiff: Array  # Whether the latest step needed Newton's iteration.
+    step_size: Array  # To try next, or 0 for no opinion.
+
+
+def fresh_control(status: Array) -> Control:
+    return Control(status, no_work(), stiff=jnp.asarray(False), step_size=jnp.zeros((), float))
+
+
+class March(NamedTuple):
+    """The state within a period."""
+
+    point: Point
+    control: Control
+    buffers: dict[str, Buffer]
+    fraction: Array  # Of the period, at which `point` lies.
+    steps: Array  # Accepted since the march began.
+    running: Array
+    record: Array | None = None  # Of the accepted steps, if they are to be replayed.
+
+
+def advance(
+    period: Period, march: March, upper: Array, step: Step, solved: Solved, accepted: Array
+) -> March:
+    """Count the work of an attempt, and take the step if it is accepted. A status ends the march."""
+    old, accepted = march.control, accepted & march.running
+    status = jnp.where(march.running, solved.status, old.status)
+    work = solved.work._replace(
+        steps=(accepted & (step.h != 0)).astype(int),
+        rejected=(march.running & ~accepted).astype(int),
+    )
+
+    def save(rule: Callable[..., Tree], buffer: Buffer) -> Buffer:
+        cursor, slot = rule(buffer.cursor, buffer.spare, period, upper, step.h)
+        if buffer.rows is not None:
+            piece = period.piece(step, None if buffer.rows.gamma is None else solved.gamma)
+            buffer = buffer._replace(rows=add_row(buffer.rows, slot, piece, accepted))
+        return buffer._replace(cursor=jnp.where(accepted, cursor, buffer.cursor))
+
+    return march._replace(
+        point=trees.choose(accepted, march.point.plus(increment(step, solved.gamma)), march.point),
+        control=old._replace(
+            status=status,
+            stats=trees.add(old.stats, work),
+            stiff=jnp.where(accepted, solved.used_newton, old.stiff),
+        ),
+        buffers={name: save(rule, march.buffers[name]) for name, rule in period.save_rules.items()},
+        fraction=jnp.where(accepted, upper, march.fraction),
+        steps=march.steps + accepted.astype(int),
+        running=march.running & succeeded(status) & ~(accepted & (upper == period.end)),
+    )
+
+
+class Predictor(NamedTuple):
+    """The first coefficients of the latest step, from which to guess the next."""
+
+    gamma: Array
+    h: Array
+
+    @classmethod
+    def after(cls, step: Step, solved: Solved, reuse: Reuse, s: int) -> "Predictor":
+        """Where the problem is stiff, zero is the better guess."""
+        return cls(jnp.where(reuse.stiff.any(), 0, solved.gamma[: min(s, EXTRAPOLATED)]), step.h)
+
+    @classmethod
+    def at_sample(cls, method: Method, y: Array) -> "Predictor":
+        """y′ jumps at a sample, so the step before it is no guide."""
+        gamma = jnp.zeros((min(method.scheme.s, EXTRAPOLATED), y.size), y.dtype)
+        return cls(gamma, jnp.ones((), float))
+
+    def guess(self, h: Array, s: int) -> Array:
+        ratio = jnp.minimum(jnp.abs(h / jnp.where(self.h == 0, 1, self.h)), _FARTHEST_GUESS)
+        return extrapolate(self.gamma, ratio, s)

@@ -1,0 +1,89 @@
+"""Error control for derivatives.
+
+At a steady state y has no error at any step size, but its derivatives do. So, when a solve is
+differentiated, a probe is carried along: a tangent in a generic direction, whose error is
+controlled too.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _trees as trees
+from .._method.derivative import forcing_along, solve_linearised
+from .._method.equation import Step
+from .._method.linalg import eps_of, irregular, size_of, tiny_of
+from .._method.step import Method
+from .._trees import Tree
+
+_SHARE = 0.25  # Of the tolerance, for each step.
+_ACCURACY = 0.01  # Of the tolerance. Its iteration need go no further.
+_LEAST_RTOL = 1e3  # In ε. A tangent is noisier than the state, having no compensated sum.
+
+
+def first_tangent(y: Array, rtol: Array, atol: Array) -> Array:
+    """A change in y of the size that the tolerance takes each component to have."""
+    return (jnp.abs(y) + atol / _floored(rtol)) * irregular(y.shape, y.dtype)
+
+
+def direction(step: Step, probe: Array, probed: tuple[bool, ...], with_held: bool) -> Step:
+    """The partial tree of tangents: the probe in y, and a push on z and on f's parameters."""
+    nothing = jax.tree.map(lambda _: None, step)
+    field = step.field
+    captured = [
+        leaf if moves else None for leaf, moves in zip(field.f.captured, probed, strict=True)
+    ]
+    held = trees.inexact_part(field.held) if with_held else nothing.field.held
+    captured, held = _pushes((captured, held))
+    f = jax.tree.unflatten(jax.tree.structure(field.f), captured)
+    return nothing._replace(field=nothing.field._replace(f=f, held=held), y=probe)
+
+
+def advance(
+    method: Method,
+    step: Step,
+    gamma: Array,
+    stiff: Array,
+    direction: Step,
+    tolerance: Array,
+    rtol: Array,
+    bound_inside: bool,
+    wanted: Array,
+) -> tuple[Array, Array]:
+    """The probe's error in units of the tolerance, and the probe after the step.
+
+    `method` is the reference, with one coefficient to spare. Where they decay geometrically,
+    dropping that one leaves an error of its square over their sum.
+    """
+    probe, h = direction.y, step.h.astype(direction.y.dtype)
+    size = tolerance / jnp.maximum(rtol, eps_of(probe))
+    forcing = forcing_along(method.scheme, step, gamma, direction)
+    negligible = _ACCURACY * _floored(rtol) * size / jnp.where(h == 0, 1, jnp.abs(h))
+    terms = h * solve_linearised(
+        method, step, gamma, stiff, forcing, negligible=negligible, wanted=wanted
+    )
+    following = probe + terms[0]
+    # The probe's length is arbitrary: judge it as if it were no longer than the state.
+    size *= jnp.maximum(1, jnp.max(jnp.maximum(jnp.abs(probe), jnp.abs(following)) / size))
+    last = jnp.abs(terms[-1])
+    gap = last if bound_inside else last * (last / (size_of(terms) + tiny_of(last)))
+    error = jnp.max(gap / (_SHARE * _floored(rtol) * size))
+    # Where f has no derivative a shorter step cannot help, and the value is still wanted.
+    exists = jnp.all(jnp.isfinite(forcing))
+    return jnp.where(exists, error, 0), jnp.where(exists, following, probe)
+
+
+def _floored(rtol: Array) -> Array:
+    return jnp.maximum(rtol, _LEAST_RTOL * eps_of(rtol))
+
+
+def _pushes(values: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(values)
+    return jax.tree.unflatten(
+        structure,
+        [
+            jnp.maximum(jnp.abs(leaf), 1).astype(leaf.dtype)
+            * irregular(leaf.shape, leaf.dtype, i + 2)
+            for i, leaf in enumerate(map(jnp.asarray, leaves))
+        ],
+    )

@@ -1,0 +1,28 @@
+"""The record of an adaptive march: all that a derivative needs to take the very same steps.
+
+Each step is one of n equal parts of the rest of its period, so n tells where it ends. n is kept to
+its leading 16 bits. From those to the mesh point there is no product for a compiler to contract
+with a sum, so every pass finds the same point, bit for bit.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def encode(parts: Array) -> Array:
+    """Rounded up. Whole numbers up to 64 are exact, and larger ones within 3%."""
+    unsigned, shift = _bits_of(parts.dtype)
+    bits = lax.bitcast_convert_type(parts, unsigned)
+    return ((bits + unsigned.type((1 << shift) - 1)) >> shift).astype(jnp.uint16)
+
+
+def end_of_step(code: Array, fraction: Array, end: Array) -> Array:
+    unsigned, shift = _bits_of(fraction.dtype)
+    parts = lax.bitcast_convert_type(code.astype(unsigned) << shift, fraction.dtype)
+    return jnp.where(parts > 1, fraction + (end - fraction) / parts, end)
+
+
+def _bits_of(dtype: jnp.dtype) -> tuple[jnp.dtype, int]:
+    """The integers of that width, and how many bits to drop to leave 16 after the sign."""
+    width = jnp.finfo(dtype).bits
+    return jnp.dtype(f"uint{width}"), width - 17

@@ -1,0 +1,121 @@
+"""States as users write them (pytrees, real or complex), and as one flat real vector."""
+
+import dataclasses
+import itertools
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import _trees as trees
+from ._trees import Tree
+
+
+def as_arrays(tree: Tree, name: str) -> Tree:
+    """Make each leaf an array. A list of numbers counts as one leaf, as in SciPy."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | int | float | complex):
+            return leaf
+        if isinstance(leaf, list) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(leaf)):
+            with jax.numpy_dtype_promotion("standard"):
+                return jnp.asarray(leaf)
+        array = np.ma.filled(leaf, np.nan) if np.ma.is_masked(leaf) else np.asarray(leaf)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must hold only numbers or arrays of them, but holds {leaf!r}.")
+        return array
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: _list_shape(node) is not None)
+
+
+def _list_shape(node: Any) -> tuple[int, ...] | None:
+    """The shape of a rectangular nest of lists of scalars. None for anything else."""
+    if not isinstance(node, list):
+        return None
+    shapes = {() if _is_scalar(entry) else _list_shape(entry) for entry in node} or {()}
+    inner = shapes.pop()
+    return None if shapes or inner is None else (len(node), *inner)
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
+
+
+def describe(tree: Tree) -> str:
+    return repr(jax.tree.map(lambda leaf: f"shape {jnp.shape(leaf)}", tree)).replace("'", "")
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A complex leaf is stored as its real and imaginary parts, so f need not be analytic."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    is_complex: tuple[bool, ...]
+    dtype: np.dtype  # Real.
+
+    @classmethod
+    def of(cls, state: Tree) -> "Layout":
+        leaves, structure = jax.tree.flatten(state)
+        types = [jax.typeof(leaf) for leaf in leaves]
+        precisions = [jnp.finfo(t.dtype).bits for t in types if _fixes_precision(t)]
+        is_single = bool(precisions) and max(precisions) <= 32
+        return cls(
+            structure=structure,
+            shapes=tuple(t.shape for t in types),
+            is_complex=tuple(t.dtype.kind == "c" for t in types),
+            dtype=np.dtype(np.float32) if is_single else jnp.result_type(float),
+        )
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex, strict=True)]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    def flatten(self, state: Tree, name: str, *, broadcast: bool = False) -> Array:
+        """`state` must be shaped like y0, or with `broadcast`, stretch to that."""
+        state = as_arrays(state, name)
+        if broadcast:
+            state = self._stretched(state)
+        leaves, structure = jax.tree.flatten(state)
+        if structure != self.structure or tuple(map(jnp.shape, leaves)) != self.shapes:
+            raise ValueError(
+                f"{name} must be shaped like the state: expected {describe(self._example())}, "
+                f"but got {describe(state)}. Give one value for each component."
+            )
+        parts: list[Any] = []
+        for leaf, is_complex in zip(leaves, self.is_complex, strict=True):
+            if jnp.iscomplexobj(leaf) and not is_complex:
+                raise TypeError(f"{name} is complex, but the state is real. Make y0 complex.")
+            parts += [jnp.real(leaf), jnp.imag(leaf)] if is_complex else [leaf]
+        return jnp.concatenate([jnp.ravel(jnp.asarray(part, self.dtype)) for part in parts])
+
+    def unflatten(self, flat: Any) -> Tree:
+        """Leading axes are kept."""
+        parts = jnp.split(flat, list(itertools.accumulate(self.sizes))[:-1], axis=-1)
+        leaves = []
+        for part, shape, is_complex in zip(parts, self.shapes, self.is_complex, strict=True):
+            leaf = jax.lax.complex(*jnp.split(part, 2, axis=-1)) if is_complex else part
+            leaves.append(leaf.reshape((*flat.shape[:-1], *shape)))
+        return self.structure.unflatten(leaves)
+
+    def _example(self) -> Tree:
+        return self.structure.unflatten(np.broadcast_to(0.0, shape) for shape in self.shapes)
+
+    def _stretched(self, state: Tree) -> Tree:
+        try:
+            whole = jax.tree.broadcast(state, self._example())
+            return jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), whole, self._example())
+        except ValueError:
+            return state  # For `flatten` to refuse.
+
+
+def _fixes_precision(leaf_type: Any) -> bool:
+    return trees.is_inexact(leaf_type.dtype) and not leaf_type.weak_type

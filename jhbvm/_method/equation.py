@@ -1,0 +1,79 @@
+"""The equation of one step of HBVM(k,s), from the paper's §5:
+
+    γ = 𝒫ᵀΩ f(t + c h, y + h ℐ γ, z),    and then    y_next = y + h γ₀.
+
+γ has a row for each of the s Legendre coefficients of y′, and a column for each component of y.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._inspect.closure import Closure
+from .._trees import Tree
+from .coefficients import Coefficients
+from .linalg import eps_of, product
+
+
+class Equation(NamedTuple):
+    """That of a step. Its tangent and its adjoint have the same form, with a linear f."""
+
+    rule: Coefficients
+    f: Callable[[Array], Array]  # The k stages -> the slopes there.
+    y: Array  # One row.
+    h: Array
+    forcing: Array | None = None  # Only a derivative has one.
+
+
+def residual(equation: Equation, gamma: Array) -> Array:
+    """η = γ − 𝒫ᵀΩ f(y + h ℐ γ), which is zero at the solution."""
+    rule, f, y, h, forcing = equation
+    eta = gamma - product(rule.projection, f(y + h * product(rule.integrals, gamma)))
+    return eta if forcing is None else eta - forcing
+
+
+class Field(NamedTuple):
+    """y′ = f(t, y, z) between two samples, on flat states, with t counted from the first."""
+
+    f: Closure
+    linear_solve: Closure | None
+    start: Array
+    held: Callable[[Array], Tree]  # t -> z
+
+    def __call__(self, t: Array, y: Array) -> Array:
+        return self.f(self.start + t, y, self.held(t))
+
+
+class Step(NamedTuple):
+    field: Field
+    t: Array
+    y: Array
+    h: Array
+
+
+def equation_of(rule: Coefficients, step: Step) -> Equation:
+    times = _node_times(rule, step)
+
+    def slopes(stages: Array) -> Array:
+        return jax.vmap(step.field.__call__)(times, stages)
+
+    return Equation(rule, slopes, step.y[None], step.h.astype(step.y.dtype))
+
+
+def increment(step: Step, gamma: Array) -> Array:
+    """y_next − y."""
+    return step.h.astype(gamma.dtype) * gamma[0]
+
+
+def _node_times(rule: Coefficients, step: Step) -> Array:
+    """t + c h. A node at an end of the step moves a rounding error inwards: f may jump there."""
+    times = step.t + step.h * jnp.asarray(rule.nodes, step.h.dtype)
+    inwards = (rule.nodes < 1e-30).astype(times.dtype) - (rule.nodes == 1).astype(times.dtype)
+    if not isinstance(inwards, Array) and not inwards.any():
+        return times
+    clock = jnp.abs(step.field.start) + jnp.abs(step.t) + jnp.abs(step.h)
+    margin = jnp.minimum(2 * eps_of(step.y) * clock, jnp.abs(step.h) / 1024) * jnp.sign(step.h)
+    return times + lax.stop_gradient(margin) * inwards

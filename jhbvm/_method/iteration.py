@@ -1,0 +1,115 @@
+"""Repeat an update of γ until every component has converged to round-off, or until it is hopeless.
+
+A fixed tolerance would make the energy drift, and a test for stalling alone accepts divergence.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .equation import Equation, residual
+from .linalg import eps_of, size_of
+
+# A correction that has stopped shrinking is round-off only if it is within this many ε.
+STALL = 16.0
+# Enough to reach round-off at the slowest rate that any `DivergenceTest` allows.
+_MAX_ITERATIONS = 1000
+# Iterations between two tests. On a small system a test costs half as much as an iteration.
+_BLOCK = 2
+
+
+class DivergenceTest(NamedTuple):
+    """Give up when corrections rise above a bound that falls by `rate` in each iteration, and is
+    never more than `headroom` times the latest. They may grow at first, even when they converge."""
+
+    rate: float
+    headroom: float
+
+
+class Iteration(NamedTuple):
+    """It may work on another array than γ, with the same columns, in one or more blocks of them."""
+
+    start: list[Array]
+    update: Callable[[list[Array]], list[Array]]
+    gamma: Callable[[list[Array]], Array]
+    weight: Array | float  # Turns the size of a column into that of γ.
+    roundings: float  # How many roundings of that size a column changes by, once it has converged.
+    unroll: bool = False  # Whether an update is short enough to compile twice, and save a loop.
+
+
+def on_gamma(start: Array, update: Callable[[Array], Array]) -> Iteration:
+    roundings = len(start) ** 0.5  # Each row brings its own.
+    return Iteration([start], lambda blocks: [update(*blocks)], jnp.hstack, 1.0, roundings)
+
+
+def fixed_point(equation: Equation, guess: Array) -> Iteration:
+    """γ ← γ − η. It needs no Jacobian, and is the cheapest while h‖J‖ is small."""
+    return on_gamma(guess, lambda gamma: gamma - residual(equation, gamma))
+
+
+class Root(NamedTuple):
+    gamma: Array
+    correction: Array  # The size of the last one, in each component.
+    converged: Array
+    defined: Array  # Whether f was finite where the iteration began.
+    iterations: Array
+
+
+class _State(NamedTuple):
+    blocks: list[Array]
+    correction: Array
+    error: Array  # The largest correction, in units of its own component's round-off.
+    error_bound: Array
+    total_bound: Array  # On the sum of the corrections.
+    iterations: Array
+    running: Array
+
+
+def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wanted: Array) -> Root:
+    """Corrections below `negligible`, which has an entry for each component, count as round-off."""
+    eps, rate = eps_of(negligible), test.rate**_BLOCK
+    floors = jnp.split(negligible, len(iteration.start))
+
+    def update(_: Array, latest: tuple[list, list]) -> tuple[list, list]:
+        return latest[1], iteration.update(latest[1])
+
+    def compare(before: Array, after: Array, floor: Array) -> tuple[Array, Array]:
+        correction = iteration.weight / iteration.roundings * size_of(after - before)
+        return correction, jnp.max(correction / (eps * iteration.weight * size_of(after) + floor))
+
+    def run_block(old: _State) -> _State:
+        before, after = lax.fori_loop(0, _BLOCK, update, (old.blocks,) * 2, unroll=iteration.unroll)
+        corrections, errors = zip(*map(compare, before, after, floors), strict=True)
+        error = functools.reduce(jnp.maximum, errors)
+        total = jnp.sum(functools.reduce(jnp.add, corrections))
+        stalled = (error >= old.error) & (error <= STALL)
+        # Either measure shows progress. The relative one stands still while a disturbance spreads
+        # into components that were zero; the absolute one cannot see the small components.
+        contracting = (error < old.error_bound) | (total < old.total_bound)
+        return _State(
+            blocks=after,
+            correction=jnp.hstack(corrections),
+            error=error,
+            error_bound=rate * _least(old.error_bound, test.headroom * error),
+            total_bound=rate * _least(old.total_bound, test.headroom * total),
+            iterations=old.iterations + _BLOCK,
+            running=(error > 1) & ~stalled & contracting & (old.iterations < _MAX_ITERATIONS),
+        )
+
+    unknown, huge = jnp.full_like(negligible, jnp.inf), jnp.full((), jnp.inf, negligible.dtype)
+    start = _State(iteration.start, unknown, huge, huge, huge, jnp.zeros((), int), wanted)
+    end = lax.while_loop(lambda state: state.running, run_block, start)
+    return Root(
+        gamma=iteration.gamma(end.blocks),
+        correction=end.correction,
+        converged=end.error <= STALL,
+        defined=(end.iterations > _BLOCK) | ~jnp.isnan(end.error),
+        iterations=end.iterations,
+    )
+
+
+def _least(a: Array, b: Array) -> Array:
+    return jnp.where(a < b, a, b)  # Unlike `minimum`, one instruction.

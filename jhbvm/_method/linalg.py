@@ -1,0 +1,96 @@
+"""Small linear algebra, each operation in the form that is fastest for its size."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import _trees as trees
+
+# Up to these sizes, plain loops beat a call of BLAS or LAPACK, often tenfold.
+_MAX_SMALL_RESULT = 2048
+_MAX_SMALL_MATRIX = 96
+_MAX_UNROLLED = 12
+
+
+def product(left: Array | np.ndarray, right: Array) -> Array:
+    """`left @ right`, for matrices."""
+    left = left.astype(right.dtype)
+    (rows, inner), columns = left.shape, right.shape[1]
+    if rows * columns > _MAX_SMALL_RESULT or inner > _MAX_SMALL_MATRIX:
+        return jnp.matmul(left, right, precision="highest")  # GPUs default to less.
+    if rows * inner * columns <= _MAX_SMALL_RESULT:
+        return jnp.sum(left.T[:, :, None] * right[:, None, :], axis=0)
+    if inner <= _MAX_UNROLLED:
+        return unrolled_product(left, right)
+
+    def add_term(total: Array, factors: tuple[Any, Array]) -> tuple[Array, None]:
+        return total + factors[0][:, None] * factors[1][None], None
+
+    return lax.scan(add_term, jnp.zeros((rows, columns), right.dtype), (left.T, right))[0]
+
+
+def unrolled_product(left: Array | np.ndarray, right: Array) -> Array:
+    """The same, written out term by term where that runs faster. It is slow to compile."""
+    left = left.astype(right.dtype)
+    if len(left) * right.shape[1] > _MAX_SMALL_RESULT or len(right) > _MAX_UNROLLED:
+        return product(left, right)
+    return _sum(
+        [lax.mul(left[:, j : j + 1], lax.index_in_dim(right, j)) for j in range(len(right))]
+    )
+
+
+def _sum(terms: list[Array]) -> Array:
+    """In pairs, so that a CPU need not wait for one addition to begin the next."""
+    half = len(terms) // 2
+    return lax.add(_sum(terms[:half]), _sum(terms[half:])) if half else terms[0]
+
+
+def inverse(matrix: Array) -> Array:
+    """An explicit inverse: it is applied many times, and only to precondition."""
+    size = len(matrix)
+    if size > _MAX_SMALL_MATRIX:
+        return jnp.linalg.inv(matrix)
+
+    def eliminate(j: Array, table: Array) -> Array:
+        """One Gauss-Jordan step, with partial pivoting."""
+        column = lax.dynamic_index_in_dim(table, j, axis=1, allow_negative_indices=False)
+        pivot = jnp.argmax(jnp.where(index[:, 0] >= j, jnp.abs(column[:, 0]), -1))
+        row = (trees.read_row(table, pivot) / trees.read_row(column, pivot))[None]
+        displaced = trees.read_row(table, j)[None] - trees.read_row(column, j)[None] * row
+        return jnp.where(
+            index == j, row, jnp.where(index == pivot, displaced, table - column * row)
+        )
+
+    index = jnp.arange(size)[:, None]
+    augmented = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    return lax.fori_loop(0, size, eliminate, augmented)[:, size:]
+
+
+def irregular(shape: tuple[int, ...], dtype: np.dtype, seed: int = 0) -> Array:
+    """Fixed numbers of size ½ to 1 and either sign, for probing a linear map in every direction."""
+    count = int(np.prod(shape))
+    # A prime period keeps the constant small, and out of step with the shape.
+    values = np.random.default_rng(seed).uniform(-0.5, 0.5, min(count, 1021))
+    values += np.copysign(0.5, values)
+    if count > len(values):
+        return jnp.resize(jnp.asarray(values, dtype), shape)
+    return jnp.asarray(values.reshape(shape), dtype)
+
+
+def size_of(gamma: Array) -> Array:
+    """Of each column. A sum is much cheaper than a maximum that respects NaN."""
+    return jnp.sum(jnp.abs(gamma), axis=0)
+
+
+def finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def eps_of(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny_of(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).tiny)

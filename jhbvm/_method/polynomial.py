@@ -1,0 +1,58 @@
+"""The polynomial inside a step: u(t + ch) = y + h Σ γ_j ∫₀ᶜ P_j."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .coefficients import Coefficients, Scheme, coefficients, legendre, legendre_integrals, norms
+from .linalg import product
+
+# How many coefficients to carry into the next step's guess. Higher ones extrapolate wildly.
+EXTRAPOLATED = 4
+
+
+class Piece(NamedTuple):
+    """One step of a trajectory."""
+
+    period: Array  # Counted from the first of the solve. A float, like all that has a tangent.
+    t: Array  # Since that period began.
+    h: Array
+    y: Array
+    gamma: Any  # None where only the mesh points are kept.
+
+
+def value_at(y: Array, h: Array, gamma: Array, c: Any) -> Array:
+    integrals, scale = legendre_integrals(c, len(gamma)), norms(len(gamma))
+    is_constant = isinstance(c, float)  # Then NumPy does the work once, while tracing.
+    weights = integrals * scale if is_constant else jnp.stack(integrals) * scale.astype(c.dtype)
+    return y + h.astype(y.dtype) * product(weights[None], gamma)[0]
+
+
+def evaluate(piece: Piece, t: Array) -> Array:
+    c = (t - piece.t) / jnp.where(piece.h == 0, 1, piece.h)
+    return value_at(piece.y, piece.h, piece.gamma, c)
+
+
+def truncate(rule: Coefficients, gamma: Array, fraction: Array) -> Array:
+    """The coefficients of the same u′ on the first `fraction` of its step."""
+    nodes = fraction * rule.nodes.astype(fraction.dtype)
+    basis = jnp.stack(legendre(nodes, len(gamma)), 1) * norms(len(gamma))[None].astype(nodes.dtype)
+    return product(rule.projection, product(basis, gamma))
+
+
+def extrapolate(gamma: Array, ratio: Array, s: int) -> Array:
+    """s coefficients of the same u′ on the next step, which is `ratio` times as long."""
+    highest, *lower = _extrapolation(len(gamma), s).astype(ratio.dtype)
+    return product(functools.reduce(lambda total, x: total * ratio + x, lower, highest), gamma)
+
+
+@functools.cache
+def _extrapolation(count: int, s: int) -> np.ndarray:
+    """The matrix that does it is a polynomial in the ratio. Its terms, from the highest power."""
+    rule, ratios = coefficients(Scheme(count, count, "gauss")), np.arange(float(count))
+    bases = [np.stack(legendre(1 + r * rule.nodes, count), 1) * norms(count) for r in ratios]
+    terms = np.tensordot(np.linalg.inv(np.vander(ratios)), rule.projection @ np.stack(bases), 1)
+    return np.pad(terms, ((0, 0), (0, s - count), (0, 0)))

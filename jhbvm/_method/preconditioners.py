@@ -1,0 +1,192 @@
+"""Approximations to Newton's matrix (I − h X⊗J)⁻¹, with J = ∂f/∂y frozen in the middle of a step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._autodiff.control import only_if
+from .._trees import Tree
+from . import banded
+from .coefficients import Coefficients
+from .equation import Step
+from .iteration import DivergenceTest
+from .linalg import finite_or_zero, inverse, irregular, product
+from .polynomial import value_at
+
+# An inverse serves while hJ stays within this fraction of what it was: a digit in each iteration.
+_MAX_DRIFT = 0.1
+
+
+class Jacobian(NamedTuple):
+    """J in the middle of a step, or its transpose, as a function of the state there."""
+
+    step: Step
+    solved: Array | None = None  # For a derivative, the γ of the step itself.
+    transposed: bool = False
+
+    def state(self, gamma: Array) -> Array:
+        return value_at(
+            self.step.y, self.step.h, gamma if self.solved is None else self.solved, 0.5
+        )
+
+    def times(self, y: Array, v: Array) -> Array:
+        """hJv"""
+        field, t, _, h = self.step
+
+        def slope(y: Array) -> Array:
+            return h.astype(y.dtype) * field(t + h / 2, y)
+
+        return jax.vjp(slope, y)[1](v)[0] if self.transposed else jax.jvp(slope, (y,), (v,))[1]
+
+    def solve(self, y: Array, rho: Array, v: Array) -> Array:
+        """(I − ρhJ)⁻¹v, by the user's `linear_solve`."""
+        field, t, h = self.step.field, self.step.t + self.step.h / 2, self.step.h.astype(y.dtype)
+
+        def solve(v: Array) -> Array:
+            assert field.linear_solve is not None
+            return field.linear_solve(field.start + t, y, field.held(t), rho * h, v)
+
+        return jax.vjp(solve, v)[1](v)[0] if self.transposed else solve(v)
+
+
+@dataclasses.dataclass(frozen=True)
+class Preconditioner:
+    """The identity: fixed-point iteration with nothing to fall back on, so it is given time."""
+
+    def divergence_test(self, s: int) -> DivergenceTest:
+        return DivergenceTest(rate=0.92, headroom=1e3)
+
+    def blank(self, s: int, y: Array) -> Tree:
+        """Factors that serve for nothing yet."""
+        return None
+
+    def refresh(
+        self, rule: Coefficients, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
+    ) -> tuple[Tree, Array]:
+        """Factors that suit the state y, and whether that took a factorisation."""
+        return None, jnp.asarray(False)
+
+    def apply(self, rule: Coefficients, J: Jacobian, factors: Tree, eta: Array) -> Array:
+        """The correction for the residual η."""
+        return eta
+
+
+class Factors(NamedTuple):
+    """An inverse, and one product with its hJ, to tell when that has changed."""
+
+    inverse: Tree
+    direction: Array
+    response: Array
+
+
+class _Factorised(Preconditioner):
+    def blank(self, s: int, y: Array) -> Tree:
+        return Factors(self.blank_inverse(s, y), jnp.zeros_like(y), jnp.zeros_like(y))
+
+    def blank_inverse(self, s: int, y: Array) -> Tree:
+        raise NotImplementedError
+
+    def seeds(self, y: Array) -> Array:
+        return jnp.eye(y.size, dtype=y.dtype)
+
+    def invert(self, rule: Coefficients, products: Array) -> Tree:
+        """From hJ times each of the seeds. The result multiplies rows, so it is transposed too."""
+        raise NotImplementedError
+
+    def refresh(
+        self, rule: Coefficients, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
+    ) -> tuple[Tree, Array]:
+        def factorise(_: Factors) -> Factors:
+            direction = jnp.where(y == 0, 1, y) * irregular(y.shape, y.dtype)
+            products = jax.vmap(J.times, (None, 0))(y, jnp.vstack([self.seeds(y), direction]))
+            # It only preconditions, so an entry that is undefined here may be left out.
+            products = finite_or_zero(products)
+            return Factors(self.invert(rule, products[:-1]), direction, products[-1])
+
+        # Tested directly: a stale, stiffer J gives tiny corrections that look like convergence.
+        drift = jnp.abs(J.times(y, factors.direction) - factors.response)
+        allowed = _MAX_DRIFT * (jnp.abs(factors.direction) + jnp.abs(factors.response))
+        stale = wanted & ~(reuse & jnp.all(drift < allowed))
+        return only_if(stale, factorise, factors), stale
+
+
+class Newton(_Factorised):
+    """The simplified Newton iteration, with one sm×sm matrix."""
+
+    def divergence_test(self, s: int) -> DivergenceTest:
+        return DivergenceTest(rate=0.8, headroom=10.0)
+
+    def blank_inverse(self, s: int, y: Array) -> Array:
+        return jnp.zeros((s * y.size, s * y.size), y.dtype)
+
+    def invert(self, rule: Coefficients, products: Array) -> Array:
+        return _inverse_of_shifted(jnp.kron(rule.x.T.astype(products.dtype), products))
+
+    def apply(self, rule: Coefficients, J: Jacobian, factors: Factors, eta: Array) -> Array:
+        return product(eta.reshape(1, -1), factors.inverse).reshape(eta.shape)
+
+
+class Blended(_Factorised):
+    """The blended iteration (Brugnano and Magherini, 2002), with one m×m matrix for any s."""
+
+    def divergence_test(self, s: int) -> DivergenceTest:
+        # Its worst contraction tends to 1 as s grows: 0.13 at s = 2, 0.78 at s = 20.
+        return DivergenceTest(rate=1 - 1 / (4 + s / 3), headroom=10.0 * 2**s)
+
+    def blank_inverse(self, s: int, y: Array) -> Tree:
+        return jnp.zeros((y.size, y.size), y.dtype)
+
+    def invert(self, rule: Coefficients, products: Array) -> Tree:
+        return _inverse_of_shifted(rule.rho.astype(products.dtype) * products)
+
+    def apply(self, rule: Coefficients, J: Jacobian, factors: Tree, eta: Array) -> Array:
+        blend = product(rule.blend, eta)
+        return self.theta(rule, J, factors, blend + self.theta(rule, J, factors, eta - blend))
+
+    def theta(self, rule: Coefficients, J: Jacobian, factors: Tree, rows: Array) -> Array:
+        """Θ = (I − ρhJ)⁻¹ times each row."""
+        return product(rows, factors.inverse)
+
+
+@dataclasses.dataclass(frozen=True)
+class BlendedOnBand(Blended):
+    """The same for a banded J."""
+
+    width: int
+    native: Callable[[Callable], Callable]  # Wraps its loops over the rows before they compile.
+
+    def blank_inverse(self, s: int, y: Array) -> banded.LDU:
+        band = jnp.zeros((y.size, self.width), y.dtype)
+        return banded.LDU(band, jnp.ones_like(y), band)
+
+    def seeds(self, y: Array) -> Array:
+        return banded.seeds(self.width, y)
+
+    def invert(self, rule: Coefficients, products: Array) -> banded.LDU:
+        return self.native(banded.factorise)(rule.rho.astype(products.dtype) * products)
+
+    def theta(self, rule: Coefficients, J: Jacobian, factors: Factors, rows: Array) -> Array:
+        return self.native(banded.substitute)(factors.inverse, rows)
+
+
+class BlendedByUser(Blended):
+    """The same with the user's `linear_solve`. All it keeps is the state at which to call that."""
+
+    def blank(self, s: int, y: Array) -> Array:
+        return jnp.zeros_like(y)
+
+    def refresh(
+        self, rule: Coefficients, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
+    ) -> tuple[Tree, Array]:
+        return y, jnp.asarray(False)
+
+    def theta(self, rule: Coefficients, J: Jacobian, factors: Array, rows: Array) -> Array:
+        return jax.vmap(lambda v: J.solve(factors, jnp.asarray(rule.rho, v.dtype), v))(rows)
+
+
+def _inverse_of_shifted(matrix: Array) -> Array:
+    return inverse(jnp.eye(len(matrix), dtype=matrix.dtype) - matrix)

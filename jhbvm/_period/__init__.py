@@ -1,1 +1,0 @@
-"""The steps of one period, on either mesh."""

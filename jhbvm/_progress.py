@@ -1,0 +1,63 @@
+"""Progress bars, fed from compiled code. These are the only host callbacks in the library."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from ._autodiff.control import only_if
+
+_bars: list[tqdm] = []  # Compiled code outlives any one bar, so it finds the open one here.
+
+
+def open_bar(label: str) -> Array:
+    """The percentage shown, which is 0. Whatever uses it runs after the bar has opened."""
+
+    def start() -> np.ndarray:
+        _close()
+        _bars.append(tqdm(total=100, desc=label, unit="%"))
+        return np.zeros((), np.int32)
+
+    shape = jax.ShapeDtypeStruct((), np.int32)
+    return jax.pure_callback(start, shape, vmap_method="sequential").astype(int)
+
+
+def advance_bar(shown: Array, done: Array) -> Array:
+    """Show the fraction `done`, calling the host only when the percentage changes."""
+    percent = jnp.clip(100 * jax.lax.stop_gradient(done), 0, 100).astype(np.int32)
+
+    def show(shown: Array) -> Array:
+        shape = jax.ShapeDtypeStruct((), np.int32)
+        return jax.pure_callback(_show, shape, percent, vmap_method="broadcast_all").astype(int)
+
+    return only_if(percent.astype(int) > shown, show, shown)
+
+
+def close_bar(shown: Array) -> None:
+    jax.debug.callback(lambda _: _close(), shown)
+
+
+class ShowProgress(NamedTuple):
+    """A rule for saving steps that saves none. Its cursor is the percentage shown."""
+
+    span: Any
+
+    def __call__(self, shown: Array, spare: int, period: Any, end: Array, h: Array) -> Any:
+        reached = jnp.abs(period.offset + end * period.length)
+        done = reached + self.span.resolution.slack(reached) - jnp.abs(self.span.offset0)
+        whole = jnp.abs(self.span.offset1 - self.span.offset0)
+        return advance_bar(shown, done / jnp.where(whole == 0, 1, whole)), None
+
+
+def _show(percent: np.ndarray) -> np.ndarray:
+    for bar in _bars:
+        bar.update(max(0, int(np.min(percent)) - bar.n))
+    return np.asarray(percent)
+
+
+def _close() -> None:
+    while _bars:
+        _bars.pop().close()

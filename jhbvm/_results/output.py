@@ -1,0 +1,94 @@
+"""What a solve is to return, and how much room that takes: the shapes that it is compiled for."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _trees as trees
+from .._driver.problem import Problem, Solver
+from .._inputs import checks
+from .._inputs.times import Schedule, precision_of
+from .._integrate.uniform import UniformMesh
+from .._memory.clock import Resolution
+from .._memory.delay import Delayed
+from .._memory.sampled import Sampled
+from .._trees import Tree
+from .saving import AtSamples, AtSteps, End
+from .saving_times import AtTimes
+
+# Idle periods are so cheap for a small state that an eager call scans some, to reuse compiled code.
+_SMALL_STATE, _LEAST_SCANNED = 256, 64
+
+
+class Output(NamedTuple):
+    save: End | AtSamples | AtSteps | AtTimes
+    rows: int | None  # How many, if that is known in advance.
+    dense_capacity: int | None
+    progress: bool = False
+    max_periods: int | None = None  # For the message.
+
+
+def check_save(save: Any, times: Schedule, origin: Any) -> tuple[Tree, Array | bool]:
+    if isinstance(save, str):
+        checks.one_of(save, "Unless it gives times, save", "samples", "steps", "end")
+        return save, True
+    ts, span = checks.reals(save, "save", 0, 1).reshape(-1), times.span
+    eps = max(precision_of(ts), precision_of(origin), precision_of(times.following.t))
+
+    def is_inside(t: Any, t0: Any, t1: Any) -> Any:
+        slack = Resolution(t0, eps).slack(t - t0)
+        return ((t >= t0 - slack) & (t <= t1 + slack)) | ((t <= t0 + slack) & (t >= t1 - slack))
+
+    shown = ts
+    concrete = [checks.known(x) for x in (ts, span.t0, span.t1)]
+    if all(x is not None for x in concrete):
+        shown = np.asarray(concrete[0])[~is_inside(*concrete)][:3]
+    message = "save has times {} outside the span from {} to {}. Drop them, or change t0 or t1."
+    valid = checks.holds(is_inside, shown, span.t0, span.t1, message=message)
+    xp: Any = jnp if trees.is_traced((ts, origin)) else np
+    ts = xp.asarray(ts, float)
+    return AtTimes(ts, ts - xp.asarray(origin, float)), valid
+
+
+def output_for(
+    problem: Problem, solver: Solver, times: Schedule, save: Any, dense: int | None, capacity: int
+) -> Output:
+    """`dense` and `capacity` are the room for steps, with their polynomials and without."""
+    samples, mesh_points = times.points or (None, None)
+    width = solver.method.scheme.s + 1
+    if isinstance(save, AtTimes):
+        output, kept = Output(save, len(save.ts), dense), len(save.ts) * width
+    elif save == "end":
+        output, kept = Output(End(), 1, dense), 1
+    elif save == "samples":
+        output, kept = Output(AtSamples(), samples, dense), times.periods
+    else:
+        rows = mesh_points if isinstance(solver.mesh, UniformMesh) else None
+        output, kept = Output(AtSteps(capacity), rows, dense), capacity
+    delayed = problem.memory.capacity if isinstance(problem.memory, Delayed) else 0
+    _require_room((kept + ((dense or 0) + 3 * delayed) * width) * (problem.layout.size + 3))
+    return output
+
+
+def _require_room(values: int) -> None:
+    if values > checks.MAX_SAVED_VALUES:
+        raise ValueError(
+            f"save, dense and Delay would keep {values:,} values, past the limit of "
+            f'{checks.MAX_SAVED_VALUES:,}. Use save="end" or fewer times, lower max_steps, or '
+            "solve in parts with sol.state."
+        )
+
+
+def periods_for_eager_call(problem: Problem, solver: Solver, output: Output) -> int:
+    is_whole = problem.span.end.n - problem.span.begin.n < solver.periods
+    is_fixed = isinstance(output.save, End | AtTimes) and output.dense_capacity is None
+    is_small = isinstance(problem.memory, Sampled) and problem.layout.size <= _SMALL_STATE
+    if is_whole and is_fixed and is_small:
+        return min(max(_LEAST_SCANNED, power_of_two(solver.periods)), checks.MAX_COUNT)
+    return solver.periods
+
+
+def power_of_two(count: int) -> int:
+    return 1 << (count - 1).bit_length()

@@ -1,1 +1,0 @@
-"""One step. Start with `equation.step_equation`."""

@@ -1,1 +1,0 @@
-"""What JAX lacks for a differentiable integrator. Nothing here knows any numerical analysis."""

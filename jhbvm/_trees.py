@@ -1,0 +1,108 @@
+"""Small operations on pytrees, and derivatives with respect to only some of their leaves.
+
+A *partial tree* has `None` in place of the leaves that do not move. Leaving them out, instead of
+giving them a zero tangent, saves work and avoids 0·∞ where a function is singular in them.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = Any
+
+
+def static(**options: Any) -> Any:
+    """A field of a dataclass that is compiled in, and not traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
+
+
+def is_inexact(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+
+
+def inexact_part(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf if is_inexact(leaf) else None, tree)
+
+
+def branches_at(prefix: Tree, tree: Tree) -> list[Tree]:
+    """The part of `tree` under each leaf or None of `prefix`."""
+    structure: Any = jax.tree.structure(prefix, is_leaf=_is_none)
+    return structure.flatten_up_to(tree)
+
+
+def pattern_of(partial: Tree) -> Tree:
+    """Which leaves are present, in a form that holds no tracer."""
+    return jax.tree.map(lambda _: True, partial)
+
+
+def pick(pattern: Tree, tree: Tree) -> Tree:
+    return jax.tree.map(lambda p, x: None if p is None else x, pattern, tree, is_leaf=_is_none)
+
+
+def merge(partial: Tree, tree: Tree) -> Tree:
+    return jax.tree.map(lambda p, x: x if p is None else p, partial, tree, is_leaf=_is_none)
+
+
+def jvp_along(fn: Callable[[Tree], Tree], at: Tree, tangents: Tree) -> Any:
+    """`jax.jvp` for a partial tree of tangents."""
+    moving = pick(tangents, at)
+    return jax.jvp(lambda part: fn(merge(part, at)), (moving,), (tangents,))
+
+
+def pull_back(fn: Callable[[Tree], Tree], at: Tree, pattern: Tree, cotangents: Tree) -> Tree:
+    """`jax.vjp` onto the leaves in `pattern`."""
+    return jax.vjp(lambda part: fn(merge(part, at)), pick(pattern, at))[1](cotangents)[0]
+
+
+def shapes_of(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), tree)
+
+
+def zeros(like: Tree, *leading: int) -> Tree:
+    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), like)
+
+
+def add(first: Tree, second: Tree) -> Tree:
+    return jax.tree.map(lax.add, first, second)
+
+
+def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def read_row(rows: Tree, index: Array) -> Tree:
+    read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x: read(x, index, keepdims=False), rows)
+
+
+def write_row(rows: Tree, index: Array, row: Tree) -> Tree:
+    write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda x, value: write(x, value, index, 0), rows, row)
+
+
+def in_chunks(batch: Tree, count: int, chunk: int) -> Tree:
+    """Equal chunks compile once. Copies of the first member fill them, and have no derivative."""
+
+    def split(x: Array) -> Array:
+        filling = jnp.broadcast_to(x[:1], (count * chunk - len(x), *x.shape[1:]))
+        return jnp.concatenate([x, lax.stop_gradient(filling)]).reshape(count, chunk, *x.shape[1:])
+
+    return jax.tree.map(split, batch)
+
+
+def any_leaf(test: Callable[[Array], Array], tree: Tree) -> Array:
+    found = (jnp.any(test(leaf)) for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.logical_or, found, jnp.asarray(False))
+
+
+def is_traced(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
