@@ -19,7 +19,7 @@ from ._memory.base import constant
 from ._method.derivative import single_step
 from ._method.equation import Field, Step
 from ._method.step import Method
-from ._status import succeeded
+from ._status import Stats, succeeded
 from ._trees import Tree
 
 
@@ -79,5 +79,5 @@ def _step(
     method = suited_to(method, field.f, y.size)
     advance = method.tuning.native(single_step)
     following, solved = advance(method, problem, guess, jnp.zeros_like(y), jnp.asarray(True))
-    info = StepInfo(succeeded(solved.status), solved.status, solved.work.iterations)
+    info = StepInfo(succeeded(solved.status), solved.status, Stats(*solved.work).iterations)
     return layout.unflatten(nan_where(~info.ok, following, problem)), info

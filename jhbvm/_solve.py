@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _accelerate as accelerate
 from . import _trees as trees
-from ._driver.problem import Problem, Solver
 from ._inputs import checks
 from ._inputs.memory import Floor, Memory
 from ._inputs.mesh import Adaptive, Uniform
@@ -19,8 +17,8 @@ from ._inputs.method import HBVM
 from ._inputs.problem import check_problem
 from ._inputs.state import State, check_state, require_finite, start_of
 from ._inputs.times import Schedule, schedule
-from ._results.assemble import compiled_solve
-from ._results.output import Output, check_save, output_for, periods_for_eager_call, power_of_two
+from ._results.on_demand import solve_on_demand
+from ._results.output import check_save, output_for, periods_for_eager_call, power_of_two
 from ._results.solution import Solution
 
 # An eager call first tries room for this many adaptive steps, and runs again if they were too few.
@@ -90,8 +88,9 @@ def solve(
         output = output._replace(
             progress=bool(progress), max_periods=getattr(memory, "max_periods", None)
         )
-        compiled = _solve_eagerly if is_eager else compiled_solve
-        return compiled(problem, solver, output, y0, valid & is_in_span)
+        periods = periods_for_eager_call(problem, solver, output) if is_eager else solver.periods
+        scanning = dataclasses.replace(solver, periods=periods)
+        return solve_on_demand(problem, scanning, output, y0, valid & is_in_span)
 
     saves_steps = isinstance(save, str) and save == "steps"
     sol, rows = _with_room(run, times, mesh, is_eager) if saves_steps or dense else run(0, is_eager)
@@ -100,18 +99,6 @@ def solve(
         return sol
     sol = _trimmed(sol, int(rows)) if saves_steps else sol
     return sol.check() if throw and not sol.ok else sol
-
-
-def _solve_eagerly(
-    problem: Problem, solver: Solver, output: Output, *start: Any
-) -> tuple[Solution, Array]:
-    """`compiled_solve`, with less compiling: Newton's iteration waits until a step needs it."""
-    solver = dataclasses.replace(solver, periods=periods_for_eager_call(problem, solver, output))
-    if accelerate.defers_newton(problem, solver) and not output.progress:
-        sol, rows = compiled_solve(problem, accelerate.without_newton(solver), output, *start)
-        if not trees.is_traced(sol) and sol.ok:
-            return sol, rows
-    return compiled_solve(problem, solver, output, *start)
 
 
 def _with_room(

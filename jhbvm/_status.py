@@ -38,8 +38,9 @@ class Stats(NamedTuple):
     factorisations: Array
 
 
-def no_work() -> Stats:
-    return Stats(*[jnp.zeros((), int)] * len(Stats._fields))
+def work(**counts: Array | int) -> Array:
+    """The fields of `Stats` as one array, which a loop carries more cheaply. The default is 0."""
+    return jnp.stack([jnp.asarray(counts.get(name, 0), int) for name in Stats._fields])
 
 
 def succeeded(status: Array) -> Array:

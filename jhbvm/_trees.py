@@ -79,12 +79,12 @@ def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
-def read_row(rows: Tree, index: Array) -> Tree:
+def read_row(rows: Tree, index: Array | int) -> Tree:
     read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda x: read(x, index, keepdims=False), rows)
 
 
-def write_row(rows: Tree, index: Array, row: Tree) -> Tree:
+def write_row(rows: Tree, index: Array | int, row: Tree) -> Tree:
     write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda x, value: write(x, value, index, 0), rows, row)
 

@@ -68,16 +68,16 @@ def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, di
 
 def without_newton(solver: Solver) -> Solver:
     """It fails at the first step for which fixed-point iteration is not enough."""
-    method = dataclasses.replace(solver.method, preconditioner=None)
+    method = dataclasses.replace(solver.method, has_newton=False)
     return dataclasses.replace(solver, method=method)
 
 
 def defers_newton(problem: Problem, solver: Solver) -> bool:
-    """Whether an eager call should try `without_newton` first, which compiles in half the time."""
+    """Whether an eager call should begin `without_newton`."""
     method = solver.method
-    may_be_stiff = method.scheme.nodes == "radau" or problem.linear_solve is not None
+    expects_stiffness = method.scheme.nodes == "radau" or problem.linear_solve is not None
     is_on = isinstance(method.tuning, Accelerated)
-    return is_on and method.tries_fixed_point and not may_be_stiff and not problem.advanced
+    return is_on and method.tries_fixed_point and not expects_stiffness and not problem.advanced
 
 
 def _by_fixed_point(problem: Problem, solver: Solver, start: Carry) -> tuple[Tree, Array]:

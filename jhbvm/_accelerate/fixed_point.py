@@ -38,7 +38,7 @@ def by_halves(equation: Equation, guess: Array, first_half: int | None) -> Itera
         start=split(product(rule.values, guess - offset)),
         update=_update(equation, split(base), rule.butcher, lambda _, slopes: slopes, first_half),
         gamma=lambda blocks: offset + product(rule.projection, jnp.hstack(blocks)),
-        weight=jnp.asarray(abs(rule.projection[0]).mean(), y.dtype),
+        weight=float(abs(rule.projection[0]).mean()),
         roundings=1.0,
         unroll=True,
     )

@@ -24,6 +24,8 @@ from .._inspect.dependence import ELEMENTWISE
 MAX_REDUCED = 2048
 # Before this, XLA fuses across a barrier on a CPU, but not across a branch that it hides.
 _OLDEST_KEEPING_BARRIERS = (0, 12)
+# Before this, XLA aborts if a fused call ignores one of its arguments.
+_OLDEST_IGNORING_ARGUMENTS = (0, 12, 1)
 
 _REDUCTIONS = frozenset(
     "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()
@@ -63,7 +65,9 @@ def fused(fn: Flat, updated: set[int], devices: int) -> Flat:
         return values if devices == 1 else lax.with_sharding_constraint(values, whole)
 
     def jhbvm_fused(*args: Array) -> tuple[Sequence[Array], Array]:
-        return fn(*args), _read_all([x for i, x in enumerate(args) if i not in updated])
+        unsure = [x for i, x in enumerate(args) if i not in updated]
+        may_be_ignored = jax.__version_info__ >= _OLDEST_IGNORING_ARGUMENTS
+        return fn(*args), _read_all(unsure[:1] if may_be_ignored else unsure)
 
     def call(*args: Array) -> Sequence[Array]:
         # Without the barrier XLA folds a constant into the call, which then ignores that argument.
@@ -76,7 +80,7 @@ def fused(fn: Flat, updated: set[int], devices: int) -> Flat:
 
 
 def _read_all(args: Sequence[Array]) -> Array:
-    """One more result, which reads every argument. XLA aborts if a fused call ignores one."""
+    """One more result, which reads each of them. It also gives the attribute a place."""
     firsts = (lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in args)
     return functools.reduce(lax.bitwise_xor, (lax.ne(x, lax.full_like(x, 0)) for x in firsts))
 

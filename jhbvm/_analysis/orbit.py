@@ -26,7 +26,7 @@ from .._inspect.closure import Closure
 from .._inspect.dependence import dependence, union
 from .._layout import Layout
 from .._memory.sampled import Sampled
-from .._status import Stats, succeeded
+from .._status import succeeded
 from .._trees import Tree
 from .nearest_root import nearest_root
 
@@ -111,10 +111,10 @@ def _find_orbit(problem: Problem, solver: Solver, y: Tree, valid: Array | bool) 
     problem, solver, start = set_up(problem, solver, y, valid)
     unknowns = _Unknowns.of(problem, start)
 
-    def advance(x: Array) -> tuple[Array, tuple[Array, Stats]]:
+    def advance(x: Array) -> tuple[Array, tuple[Array, Array]]:
         end, _ = accelerate.integrate(problem, solver, unknowns.put(start, x))
         is_good = succeeded(end.control.status) & unknowns.counters_return(start, end)
-        return unknowns.take(end), (is_good, end.control.stats)
+        return unknowns.take(end), (is_good, end.control.work)
 
     guess = unknowns.take(start)
     root = nearest_root(advance, guess, accuracy_of(solver.mesh, guess))

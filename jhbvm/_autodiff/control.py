@@ -10,26 +10,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .. import _trees as trees
 from .._trees import Tree
 
 
 def only_if(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`change(value)` if `condition`, else `value`. A batch skips it if no member needs it."""
-    _, value = lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.asarray(False), change(carry[1])),
-        (condition, value),
+    is_needed, is_left_out = _poll(condition)
+    return lax.cond(
+        is_needed, lambda x: trees.choose(is_left_out, x, change(x)), lambda x: x, value
     )
-    return value
 
 
-@jax.custom_batching.custom_vmap
 def any_member(flag: Array) -> Array:
     """`flag`, or under `vmap` whether it holds for any member. A loop on this copies nothing, so
     its body must leave the finished members as they are."""
-    return flag
+    return _poll(flag)[0]
 
 
-@any_member.def_vmap
-def _any_member_of_batch(size: int, is_batched: Tree, flag: Array) -> tuple[Array, bool]:
-    return any_member(flag.any()), False
+@jax.custom_batching.custom_vmap
+def _poll(flag: Array) -> tuple[Array, Array]:
+    """Also whether this member differs from that, which XLA knows to be false outside `vmap`."""
+    return flag, jnp.asarray(False)
+
+
+@_poll.def_vmap
+def _poll_batch(size: int, is_batched: Tree, flag: Array) -> Tree:
+    return (any_member(flag.any()), ~flag), (False, True)

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _trees as trees
 from .._integrate.march import march
-from .._status import Stats, Status, no_work, succeeded
+from .._status import Status, succeeded, work
 from .problem import Carry, Problem, Solver, accuracy_of, after_jump, failing, period_of
 from .roots import fixed_point
 
@@ -15,18 +14,19 @@ def read_ahead(
 ) -> tuple[Carry, Array]:
     interval, point = carry.interval, carry.point
 
-    def outcome_of(reading: Array) -> tuple[Array, tuple[Array, Stats]]:
+    def outcome_of(reading: Array) -> tuple[Array, tuple[Array, Array]]:
         held = problem.memory.sample(carry.held, carry.n, interval.start, reading)
         period = period_of(problem, carry._replace(held=held))
         period = period._replace(begin=jnp.zeros_like(period.begin), end=interval.at)
-        control = carry.control._replace(stats=no_work())
+        control = carry.control._replace(work=work())
         end = march(solver.method, solver.mesh, period, point, control, {}, wanted)
         is_good = succeeded(end.control.status)
         at_sample = wanted & is_good & interval.closed & (interval.at == 1)
         y = after_jump(problem, carry.n + 1, interval.stop, end.point.y, at_sample)
-        return y, (is_good, end.control.stats._replace(steps=jnp.zeros((), int)))
+        # Its steps are not steps of the solution.
+        return y, (is_good, end.control.work * (1 - work(steps=1)))
 
     root = fixed_point(outcome_of, point.y, accuracy_of(solver.mesh, point.y), wanted)
-    control = carry.control._replace(stats=trees.add(carry.control.stats, root.work))
+    control = carry.control._replace(work=carry.control.work + root.work)
     carry = failing(carry._replace(control=control), wanted & ~root.found, Status.NO_HELD_VALUE)
     return carry, root.x

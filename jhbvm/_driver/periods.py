@@ -35,14 +35,19 @@ def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, di
         block = jax.checkpoint(lambda carry, _: scan(carry, size), prevent_cse=False, policy=policy)
         end, blocks = lax.scan(block, start, length=-(-count // size))
         kept = jax.tree.map(lambda x: lax.collapse(x, 0, 2), blocks)
-    unfinished = problem.span.end.n - start.n >= solver.periods
+    unfinished = (end.completed == solver.periods) & (
+        problem.span.end.n - start.n >= solver.periods
+    )
     kept = jax.tree.map(lambda x: x[: solver.periods], kept)
     return failing(end, unfinished, Status.MAX_PERIODS), kept
 
 
 def _cross_period(problem: Problem, solver: Solver, carry: Carry, row: Tree) -> tuple[Carry, Tree]:
     span, n, is_ok = problem.span, carry.n, succeeded(carry.control.status)
-    wanted = is_ok & (n <= span.end.n) & (n - span.begin.n < solver.periods)
+    most = solver.periods if solver.pause is None else solver.pause
+    wanted = (
+        is_ok & (n <= span.end.n) & (n - span.begin.n == carry.completed) & (carry.completed < most)
+    )
     # An advanced reading waits for its period, which this solve may never enter.
     may_sample = is_ok if solver.sample_at_end and not problem.advanced else wanted
     carry = _take_sample(problem, solver, carry, may_sample & carry.due)
@@ -51,6 +56,7 @@ def _cross_period(problem: Problem, solver: Solver, carry: Carry, row: Tree) -> 
     arrived = wanted & succeeded(carry.control.status)
     carry = _arrive(problem, carry, period, arrived & ((n < span.end.n) | span.end.on_sample))
     kept = {name: {"y": carry.y1, "z": carry.held.z}[name] for name in solver.keep}
+    carry = carry._replace(completed=carry.completed + arrived.astype(int))
     return carry._replace(n=n + 1, interval=span.clock.interval(n + 1, row)), kept
 
 

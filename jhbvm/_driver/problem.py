@@ -44,6 +44,7 @@ class Solver:
     method: Method
     mesh: Mesh
     periods: int = static()  # How many to scan. Those past t1 are idle.
+    pause: Any = None  # If given, it idles once this many are complete.
     checkpoint: bool = static(default=False)
     sample_at_end: bool = static(default=True)  # Whether a sample at t1 is taken, or left due.
     keep: tuple[str, ...] = static(default=())  # Which of "y" and "z" to keep from each period.
@@ -55,6 +56,7 @@ class Carry(NamedTuple):
     n: Array
     interval: Interval  # From the n-th sample to the next.
     due: Array  # Whether the n-th sample is still to be taken.
+    completed: Array  # How many periods, the last of which may end at t1.
     offset: Array  # The time of `point`, from the origin of the clock.
     y1: Array  # `point.y`, but with its derivative as a value at t1.
     control: Control

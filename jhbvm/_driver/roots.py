@@ -11,7 +11,7 @@ from .. import _trees as trees
 from .._autodiff.rules import with_tangent
 from .._inspect.closure import Closure
 from .._method.linalg import inverse, product
-from .._status import Stats, no_work
+from .._status import work
 from .._trees import Tree
 
 _MAX_EVALUATIONS = 60
@@ -22,13 +22,13 @@ _SCALE_FLOOR = 1e-6
 _MAX_UNCERTAINTY = 1e-2
 
 # x -> (image, (whether it is good, work))
-Map = Callable[[Array], tuple[Array, tuple[Array, Stats]]]
+Map = Callable[[Array], tuple[Array, tuple[Array, Array]]]
 
 
 class FixedPoint(NamedTuple):
     x: Array
     found: Array
-    work: Stats
+    work: Array
 
 
 class _Search(NamedTuple):
@@ -40,7 +40,7 @@ class _Search(NamedTuple):
     is_well_posed: Array
     small_corrections: Array
     evaluations: Array
-    work: Stats
+    work: Array
 
 
 def fixed_point(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> FixedPoint:
@@ -58,7 +58,7 @@ def implicit_root(fn: Closure, root: Array, matrix: Array) -> Array:
     return with_tangent(root, _tangent, (fn, matrix))
 
 
-def with_jacobian(fn: Map, x: Array) -> tuple[Array, Array, Array, Stats]:
+def with_jacobian(fn: Map, x: Array) -> tuple[Array, Array, Array, Array]:
     def with_image(x: Array) -> tuple[Array, Tree]:
         image, report = fn(x)
         return image, (image, *report)
@@ -98,7 +98,7 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
 
     def try_next(old: _Search) -> _Search:
         x = old.x - old.damping * old.correction
-        jacobian, image, is_good, work = with_jacobian(fn, x)
+        jacobian, image, is_good, spent = with_jacobian(fn, x)
         matrix, residual = inverse(identity - jacobian), (x - image)[None]
         correction = product(residual, matrix.T)[0]
         scale = jnp.abs(x) + jnp.abs(guess)
@@ -118,7 +118,7 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
         )
         shorter = old._replace(damping=jnp.where(old.evaluations == 0, 0, old.damping / 2))
         chosen = trees.choose(is_good & is_better & jnp.all(jnp.isfinite(correction)), new, shorter)
-        return chosen._replace(evaluations=old.evaluations + 1, work=trees.add(old.work, work))
+        return chosen._replace(evaluations=old.evaluations + 1, work=old.work + spent)
 
     def is_running(search: _Search) -> Array:
         has_hope = (search.damping >= _LEAST_DAMPING) & (search.evaluations < _MAX_EVALUATIONS)
@@ -134,6 +134,6 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
         is_well_posed=zero > 0,
         small_corrections=zero,
         evaluations=zero,
-        work=no_work(),
+        work=work(),
     )
     return lax.while_loop(is_running, try_next, start)

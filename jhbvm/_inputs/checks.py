@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 
 from .._layout import as_arrays
 
@@ -25,6 +26,16 @@ def known(value: Any) -> np.ndarray | None:
     if isinstance(value, jax.core.Tracer):
         value = lax.stop_gradient(value)
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def runs_at_once(args: Any) -> bool:
+    """Whether a call with `args` is outside every transformation, or in an eager derivative."""
+    tracers = [x for x in jax.tree.leaves(args) if isinstance(x, jax.core.Tracer)]
+    if tracers:
+        return all(known(x) is not None for x in tracers)
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == get_opaque_trace_state()
 
 
 def holds(test: Callable[..., Any], *values: Any, message: str) -> Array | bool:

@@ -91,6 +91,7 @@ def set_up(
         n=span.begin.n,
         interval=span.interval(n),
         due=jnp.asarray(True),
+        completed=n,
         offset=lax.stop_gradient(span.offset0),
         y1=y,
         control=fresh_control(status),
@@ -126,6 +127,7 @@ def state_of(problem: Problem, solver: Solver, carry: Carry) -> State:
         due=carry.due,
         step_size=lax.stop_gradient(carry.control.step_size),
         peak=lax.stop_gradient(carry.point.peak),
+        has_newton=jnp.asarray(solver.method.has_newton),
         bookmark=None,
         memory=problem.memory.describe(solver.method),
     )

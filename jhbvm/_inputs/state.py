@@ -25,6 +25,7 @@ class State:
     due: Array
     step_size: Array
     peak: Array
+    has_newton: Array  # Whether the program that made it had Newton's iteration. The next must too.
     bookmark: Bookmark | None
     memory: str = trees.static()  # The kind that `held` belongs to.
 

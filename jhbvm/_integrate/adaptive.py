@@ -11,12 +11,13 @@ from .. import _trees as trees
 from .._autodiff.control import any_member
 from .._method.equation import Field, Step, increment
 from .._method.linalg import eps_of, tiny_of
-from .._method.newton import Reuse
-from .._method.step import Method, Solved, solve_step
+from .._method.newton import Accuracy, Reuse
+from .._method.step import Method, Solved, accuracy_for
 from .._status import Status, first_failure, succeeded
-from .._trees import Tree, static
+from .._trees import static
 from . import probe, record
-from .error_estimate import difference, error_ratio, order_of, reference_for, with_reference
+from .error_estimate import difference, error_ratio, order_of, reference_for
+from .pair import solve_with_reference
 from .period import March, Period, Point, Predictor, advance
 
 # Local errors add up, so a step gets a part of the tolerance: its part of the period, times this,
@@ -42,7 +43,7 @@ class _Attempts(NamedTuple):
     count: Array
     was_rejected: Array
     predictor: Predictor
-    reuse: Reuse  # Of the step and of its reference, on a leading axis.
+    reuse: Reuse  # Of the step, and of its reference.
     tangent: Array | None  # See `probe`.
 
 
@@ -60,13 +61,12 @@ class AdaptiveMesh:
     def cross(self, method: Method, period: Period, start: March) -> March:
         """The number of steps is not known in advance, so this is a `while_loop`."""
         y = start.point.y
-        reuse = method.nothing_to_reuse(method.scheme.s + 1, y)
         first = _Attempts(
             march=start,
             count=jnp.zeros((), int),
             was_rejected=jnp.asarray(False),
             predictor=Predictor.at_sample(method, y),
-            reuse=jax.tree.map(lambda x: jnp.broadcast_to(x, (2, *x.shape)), reuse),
+            reuse=method.nothing_to_reuse(method.scheme.s + 1, y, rows=2),
             tangent=None if self.probed is None else probe.first_tangent(y, self.rtol, self.atol),
         )
         return lax.while_loop(
@@ -80,17 +80,26 @@ class AdaptiveMesh:
         # Divide the rest of the period evenly, so as to land on its end with no sliver.
         rest = (period.end - march.fraction) * jnp.abs(period.length)
         code = record.encode(jnp.maximum(jnp.ceil(rest / wished * (1 - 1e-6)), 1))
-        upper = record.end_of_step(code, march.fraction, period.end)
+        upper = lax.optimization_barrier(record.end_of_step(code, march.fraction, period.end))
         step = period.step(march.point.y, march.fraction, upper)
 
         share = jnp.maximum(_SHARE * (upper - march.fraction), _LEAST_SHARE).astype(step.y.dtype)
-        solved, reference, reuse = self._solve_twice(method, step, share, old)
+        rough = _REFERENCE_ACCURACY * self._allowed(jnp.abs(step.y), share)
+        accuracies = (
+            accuracy_for(step, eps_of(rough) * self.atol, 4 * rough),
+            accuracy_for(step, rough, 0.0),
+        )
+        guess = old.predictor.guess(step.h, method.scheme.s)
+        solved, reference, reuse = solve_with_reference(
+            method, step, accuracies, guess, old.reuse, march.running
+        )
         error, tangent = self._error(method, step, share, solved, reference, reuse, old.tangent)
         factor = _growth(error, order_of(method.scheme), old.was_rejected)
         # A step that was cut short to land on a sample says nothing against the longer one.
         step_size = jnp.maximum(jnp.abs(step.h) * factor, jnp.where(factor > 1, wished, 0))
         status = self._verdict(method, period, step, solved.status, error <= 1, step_size, old)
-        accepted = (error <= 1) & succeeded(status)
+        # Without the barriers, XLA would compile each of these again for every use of it.
+        status, accepted = lax.optimization_barrier((status, (error <= 1) & succeeded(status)))
 
         sized = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)
         march = march._replace(
@@ -99,7 +108,7 @@ class AdaptiveMesh:
             if march.record is None
             else trees.write_row(march.record, march.steps, code),
         )
-        solved = solved._replace(gamma=solved.gamma[:-1], status=status)
+        solved = solved._replace(status=status)
         predictor = Predictor.after(step, solved, reuse, method.scheme.s)
         return _Attempts(
             march=advance(period, march, upper, step, solved, accepted),
@@ -109,40 +118,6 @@ class AdaptiveMesh:
             reuse=reuse,
             tangent=trees.choose(accepted, tangent, old.tangent),
         )
-
-    def _solve_twice(
-        self, method: Method, step: Step, share: Array, old: _Attempts
-    ) -> tuple[Solved, Array, Reuse]:
-        """The step, to round-off as on any mesh, and then from there its reference, roughly."""
-        rough = _REFERENCE_ACCURACY * self._allowed(jnp.abs(step.y), share)
-
-        def solve(carry: Tree, case: Tree) -> tuple[Tree, Reuse]:
-            (before, _), (rule, is_reference, reuse) = carry, case
-            solved, reuse = solve_step(
-                method,
-                rule,
-                step,
-                before.gamma,
-                reuse,
-                negligible=jnp.where(is_reference, rough, self.negligible()),
-                tolerable=jnp.where(is_reference, 0, 4 * rough),
-                wanted=old.march.running & succeeded(before.status),
-            )
-            both = solved._replace(
-                correction=before.correction + solved.correction,
-                used_newton=before.used_newton | solved.used_newton,
-                status=jnp.where(succeeded(before.status), solved.status, before.status),
-                work=trees.add(before.work, solved.work),
-            )
-            return (both, before.gamma), reuse
-
-        guess = old.predictor.guess(step.h, method.scheme.s + 1)
-        work = trees.zeros(old.march.control.stats)
-        nothing = Solved(guess, jnp.zeros_like(step.y), jnp.asarray(False), work.steps, work)
-        rules = jax.tree.map(jnp.asarray, with_reference(method.scheme))
-        cases = (rules, jnp.array([False, True]), old.reuse)
-        (both, gamma), reuse = lax.scan(solve, (nothing, guess), cases)
-        return both._replace(gamma=gamma), both.gamma, reuse
 
     def _error(
         self,
@@ -197,7 +172,7 @@ class AdaptiveMesh:
         least = 16 * eps * jnp.maximum(jnp.abs(step.t), eps**2 * jnp.abs(period.length))
         stuck = (~accepted | (step.h != 0)) & (step_size <= least) & (jnp.abs(step.h) <= 8 * least)
         return first_failure(
-            (~succeeded(status) & (method.preconditioner is None), status),
+            (~succeeded(status) & (not method.has_newton), status),
             (is_undefined & (stuck | ~has_slope), Status.NON_FINITE),
             (jnp.any(self._tolerance(size) < eps_of(size) * size), Status.TOLERANCE_TOO_SMALL),
             (stuck, Status.STEP_TOO_SMALL),
@@ -223,9 +198,9 @@ class AdaptiveMesh:
         """How far from converged a step may be, if its iteration can do no better."""
         return _REFERENCE_ACCURACY * self._tolerance(jnp.abs(point.y))
 
-    def negligible(self) -> Array:
-        """An error in y that is not worth another iteration, beside round-off."""
-        return eps_of(self.atol) * self.atol
+    def accuracy(self, step: Step, point: Point) -> Accuracy:
+        """Round-off as on any mesh, but of nothing smaller than the absolute tolerance."""
+        return accuracy_for(step, eps_of(self.atol) * self.atol, self.tolerable(point))
 
     def blank_record(self) -> Array | None:
         """It has a spare entry, since a rejected attempt is written too."""

@@ -6,15 +6,13 @@ difference sees what step doubling misses. Its Lobatto nodes include both ends o
 jump in f cannot hide outside the outermost nodes.
 """
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._method.coefficients import Coefficients, Scheme, coefficients, norms, padded
+from .._method.coefficients import Scheme, norms
+from .._method.linalg import eps_of
 
 
 def reference_for(scheme: Scheme) -> Scheme:
@@ -23,14 +21,6 @@ def reference_for(scheme: Scheme) -> Scheme:
         return Scheme(k + 1, s + 1, "lobatto", damped=True)
     # If both rules had an even number of nodes, they would agree on a jump near the middle.
     return Scheme(k + 3, s + 1, "lobatto")
-
-
-@functools.cache
-def with_reference(scheme: Scheme) -> Coefficients:
-    """The method and then its reference, on a leading axis, so that one loop can solve both."""
-    finer = reference_for(scheme)
-    method = padded(coefficients(scheme), finer.k, finer.s)
-    return jax.tree.map(lambda *pair: np.stack(pair), method, coefficients(finer))
 
 
 def order_of(scheme: Scheme) -> int:
@@ -45,9 +35,11 @@ class Difference(NamedTuple):
 
 
 def difference(h_gamma: Array, h_reference: Array) -> Difference:
-    gap = jnp.abs(h_reference - h_gamma)
+    gap = jnp.abs(h_reference - jnp.pad(h_gamma, ((0, 1), (0, 0))))
+    # Below the rounding of the increment, only luck would decide how fast the steps grow.
+    at_end = jnp.maximum(gap[0], eps_of(gap) * jnp.abs(h_gamma[0]))
     # |∫₀ᶜ P_j| ≤ 1/√(2j + 1)
-    return Difference(gap[0], jnp.sum(gap / norms(len(gap)).astype(gap.dtype)[:, None], axis=0))
+    return Difference(at_end, jnp.sum(gap / norms(len(gap)).astype(gap.dtype)[:, None], axis=0))
 
 
 def error_ratio(gap: Difference, tolerance: Array, size: Array, bound_inside: bool) -> Array:

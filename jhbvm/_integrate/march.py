@@ -17,7 +17,7 @@ from .._autodiff import loop
 from .._autodiff.control import any_member, only_if
 from .._autodiff.reversal import Loop
 from .._autodiff.rules import with_jvp
-from .._method.derivative import differentiable
+from .._method.derivative import implicit_gamma
 from .._method.equation import increment
 from .._method.newton import Reuse
 from .._method.polynomial import Piece
@@ -113,6 +113,7 @@ def _replay(method: Method, most_steps: int, buffers: dict[str, Buffer]) -> Loop
     s, spares = method.scheme.s, {name: buffer.spare for name, buffer in buffers.items()}
     with_gamma = {k: x.rows.gamma is not None for k, x in buffers.items() if x.rows is not None}
     method = dataclasses.replace(method, patient=True)
+    differentiable = implicit_gamma(method)
 
     def start(point: Point, route: _Route) -> _Replaying:
         predictor, reuse = Predictor.at_sample(method, point.y), method.nothing_to_reuse(s, point.y)
@@ -122,28 +123,20 @@ def _replay(method: Method, most_steps: int, buffers: dict[str, Buffer]) -> Loop
         mesh, period = route.mesh, route.period
         upper = mesh.point_after(period, old.fraction, i, route.record)
         step = period.step(point.y, old.fraction, upper)
-        solved, reuse = solve_step(
-            method,
-            method.rule,
-            step,
-            old.predictor.guess(step.h, s),
-            old.reuse,
-            negligible=mesh.negligible(),
-            tolerable=mesh.tolerable(point),
-            wanted=wanted,
-        )
+        accuracy, guess = mesh.accuracy(step, point), old.predictor.guess(step.h, s)
+        solved, reuse = solve_step(method, step, accuracy, guess, old.reuse, wanted)
         gamma = jnp.where(succeeded(solved.status), solved.gamma, jnp.nan)
         cursors, slots = {}, {}
         for name, cursor in old.cursors.items():
             rule = period.save_rules[name]
             cursors[name], slots[name] = rule(cursor, spares[name], period, upper, step.h)
         new = _Replaying(upper, Predictor.after(step, solved, reuse, s), reuse, cursors)
-        return new, (old.fraction, upper, gamma, reuse.stiff), slots
+        return new, (old.fraction, upper, gamma, reuse.stiff[0]), slots
 
     def apply(solved: Tree, point: Point, route: _Route) -> tuple[Point, dict[str, Piece]]:
         lower, upper, gamma, stiff = solved
         step = route.period.step(point.y, lower, upper)
-        gamma = differentiable(method, step, gamma, stiff)
+        gamma = differentiable(step, gamma, stiff)
         pieces = {k: route.period.piece(step, gamma if x else None) for k, x in with_gamma.items()}
         return point.plus(increment(step, gamma)), pieces
 

@@ -16,7 +16,7 @@ from .._method.equation import Field, Step, increment
 from .._method.newton import Reuse
 from .._method.polynomial import EXTRAPOLATED, Piece, extrapolate
 from .._method.step import Method, Solved
-from .._status import Stats, no_work, succeeded
+from .._status import succeeded, work
 from .._trees import Tree
 from .buffers import Buffer
 
@@ -61,13 +61,13 @@ class Control(NamedTuple):
     """How the solve is going."""
 
     status: Array
-    stats: Stats
+    work: Array
     stiff: Array  # Whether the latest step needed Newton's iteration.
     step_size: Array  # To try next, or 0 for no opinion.
 
 
 def fresh_control(status: Array) -> Control:
-    return Control(status, no_work(), stiff=jnp.asarray(False), step_size=jnp.zeros((), float))
+    return Control(status, work(), stiff=jnp.asarray(False), step_size=jnp.zeros((), float))
 
 
 class March(NamedTuple):
@@ -86,12 +86,11 @@ def advance(
     period: Period, march: March, upper: Array, step: Step, solved: Solved, accepted: Array
 ) -> March:
     """Count the work of an attempt, and take the step if it is accepted. A status ends the march."""
-    old, accepted = march.control, accepted & march.running
+    old = march.control
     status = jnp.where(march.running, solved.status, old.status)
-    work = solved.work._replace(
-        steps=(accepted & (step.h != 0)).astype(int),
-        rejected=(march.running & ~accepted).astype(int),
-    )
+    # Without the barrier, XLA would compile the whole decision again for each use of it.
+    status, accepted = lax.optimization_barrier((status, accepted & march.running))
+    counted = work(steps=accepted & (step.h != 0), rejected=march.running & ~accepted)
 
     def save(rule: Callable[..., Tree], buffer: Buffer) -> Buffer:
         cursor, slot = rule(buffer.cursor, buffer.spare, period, upper, step.h)
@@ -104,7 +103,7 @@ def advance(
         point=trees.choose(accepted, march.point.plus(increment(step, solved.gamma)), march.point),
         control=old._replace(
             status=status,
-            stats=trees.add(old.stats, work),
+            work=old.work + solved.work + counted,
             stiff=jnp.where(accepted, solved.used_newton, old.stiff),
         ),
         buffers={name: save(rule, march.buffers[name]) for name, rule in period.save_rules.items()},

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._method.equation import Step
 from .._method.linalg import eps_of
-from .._method.step import Method, solve_step
+from .._method.newton import Accuracy
+from .._method.step import Method, accuracy_for, solve_step
 from .._status import succeeded
 from .._trees import Tree
 from .period import March, Period, Point, Predictor, advance
@@ -30,15 +32,8 @@ class UniformMesh:
             march, predictor, reuse = carry
             upper = self.point_after(period, march.fraction, march.steps, march.record)
             step = period.step(march.point.y, march.fraction, upper)
-            solved, reuse = solve_step(
-                method,
-                method.rule,
-                step,
-                predictor.guess(step.h, s),
-                reuse,
-                tolerable=self.tolerable(march.point),
-                wanted=march.running,
-            )
+            accuracy, guess = self.accuracy(step, march.point), predictor.guess(step.h, s)
+            solved, reuse = solve_step(method, step, accuracy, guess, reuse, march.running)
             march = advance(period, march, upper, step, solved, succeeded(solved.status))
             return (march, Predictor.after(step, solved, reuse, s), reuse), None
 
@@ -60,9 +55,8 @@ class UniformMesh:
         """How far from converged a step may be, if its iteration can do no better."""
         return _ROUNDING_OF_PEAK * eps_of(point.y) * point.peak
 
-    def negligible(self) -> float:
-        """An error in y that is not worth another iteration, beside round-off."""
-        return 0.0
+    def accuracy(self, step: Step, point: Point) -> Accuracy:
+        return accuracy_for(step, 0.0, self.tolerable(point))
 
     def blank_record(self) -> None:
         """Its points are known without one."""

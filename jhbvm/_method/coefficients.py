@@ -83,7 +83,15 @@ def transposed(scheme: Scheme) -> Coefficients:
     return _completed(rule.nodes, rule.projection.T, rule.integrals.T, rule.butcher.T)
 
 
-def padded(rule: Coefficients, k: int, s: int) -> Coefficients:
+@functools.cache
+def stacked(schemes: tuple[Scheme, ...]) -> Coefficients:
+    """Several methods on a leading axis, so that one piece of compiled code can serve them all."""
+    k, s = max(scheme.k for scheme in schemes), max(scheme.s for scheme in schemes)
+    rules = [_padded(coefficients(scheme), k, s) for scheme in schemes]
+    return Coefficients(*map(np.stack, zip(*rules, strict=True)))
+
+
+def _padded(rule: Coefficients, k: int, s: int) -> Coefficients:
     """The same method in larger arrays: more copies of its last node, with no weight, and more
     coefficients, which are zero."""
 
@@ -95,8 +103,8 @@ def padded(rule: Coefficients, k: int, s: int) -> Coefficients:
         nodes=np.pad(rule.nodes, (0, k - len(rule.nodes)), "edge"),
         integrals=pad(rule.integrals, k, s, "edge"),
         projection=pad(rule.projection, s, k),
-        values=pad(rule.values, k, s, "edge"),
-        butcher=pad(rule.butcher, k, k, "edge"),
+        values=0,  # Only fixed-point iteration has a use for these two.
+        butcher=0,
         x=pad(rule.x, s, s),
         blend=pad(rule.blend, s, s),
     )

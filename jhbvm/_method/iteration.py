@@ -35,7 +35,7 @@ class Iteration(NamedTuple):
     start: list[Array]
     update: Callable[[list[Array]], list[Array]]
     gamma: Callable[[list[Array]], Array]
-    weight: Array | float  # Turns the size of a column into that of γ.
+    weight: float  # Turns the size of a column into that of γ.
     roundings: float  # How many roundings of that size a column changes by, once it has converged.
     unroll: bool = False  # Whether an update is short enough to compile twice, and save a loop.
 

@@ -4,6 +4,7 @@ It starts from the guess, with the factors at hand, and failing that from zero, 
 An iteration that stalls close to a root is resumed once, with the round-off measured right there.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ class Accuracy(NamedTuple):
 
 
 class Reuse(NamedTuple):
-    """What one step passes on to the next."""
+    """What one step passes on to the next, with a row for each equation that a step solves."""
 
     factors: Tree
     stiff: Array  # Whether fixed-point iteration would fail.
@@ -44,24 +45,28 @@ class Search(NamedTuple):
 
 
 def newton(
-    equation: Equation,
+    make_equation: Callable[[], Equation],
     J: Jacobian,
     preconditioner: Preconditioner,
     test: DivergenceTest,
     accuracy: Accuracy,
     guess: Array,
     search: Search,
+    row: Array | int,
     wanted: Array,
 ) -> Search:
-    """Go on with `search`, unless its root has converged."""
-    rule, eps = equation.rule, eps_of(guess)
+    """Go on with `search`, unless it has converged: then nothing is set up. `row` is of `reuse`."""
+    eps = eps_of(guess)
 
     def attempt(old: Search) -> Search:
+        equation = make_equation()
+        rule = equation.rule
         start = jnp.where(old.resume, old.root.gamma, jnp.where(old.starts == 0, guess, 0))
         round_off = measure_round_off(equation, start, *accuracy[:2], thorough=old.resume)
         is_root = old.resume & round_off.is_root
+        factors = trees.read_row(old.reuse.factors, row)
         factors, is_fresh = preconditioner.refresh(
-            rule, J, old.reuse.factors, J.state(start), old.resume | (old.starts == 0), ~is_root
+            rule, J, factors, J.state(start), old.resume | (old.starts == 0), ~is_root
         )
         noise = round_off.floor[None] / len(start) * irregular(start.shape, start.dtype, seed=1)
         floor = finite_or_zero(size_of(preconditioner.apply(rule, J, factors, noise)))
@@ -88,7 +93,7 @@ def newton(
         is_stiff = converged & (round_off.gain * jnp.asarray(rule.radius, start.dtype) > 0.5)
         return Search(
             root=root,
-            reuse=Reuse(factors, is_stiff),
+            reuse=trees.write_row(old.reuse, row, Reuse(factors, is_stiff)),
             factorisations=old.factorisations + is_fresh.astype(int),
             starts=old.starts + (~old.resume).astype(int),
             resume=~old.resume & has_stalled(root, accuracy),

@@ -53,7 +53,7 @@ def measure_round_off(
         passes_on = (old.trials > 1) & is_explained(old.residual, old.floor)
         size = _AMPLIFICATION * (rounding + jnp.where(passes_on, old.floor, 0))
         signed = jnp.where((columns >> old.trials - 1) & 1 == 1, -size, size)
-        shift = jnp.where(is_first, 0, signed)[None] * pattern
+        shift = lax.optimization_barrier(jnp.where(is_first, 0, signed))[None] * pattern
         eta = residual(equation, gamma + shift)
         base = jnp.where(is_first, eta, old.residual)
         response = finite_or_zero(size_of(eta - base - shift))

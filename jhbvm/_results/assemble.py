@@ -1,18 +1,21 @@
 """The compiled part of `solve`: set up, integrate, and shape the result."""
 
 import dataclasses
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _accelerate as accelerate
 from .. import _progress
+from .. import _trees as trees
 from .._autodiff.nan import nan_where
 from .._driver.problem import Carry, Problem, Solver
 from .._inputs.cache import compile_once
 from .._inputs.problem import set_up, state_of
 from .._integrate.buffers import Buffer, EveryStep, empty_buffer
-from .._status import succeeded
+from .._status import Stats, succeeded
 from .._trees import Tree
 from .dense import make_dense
 from .messages import settings_of
@@ -21,17 +24,31 @@ from .saving import Rows, Run
 from .solution import Solution
 
 
+class Compiled(NamedTuple):
+    solution: Solution
+    rows: Array  # How many of its rows are not padding.
+    progress: tuple[Carry, Tree] | None  # What `integrate` gave, if the solver has a `pause`.
+
+
 @compile_once
 def compiled_solve(
-    problem: Problem, solver: Solver, output: Output, y0: Tree, valid: Array | bool
-) -> tuple[Solution, Array]:
-    """The solution, and how many of its rows are not padding."""
+    problem: Problem, solver: Solver, output: Output, y0: Tree, valid: Array | bool, earlier: Tree
+) -> Compiled:
+    """`earlier` is the progress of a call that paused, or None."""
     problem, solver, start = _with_buffers(*set_up(problem, solver, y0, valid), output)
-    run = Run(problem, solver, start, *accelerate.integrate(problem, solver, start))
+    first = start if earlier is None else earlier[0]._replace(n=start.n, interval=start.interval)
+    end, kept = accelerate.integrate(problem, solver, first)
+    if earlier is not None:
+        is_earlier = jnp.arange(solver.periods) < first.completed
+        kept = jax.vmap(trees.choose)(is_earlier, earlier[1], kept)
     if output.progress:
-        _progress.close_bar(run.end.buffers["progress"].cursor)
-    rows, end = output.save.rows(run)
-    return _solution(run._replace(end=end), rows, output), jnp.asarray(rows.filled)
+        _progress.close_bar(end.buffers["progress"].cursor)
+    run = Run(problem, solver, start, end, kept)
+    rows, last = output.save.rows(run)
+    solution = _solution(run._replace(end=last), rows, output)
+    return Compiled(
+        solution, jnp.asarray(rows.filled), None if solver.pause is None else (end, kept)
+    )
 
 
 def _with_buffers(
@@ -77,7 +94,7 @@ def _solution(run: Run, rows: Rows, output: Output) -> Solution:
         ok=ok,
         status=control.status,
         t_fail=jnp.where(ok, jnp.inf, t_fail).astype(layout.dtype),
-        stats=control.stats,
+        stats=Stats(*control.work),
         state=state_of(run.problem, run.solver, end._replace(point=end.point._replace(y=y))),
         _dense=None if output.dense_capacity is None else make_dense(run, failure),
         _was_stiff=control.stiff,

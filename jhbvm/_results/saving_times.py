@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _trees as trees
 from .._driver.problem import Carry, Problem, Solver, after_jump, failing
 from .._integrate.buffers import StepsContaining, empty_buffer
 from .._memory.base import constant
@@ -21,7 +20,7 @@ from .._method.derivative import single_step
 from .._method.equation import Field, Step
 from .._method.polynomial import Piece, evaluate, truncate
 from .._method.step import Method
-from .._status import Stats, no_work, succeeded
+from .._status import succeeded, work
 from .._trees import Tree
 from .saving import Rows, Run
 
@@ -55,8 +54,10 @@ class AtTimes(NamedTuple):
         targets, point = self._targets(run), lax.stop_gradient(run.end.point)
         tolerable = run.solver.mesh.tolerable(point._replace(y=point.peak))
         reach = functools.partial(_reach_all, run.solver.method)
-        ys, statuses, work = run.solver.method.tuning.native(reach)(run.problem, tolerable, targets)
-        end = _with_outcomes(run.end, targets, statuses, work)
+        ys, statuses, spent = run.solver.method.tuning.native(reach)(
+            run.problem, tolerable, targets
+        )
+        end = _with_outcomes(run.end, targets, statuses, spent)
         return Rows(self.ts, self.offsets, ys, len(ys)), end
 
     def _order(self) -> Array:
@@ -92,36 +93,36 @@ class AtTimes(NamedTuple):
 
 
 def _reach_all(method: Method, problem: Problem, tolerable: Array, targets: _Target) -> Tree:
-    def reach(total: Stats, target: _Target) -> tuple[Stats, Tree]:
-        y, status, work = _reach(method, problem, tolerable, target)
-        return trees.add(total, work), (y, status)
+    def reach(total: Array, target: _Target) -> tuple[Array, Tree]:
+        y, status, spent = _reach(method, problem, tolerable, target)
+        return total + spent, (y, status)
 
-    work, (ys, statuses) = lax.scan(reach, no_work(), targets)
-    return ys, statuses, work
+    spent, (ys, statuses) = lax.scan(reach, work(), targets)
+    return ys, statuses, spent
 
 
 def _reach(method: Method, problem: Problem, tolerable: Array, target: _Target) -> Tree:
     piece, interval = target.piece, target.interval
     t = target.offset - interval.offset
     if isinstance(problem.memory, Delayed):  # Its z is only as good as the polynomial.
-        y, status, work = evaluate(piece, t), jnp.zeros((), int), no_work()
+        y, status, spent = evaluate(piece, t), jnp.zeros((), int), work()
     else:
         field = Field(problem.f, problem.linear_solve, interval.start, constant(target.z))
         step = Step(field, piece.t, piece.y, t - piece.t)
         guess = truncate(method.rule, piece.gamma, step.h / jnp.where(piece.h == 0, 1, piece.h))
         y, solved = single_step(method, step, guess, tolerable, target.reached)
-        status, work = jnp.where(target.reached, solved.status, 0), solved.work
+        status, spent = jnp.where(target.reached, solved.status, 0), solved.work
     on_sample = target.reached & target.place.on_sample
-    return after_jump(problem, target.place.n + 1, interval.stop, y, on_sample), status, work
+    return after_jump(problem, target.place.n + 1, interval.stop, y, on_sample), status, spent
 
 
-def _with_outcomes(end: Carry, targets: _Target, statuses: Array, work: Stats) -> Carry:
+def _with_outcomes(end: Carry, targets: _Target, statuses: Array, spent: Array) -> Carry:
     """If a shorter step failed, the solve is good only up to the start of the first that did."""
     starts = lax.stop_gradient(targets.interval.offset + targets.piece.t)
     first = jnp.argmin(jnp.where(succeeded(statuses), jnp.inf, jnp.abs(starts)))
     failed = ~succeeded(statuses[first])
     end = end._replace(
-        control=end.control._replace(stats=trees.add(end.control.stats, work)),
+        control=end.control._replace(work=end.control.work + spent),
         offset=jnp.where(failed, starts[first], end.offset),
     )
     return failing(end, failed, statuses[first])
