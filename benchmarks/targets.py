@@ -97,12 +97,16 @@ def devices() -> None:
 
 
 def first_call() -> None:
-    trials = [
-        [in_fresh_process("isolated", "first_call", s) for s in ("jhbvm", "diffrax")]
-        for _ in range(3)
-    ]
-    ours, theirs = np.min(trials, axis=0)[:, 0]
-    report(f"first call ({ours:.2f} s, and diffrax {theirs:.2f} s)", theirs / ours, 1)
+    tasks = {"solve": 1, "gradient": 1, "uniform": 1.5}
+    cases = [("jhbvm", task, style) for task in tasks for style in ("eager", "jit")]
+    cases += [("diffrax", task, "jit") for task in ("solve", "gradient")]
+    trials = [[in_fresh_process("isolated", "first_call", *x)[0] for x in cases] for _ in range(3)]
+    best = dict(zip(cases, np.min(trials, axis=0), strict=True))
+    for _, task, style in cases[:-2]:
+        ours = best["jhbvm", task, style]
+        theirs = best["diffrax", "gradient" if task == "gradient" else "solve", "jit"]
+        title = f"first call, {task}, {style} ({ours:.2f} s, and Kvaerno5 {theirs:.2f} s)"
+        report(title, theirs / ours, tasks[task])
 
 
 def growth() -> None:

@@ -2,6 +2,7 @@
 
 import importlib as _importlib
 
+from . import reference as reference
 from ._analysis.orbit import Orbit, periodic_orbit
 from ._analysis.spectral import choose_s
 from ._analysis.sweep import sweep

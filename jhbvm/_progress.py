@@ -47,7 +47,7 @@ class ShowProgress(NamedTuple):
 
     def __call__(self, shown: Array, spare: int, period: Any, end: Array, h: Array) -> Any:
         reached = jnp.abs(period.offset + end * period.length)
-        done = reached + self.span.resolution.slack(reached) - jnp.abs(self.span.offset0)
+        done = reached + self.span.clock.slack(reached) - jnp.abs(self.span.offset0)
         whole = jnp.abs(self.span.offset1 - self.span.offset0)
         return advance_bar(shown, done / jnp.where(whole == 0, 1, whole)), None
 

@@ -18,7 +18,7 @@ from ._layout import Layout, as_arrays
 from ._memory.base import constant
 from ._method.derivative import single_step
 from ._method.equation import Field, Step
-from ._method.step import Method
+from ._method.step import accuracy_for
 from ._status import Stats, succeeded
 from ._trees import Tree
 
@@ -54,30 +54,20 @@ def step(
     t, h = checks.reals(t, "t", 0), checks.reals(h, "h", 0)
     checks.holds(checks.is_finite, t, message="t must be finite, but is {}.")
     checks.holds(checks.is_finite, h, message="h must be finite, but is {}.")
-    return _step(f, args, layout, *check_method(method, layout), t, y, as_arrays(z, "z"), h)
+    return _step(f, args, layout, check_method(method, layout), (t, y, as_arrays(z, "z"), h))
 
 
 @compile_once
-def _step(
-    f: Any,
-    args: Any,
-    layout: Layout,
-    method: Method,
-    linear_solve: Any,
-    t: Any,
-    y: Tree,
-    z: Tree,
-    h: Any,
-) -> tuple[Tree, StepInfo]:
+def _step(f: Any, args: Any, layout: Layout, how: Tree, data: Tree) -> tuple[Tree, StepInfo]:
+    (method, linear_solve), (t, y, z, h) = how, data
     t, h, y = jnp.asarray(t, float), jnp.asarray(h, float), layout.flatten(y, "y")
     z = jax.tree.map(jnp.asarray, z)
     field = Field(*flat_field(method, f, linear_solve, args, layout, z), start=t, held=constant(z))
-    problem, guess = (
-        Step(field, jnp.zeros_like(t), y, h),
+    problem, method = Step(field, jnp.zeros_like(t), y, h), suited_to(method, field.f, y.size)
+    guess, advance = (
         jnp.zeros((method.scheme.s, y.size), y.dtype),
+        method.tuning.native(single_step),
     )
-    method = suited_to(method, field.f, y.size)
-    advance = method.tuning.native(single_step)
-    following, solved = advance(method, problem, guess, jnp.zeros_like(y), jnp.asarray(True))
+    following, solved = advance(method, problem, accuracy_for(problem), guess, jnp.asarray(True))
     info = StepInfo(succeeded(solved.status), solved.status, Stats(*solved.work).iterations)
     return layout.unflatten(nan_where(~info.ok, following, problem)), info

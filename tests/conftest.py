@@ -6,6 +6,8 @@ import jax
 import pytest
 from matplotlib import pyplot
 
+from jhbvm import _accelerate
+
 pyplot.switch_backend("agg")
 
 jax.config.update("jax_enable_x64", True)
@@ -41,3 +43,11 @@ def pytest_collection_modifyitems(config, items):
         slow = [item for item in items if item.get_closest_marker("exhaustive")]
         config.hook.pytest_deselected(items=slow)
         items[:] = [item for item in items if item not in slow]
+
+
+@pytest.fixture
+def accelerated(monkeypatch):
+    """Turns the accelerators on, whatever the environment says."""
+    monkeypatch.delenv("JHBVM_ACCELERATORS", raising=False)
+    if not isinstance(_accelerate.tuning(), _accelerate.Accelerated):
+        pytest.skip("The accelerators are off on this release of JAX.")

@@ -13,6 +13,7 @@ from .problems import ROOT
 
 PUBLIC = {name: getattr(jhbvm, name) for name in jhbvm.__all__}
 PUBLIC |= {f"plot.{name}": getattr(jhbvm.plot, name) for name in jhbvm.plot.__all__}
+PUBLIC["reference.solve"] = jhbvm.reference.solve
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -18,7 +18,7 @@ from .._inspect.dependence import independent_half
 from .._integrate.uniform import UniformMesh
 from .._method.equation import Equation
 from .._method.iteration import Iteration
-from .._method.step import Method, Tuning
+from .._method.method import Method, Tuning
 from .._status import succeeded
 from .._trees import Tree
 from . import fixed_point, rewriting

@@ -32,12 +32,13 @@ def by_halves(equation: Equation, guess: Array, first_half: int | None) -> Itera
 
     if k > 2 * s:  # Then the two products are the smaller.
         update = _update(equation, split(y), rule.integrals, project, first_half)
-        return Iteration(split(guess), update, jnp.hstack, 1.0, s**0.5, unroll=True)
+        return Iteration(split(guess), update, jnp.hstack, k, 1.0, s**0.5, unroll=True)
     base = y if forcing is None else y + h * product(rule.integrals, forcing)
     return Iteration(
         start=split(product(rule.values, guess - offset)),
         update=_update(equation, split(base), rule.butcher, lambda _, slopes: slopes, first_half),
         gamma=lambda blocks: offset + product(rule.projection, jnp.hstack(blocks)),
+        nodes=k,
         weight=float(abs(rule.projection[0]).mean()),
         roundings=1.0,
         unroll=True,

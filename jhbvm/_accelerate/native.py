@@ -13,7 +13,7 @@ import jax
 from jax.extend.core import Var, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from .._autodiff.rules import Axes, Flat, define_call, jvp_of_primitive, members_first
+from .._autodiff.rules import Axes, Flat, apply_jvp, define_call, jvp_of, members_first
 from .._inspect.closure import body_of
 from .._trees import Tree
 from . import batches, fusion
@@ -122,8 +122,6 @@ def _opened(evaluate: Callable[..., Any], equation: Any, xs: list[Any]) -> Any:
 _native_p = define_call("native", _in_lockstep)
 _native_p.def_effectful_abstract_eval(_result_types)
 # A derivative is that of the plain function. The calls inside that are native in their turn.
-ad.primitive_jvps[_native_p] = lambda *args, **params: jvp_of_primitive(
-    _in_lockstep(**params), *args
-)
+ad.primitive_jvps[_native_p] = lambda *args, **kw: apply_jvp(jvp_of(_in_lockstep(**kw)), *args)
 batching.fancy_primitive_batchers[_native_p] = _batch
 mlir.register_lowering(_native_p, _lower_for_cpu, platform="cpu")

@@ -28,7 +28,7 @@ Jvp = Callable[[Tree, Tree], tuple[Tree, Tree]]
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Rules:
     jvp: Jvp | None = None  # By default, JAX differentiates the jaxpr.
-    transpose: Flat | None = None
+    transpose: Any = None
     fixed: int = 0  # The function is linear in the arguments after these.
 
 
@@ -68,10 +68,8 @@ def with_tangent(
     `native` wraps each pass before it is compiled."""
 
     def jvp(inputs: Tree, moving: Tree) -> tuple[Array, Array]:
-        value, shapes = (
-            with_tangent(inputs[0], tangent, inputs[1], native),
-            trees.shapes_of(moving[1]),
-        )
+        value = with_tangent(inputs[0], tangent, inputs[1], native)
+        shapes = trees.shapes_of(moving[1])
         push = jax.jit(lambda fixed, moving: tangent(*fixed, moving))  # Traced once for both.
 
         def pull(fixed: Tree, cotangent: Array) -> Tree:
@@ -96,17 +94,19 @@ def _tangent_leaves(partial: Tree, tree: Tree) -> list[Any]:
     return [t if trees.is_inexact(x) else None for t, part in pairs for x in jax.tree.leaves(part)]
 
 
-def jvp_of_primitive(rule: Jvp | Flat, primals: Any, tangents: Any, is_rule: bool = False) -> Any:
-    """Translate between JAX's symbolic zeros and partial trees. `rule` may be a plain function."""
-    moving = [None if isinstance(t, ad.Zero) else t for t in tangents]
-    if is_rule:
-        results, changes = rule(list(primals), moving)
-    else:
-        results, changes = trees.jvp_along(lambda leaves: rule(*leaves), list(primals), moving)
+def apply_jvp(rule: Jvp, primals: Any, tangents: Any) -> Any:
+    """Translate between JAX's symbolic zeros and partial trees."""
+    results, changes = rule(
+        list(primals), [None if isinstance(t, ad.Zero) else t for t in tangents]
+    )
     return results, [
         ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None or not trees.is_inexact(x) else t
         for x, t in zip(results, changes, strict=True)
     ]
+
+
+def jvp_of(fn: Flat) -> Jvp:
+    return functools.partial(trees.jvp_along, lambda leaves: fn(*leaves))
 
 
 def members_first(args: Sequence[Array], axes: Axes) -> tuple[list[Array], Axes]:
@@ -115,11 +115,10 @@ def members_first(args: Sequence[Array], axes: Axes) -> tuple[list[Array], Axes]
 
 
 def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, rules: _Rules) -> Any:
-    return jvp_of_primitive(rules.jvp or jaxpr_as_fun(jaxpr), primals, tangents, bool(rules.jvp))
+    return apply_jvp(rules.jvp or jvp_of(jaxpr_as_fun(jaxpr)), primals, tangents)
 
 
 def _transpose(cotangents: Sequence[Any], *args: Any, jaxpr: Any, rules: _Rules) -> list[Any]:
-    assert rules.transpose is not None
     results = rules.transpose(*args[: rules.fixed], *map(ad.instantiate_zeros, cotangents))
     pairs = zip(args[rules.fixed :], results, strict=True)
     return [None] * rules.fixed + [r if ad.is_undefined_primal(x) else None for x, r in pairs]
@@ -129,22 +128,15 @@ def _batch(batch: Any, args: Any, axes: Axes, *, jaxpr: Any, rules: _Rules) -> A
     if all(axis is None for axis in axes):
         return _call_p.bind(*args, jaxpr=jaxpr, rules=rules), [None] * len(jaxpr.out_avals)
     args, axes = members_first(args, axes)
-    member_axes, size = (0,) * len(jaxpr.out_avals), batch.size
+    members, fixed = (0,) * len(jaxpr.out_avals), rules.fixed
 
     def transpose(*args: Array) -> list[Array]:
-        assert rules.transpose is not None
-        results = jax.vmap(rules.transpose, axes[: rules.fixed] + member_axes, axis_size=size)(
-            *args
-        )
-        return [
-            r if a == 0 else r.sum(0) for r, a in zip(results, axes[rules.fixed :], strict=True)
-        ]
+        results = jax.vmap(rules.transpose, axes[:fixed] + members, axis_size=batch.size)(*args)
+        return [r if a == 0 else r.sum(0) for r, a in zip(results, axes[fixed:], strict=True)]
 
-    jvp = rules.jvp and jax.vmap(rules.jvp, (list(axes), list(axes)))
     batched = jax.vmap(jaxpr_as_fun(jaxpr), axes)
-    return _call(
-        lambda args: batched(*args), args, _Rules(jvp, transpose, rules.fixed)
-    ), member_axes
+    jvp = rules.jvp and jax.vmap(rules.jvp, (list(axes), list(axes)))
+    return _call(lambda args: batched(*args), args, _Rules(jvp, transpose, fixed)), members
 
 
 def define_call(name: str, function_of: Callable[..., Flat]) -> Primitive:

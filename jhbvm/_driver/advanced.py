@@ -1,9 +1,10 @@
-"""An advanced argument: the reading r which, when it is held, leads y to r at the reading's time."""
+"""An advanced argument: the reading r which, when held, leads y to r at the reading's time."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._integrate.march import march
+from .._integrate.period import start_march
 from .._status import Status, succeeded, work
 from .problem import Carry, Problem, Solver, accuracy_of, after_jump, failing, period_of
 from .roots import fixed_point
@@ -18,8 +19,8 @@ def read_ahead(
         held = problem.memory.sample(carry.held, carry.n, interval.start, reading)
         period = period_of(problem, carry._replace(held=held))
         period = period._replace(begin=jnp.zeros_like(period.begin), end=interval.at)
-        control = carry.control._replace(work=work())
-        end = march(solver.method, solver.mesh, period, point, control, {}, wanted)
+        start = start_march(period, point, carry.control._replace(work=work()), {}, wanted)
+        end = march(solver.method, solver.mesh, period, start, solver.checkpoint)
         is_good = succeeded(end.control.status)
         at_sample = wanted & is_good & interval.closed & (interval.at == 1)
         y = after_jump(problem, carry.n + 1, interval.stop, end.point.y, at_sample)

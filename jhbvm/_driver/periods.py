@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._integrate.buffers import EveryStep
 from .._integrate.march import DECISIONS, march
-from .._integrate.period import Period
+from .._integrate.period import Period, start_march
 from .._method.equation import Field
 from .._method.linalg import eps_of
 from .._status import Status, succeeded
@@ -23,7 +23,7 @@ def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, di
     body = functools.partial(_cross_period, problem, solver)
 
     def scan(carry: Carry, count: int) -> tuple[Carry, Tree]:
-        following = problem.span.clock.ahead(carry.n + 1 + jnp.arange(count))
+        following = problem.span.clock.rows(carry.n + 1 + jnp.arange(count))
         return lax.scan(body, carry, following, length=count)
 
     count = solver.periods + 1  # One more only takes the sample at t1.
@@ -77,8 +77,9 @@ def _march(problem: Problem, solver: Solver, carry: Carry, period: Period, wante
     buffers, rules = dict(carry.buffers), dict(problem.save_rules)
     if carry.held.present is not None:  # A delay saves this period's steps for the next.
         buffers["delay"], rules["delay"] = carry.held.present, EveryStep()
-    period, state = period._replace(save_rules=rules), (carry.point, carry.control, buffers)
-    end = march(solver.method, solver.mesh, period, *state, wanted, solver.checkpoint)
+    start = start_march(period, carry.point, carry.control, buffers, wanted)
+    period = period._replace(save_rules=rules)
+    end = march(solver.method, solver.mesh, period, start, solver.checkpoint)
     present = end.buffers.pop("delay", None)
     offset = lax.stop_gradient(period.offset + end.fraction * period.length)
     carry = carry._replace(

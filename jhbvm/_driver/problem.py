@@ -17,7 +17,7 @@ from .._memory.base import Held, Memory
 from .._memory.clock import Interval, Place, Span
 from .._method.equation import Field
 from .._method.linalg import eps_of
-from .._method.step import Method
+from .._method.method import Method
 from .._status import first_failure, succeeded
 from .._trees import static
 
@@ -25,7 +25,7 @@ from .._trees import static
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The functions are the user's until `set_up` makes them closures over `args`, on flat states."""
+    """The functions are the user's, until `set_up` traces them with `args`, on flat states."""
 
     f: Any
     linear_solve: Any
@@ -104,7 +104,9 @@ def failing(carry: Carry, failed: Array, status: Any) -> Carry:
 def accuracy_of(mesh: Mesh, y: Array) -> Array:
     """How far the end of a march may be from a smooth function of its start."""
     rounding = jnp.asarray(64 * eps_of(y), y.dtype)
-    return jnp.maximum(rounding, mesh.rtol) if isinstance(mesh, AdaptiveMesh) else rounding
+    return (
+        jnp.maximum(rounding, mesh.tolerance.rtol) if isinstance(mesh, AdaptiveMesh) else rounding
+    )
 
 
 def derivative_only(x: Array) -> Array:

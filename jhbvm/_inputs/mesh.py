@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._integrate.adaptive import AdaptiveMesh
+from .._integrate.error_estimate import Tolerance
 from .._integrate.march import Mesh
 from .._integrate.uniform import UniformMesh
 from .._layout import Layout, as_arrays
@@ -99,7 +100,9 @@ def check_mesh(
     longest_replay = min(
         mesh.max_steps, max(Adaptive.max_steps, _MOST_RECORDED >> periods.bit_length())
     )
-    checked = AdaptiveMesh(*tolerances, mesh.max_steps, longest_replay, bound_inside=is_delay)
+    checked = AdaptiveMesh(
+        Tolerance(*tolerances), mesh.max_steps, longest_replay, bound_inside=is_delay
+    )
     return checked, valid & _tolerances_are_valid(rtol, atol)
 
 
@@ -110,11 +113,11 @@ def _is_host_scalar(x: Any) -> bool:
 def flat_tolerances(mesh: Mesh, layout: Layout) -> Mesh:
     if not isinstance(mesh, AdaptiveMesh):
         return mesh
-    rtol, atol = lax.stop_gradient((mesh.rtol, mesh.atol))
+    rtol, atol = lax.stop_gradient(mesh.tolerance)
     # Each part of a complex component gets its whole tolerance.
     both_parts = jax.tree.map(
         lambda x: lax.complex(x.real, x.real) if jnp.iscomplexobj(x) else x,
         layout.unflatten(layout.flatten(atol, "atol", broadcast=True)),
     )
     rtol, atol = jnp.asarray(rtol, layout.dtype), layout.flatten(both_parts, "atol")
-    return dataclasses.replace(mesh, rtol=rtol, atol=atol)
+    return dataclasses.replace(mesh, tolerance=Tolerance(rtol, atol))

@@ -16,7 +16,7 @@ from .._layout import Layout, as_arrays, describe
 from .._memory.base import Memory
 from .._memory.delay import Delayed
 from .._memory.sampled import Sampled
-from .._method.step import Method
+from .._method.method import Method
 from .._status import Status, first_failure
 from .._trees import Tree
 from . import checks
@@ -118,7 +118,7 @@ def _resume(start: Carry, state: State, memory: str) -> Carry:
     )
 
 
-def state_of(problem: Problem, solver: Solver, carry: Carry) -> State:
+def state_of(problem: Problem, solver: Solver, carry: Carry, has_marched: Any = True) -> State:
     """The caller adds the bookmark, which it has on the host if the times are known."""
     return State(
         y=problem.layout.unflatten(carry.point.y),
@@ -127,7 +127,7 @@ def state_of(problem: Problem, solver: Solver, carry: Carry) -> State:
         due=carry.due,
         step_size=lax.stop_gradient(carry.control.step_size),
         peak=lax.stop_gradient(carry.point.peak),
-        has_newton=jnp.asarray(solver.method.has_newton),
+        has_newton=jnp.asarray(solver.method.has_newton & has_marched),
         bookmark=None,
         memory=problem.memory.describe(solver.method),
     )

@@ -11,8 +11,8 @@ from .._inspect.closure import Closure
 from .._inspect.dependence import band_width
 from .._layout import Layout
 from .._method.coefficients import Scheme
+from .._method.method import Method
 from .._method.preconditioners import Blended, BlendedByUser, BlendedOnBand, Newton, Preconditioner
-from .._method.step import Method
 from . import checks
 from .method import HBVM
 

@@ -25,7 +25,7 @@ class State:
     due: Array
     step_size: Array
     peak: Array
-    has_newton: Array  # Whether the program that made it had Newton's iteration. The next must too.
+    has_newton: Array  # Whether its last period was taken by a program with Newton's iteration.
     bookmark: Bookmark | None
     memory: str = trees.static()  # The kind that `held` belongs to.
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _trees as trees
-from .._memory.clock import Place, Resolution, Span, last_period, make_clock, place_in
+from .._memory.clock import Clock, Place, Span, module_for, slack
 from . import checks
 from .memory import Floor, Memory, Samples, at_of, is_valid, spacing_of
 
@@ -36,6 +36,9 @@ class _Times(NamedTuple):
     spacing: Any
     at: Any
 
+    def clock(self, eps: float) -> Clock:
+        return Clock.of(self.origin, self.t1, self.spacing, self.at, eps)
+
 
 def first_bookmark(t0: Any) -> Bookmark:
     t0 = checks.reals(t0, "t0", 0)
@@ -54,11 +57,9 @@ def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
     concrete = [checks.known(x) for x in (*given[:-1], start.n, start.on_sample)]
     is_known = all(x is not None for x in concrete)
     xp: Any = np if is_known else jnp
-    *values, first, on_sample = (
-        concrete if is_known else lax.stop_gradient((*given[:-1], *start[2:]))
-    )
-    fixed = _Times(*(xp.asarray(x, float) for x in (*values, 0.0)))
-    begin, end, consistent = _places(xp, fixed, eps, xp.asarray(first, int), on_sample, steps)
+    frozen = concrete if is_known else lax.stop_gradient((*given[:-1], *start[2:]))
+    fixed = _Times(*(xp.asarray(x, float) for x in (*frozen[:4], 0.0)))
+    begin, end, consistent = _places(fixed, eps, xp.asarray(frozen[4], int), frozen[5], steps)
     message = "y0 is a state from a solve with other sample times. Resume with the same memory."
     valid &= checks.holds(lambda x: x, consistent, message=message)
     if isinstance(memory, Samples) and 0 < given.at.size == len(spacing) - 1 and given.at.ndim:
@@ -67,25 +68,13 @@ def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
 
     movable = trees.is_traced(given)
     live = _Times(*((jnp if movable else np).asarray(x, float) for x in given))
-    span = Span(
-        clock=make_clock(jnp if movable else np, live.origin, live.t1, live.spacing, live.at),
-        resolution=Resolution(fixed.origin, xp.asarray(eps, float)),
-        begin=begin,
-        end=end,
-        t0=live.t0,
-        t1=live.t1,
-        offset0=live.t0 - live.origin,
-        offset1=live.t1 - live.origin,
-        movable=movable,
-    )
+    offset0, offset1 = live.t0 - live.origin, live.t1 - live.origin
+    span = Span(live.clock(eps), begin, end, live.t0, live.t1, offset0, offset1, movable)
     following = Bookmark(start.origin, t1, end.n + end.on_sample.astype(int), end.on_sample)
     periods = _periods_to_scan(memory, int(end.n - begin.n) + 1 if is_known else None)
+    points = _count_points(fixed, begin, end, periods, steps) if is_known else None
     return Schedule(
-        span=span,
-        following=first_bookmark(t1) if memory is None else following,
-        valid=valid,
-        periods=periods,
-        points=_count_points(fixed, begin, end, periods, steps) if is_known else None,
+        span, first_bookmark(t1) if memory is None else following, valid, periods, points
     )
 
 
@@ -100,7 +89,7 @@ def _check_times(memory: Memory, times: _Times, eps: float) -> Array | bool:
     if memory is None:
         return valid
     valid &= is_valid(memory) & checks.holds(
-        lambda t0, t1: t1 >= t0 - Resolution(t0, eps).slack(t0),
+        lambda t0, t1: t1 >= t0 - slack(t0, eps, t0),
         times.t0,
         times.t1,
         message="t1 = {1} is before the start, {0}. Only with memory=None can time run backwards.",
@@ -108,38 +97,35 @@ def _check_times(memory: Memory, times: _Times, eps: float) -> Array | bool:
     if not isinstance(memory, Samples):
         return valid
     return valid & checks.holds(
-        lambda t0, first: abs(first - t0) <= Resolution(t0, eps).slack(t0),
+        lambda t0, first: abs(first - t0) <= slack(t0, eps, t0),
         times.origin,
         times.spacing[0],
         message="times must start at t0 = {}, but start at {}. Pass that as t0, or add t0.",
     )
 
 
-def _places(
-    xp: Any, times: _Times, eps: Any, first: Any, on_sample: Any, steps: int
-) -> tuple[Place, Place, Any]:
+def _places(times: _Times, eps: float, first: Any, on_sample: Any, steps: int) -> Any:
     """The two ends of the solve, and whether the start lies where its bookmark says."""
-    clock = make_clock(xp, times.origin, times.t1, times.spacing, times.at)
-    resolution = Resolution(times.origin, eps)
+    xp, clock = module_for(times, first), times.clock(eps)
     offset0, offset1 = times.t0 - times.origin, times.t1 - times.origin
     is_on_clock = True if times.spacing.ndim == 0 else first < len(times.spacing)
     first = xp.where(is_on_clock, first, 0)
-    last = last_period(xp, clock, resolution, first, offset1)
+    last = clock.last_period(first, offset1)
     if xp is np and last > checks.MAX_COUNT:
         raise ValueError(
             f"t1 = {times.t1:g} is {last + 1:.3g} periods away, past the limit of "
             f"{checks.MAX_COUNT:,}. Shorten the span, or lengthen the period."
         )
-    begin = place_in(xp, clock, resolution, first, offset0, steps)
+    begin = clock.place(first, offset0, steps)
     gap = abs(offset0 - clock.interval(first).offset)
     consistent = xp.where(
         on_sample,
-        gap <= 64 * resolution.slack(offset0) + 1e-6 * abs(clock.interval(first).length),
+        gap <= 64 * clock.slack(offset0) + 1e-6 * abs(clock.interval(first).length),
         (begin.fraction >= 0) & (begin.fraction <= 1),
     )
     begin = Place(first, xp.where(on_sample, 0.0, begin.fraction), xp.asarray(on_sample))
     last = last if xp is np else xp.minimum(last, 2.0**30)  # It must fit an integer.
-    end = place_in(xp, clock, resolution, last.astype(int), offset1, steps)
+    end = clock.place(last.astype(int), offset1, steps)
     least = xp.where(end.n == first, begin.fraction, 0.0)
     return begin, end._replace(fraction=xp.clip(end.fraction, least, 1.0)), consistent & is_on_clock
 

@@ -1,6 +1,7 @@
 """The adaptive mesh: accept a step if its error is within the tolerance, and size the next."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,23 +12,18 @@ from .. import _trees as trees
 from .._autodiff.control import any_member
 from .._method.equation import Field, Step, increment
 from .._method.linalg import eps_of, tiny_of
-from .._method.newton import Accuracy, Reuse
-from .._method.step import Method, Solved, accuracy_for
+from .._method.method import Method
+from .._method.newton import Accuracy, nothing_to_reuse
+from .._method.step import accuracy_for
 from .._status import Status, first_failure, succeeded
-from .._trees import static
+from .._trees import Tree, static
 from . import probe, record
-from .error_estimate import difference, error_ratio, order_of, reference_for
+from .error_estimate import LEAST_SHARE, Tolerance, error_ratio, order_of
 from .pair import solve_with_reference
-from .period import March, Period, Point, Predictor, advance
+from .period import March, Period, Point, WarmStart, advance
 
-# Local errors add up, so a step gets a part of the tolerance: its part of the period, times this,
-_SHARE = 0.25
-# but no less than this, or a fast transient could never be crossed.
-_LEAST_SHARE = 0.005
-# An estimate within this many ε of the state is rounding, and a smaller step would not help.
-_ROUNDING = 4
-# So is one within this many last corrections of the iteration: f is the difference of much larger
-# terms. Past this many tolerances, steps shrink all the same.
+# An error within this many last corrections of the iteration is round-off: f is the difference of
+# much larger terms. Past this many tolerances, steps shrink all the same.
 _CORRECTIONS, _MOST_ROUND_OFF = 8, 100
 # The reference needs only enough digits to measure the error: this part of what is allowed.
 _REFERENCE_ACCURACY = 0.05
@@ -38,20 +34,18 @@ _MOST_GROWTH, _MOST_SHRINKAGE = 4.0, 0.2
 _SHRINKAGE_AFTER_MISJUDGING = 0.4  # The error did not follow its order: a kink, or stiffness.
 
 
-class _Attempts(NamedTuple):
+class _State(NamedTuple):
     march: March
-    count: Array
+    attempts: Array
     was_rejected: Array
-    predictor: Predictor
-    reuse: Reuse  # Of the step, and of its reference.
+    warm: WarmStart
     tangent: Array | None  # See `probe`.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class AdaptiveMesh:
-    rtol: Array
-    atol: Array
+    tolerance: Tolerance
     max_steps: int = static()
     longest_replay: int = static()  # The room in the record of one period.
     bound_inside: bool = static()  # Whether the polynomial inside a step feeds back, as a delay's.
@@ -60,147 +54,93 @@ class AdaptiveMesh:
 
     def cross(self, method: Method, period: Period, start: March) -> March:
         """The number of steps is not known in advance, so this is a `while_loop`."""
-        y = start.point.y
-        first = _Attempts(
-            march=start,
-            count=jnp.zeros((), int),
-            was_rejected=jnp.asarray(False),
-            predictor=Predictor.at_sample(method, y),
-            reuse=method.nothing_to_reuse(method.scheme.s + 1, y, rows=2),
-            tangent=None if self.probed is None else probe.first_tangent(y, self.rtol, self.atol),
+        y, zero = start.point.y, jnp.zeros((), int)
+        warm = WarmStart.at_sample(
+            method, y, nothing_to_reuse(method, method.scheme.s + 1, y, rows=2)
         )
-        return lax.while_loop(
-            lambda state: any_member(state.march.running),
-            lambda state: self._attempt(method, period, state),
-            first,
-        ).march
+        tangent = None if self.probed is None else probe.first_tangent(y, self.tolerance)
+        first = _State(start, attempts=zero, was_rejected=zero > 0, warm=warm, tangent=tangent)
+        attempt = functools.partial(self._attempt, method, period)
+        return lax.while_loop(lambda state: any_member(state.march.running), attempt, first).march
 
-    def _attempt(self, method: Method, period: Period, old: _Attempts) -> _Attempts:
+    def _attempt(self, method: Method, period: Period, old: _State) -> _State:
         march, wished = old.march, _step_size(old.march, period)
         # Divide the rest of the period evenly, so as to land on its end with no sliver.
         rest = (period.end - march.fraction) * jnp.abs(period.length)
         code = record.encode(jnp.maximum(jnp.ceil(rest / wished * (1 - 1e-6)), 1))
+        # Without the barriers, XLA would compile these values again for each use of them.
         upper = lax.optimization_barrier(record.end_of_step(code, march.fraction, period.end))
         step = period.step(march.point.y, march.fraction, upper)
+        solved, reuse, error, tangent = self._solve(method, step, upper - march.fraction, old)
 
-        share = jnp.maximum(_SHARE * (upper - march.fraction), _LEAST_SHARE).astype(step.y.dtype)
-        rough = _REFERENCE_ACCURACY * self._allowed(jnp.abs(step.y), share)
-        accuracies = (
-            accuracy_for(step, eps_of(rough) * self.atol, 4 * rough),
-            accuracy_for(step, rough, 0.0),
-        )
-        guess = old.predictor.guess(step.h, method.scheme.s)
-        solved, reference, reuse = solve_with_reference(
-            method, step, accuracies, guess, old.reuse, march.running
-        )
-        error, tangent = self._error(method, step, share, solved, reference, reuse, old.tangent)
         factor = _growth(error, order_of(method.scheme), old.was_rejected)
         # A step that was cut short to land on a sample says nothing against the longer one.
         step_size = jnp.maximum(jnp.abs(step.h) * factor, jnp.where(factor > 1, wished, 0))
-        status = self._verdict(method, period, step, solved.status, error <= 1, step_size, old)
-        # Without the barriers, XLA would compile each of these again for every use of it.
+        is_stuck = ((error > 1) | (step.h != 0)) & _is_unresolved(period, step, step_size)
+        status = self._verdict(method, step, solved.status, is_stuck, old)
         status, accepted = lax.optimization_barrier((status, (error <= 1) & succeeded(status)))
 
-        sized = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)
-        march = march._replace(
-            control=march.control._replace(step_size=sized),
-            record=None
-            if march.record is None
-            else trees.write_row(march.record, march.steps, code),
-        )
-        solved = solved._replace(status=status)
-        predictor = Predictor.after(step, solved, reuse, method.scheme.s)
-        return _Attempts(
-            march=advance(period, march, upper, step, solved, accepted),
-            count=old.count + 1,
-            was_rejected=~accepted,
-            predictor=trees.choose(accepted, predictor, old.predictor),
-            reuse=reuse,
-            tangent=trees.choose(accepted, tangent, old.tangent),
-        )
+        step_size = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)
+        march = march._replace(control=march.control._replace(step_size=step_size))
+        if march.record is not None:
+            march = march._replace(record=trees.write_row(march.record, march.steps, code))
+        march = advance(period, march, upper, step, solved._replace(status=status), accepted)
+        after = WarmStart.after(step, solved, reuse)[:2], tangent
+        (gamma, h), tangent = trees.choose(accepted, after, (old.warm[:2], old.tangent))
+        return _State(march, old.attempts + 1, ~accepted, WarmStart(gamma, h, reuse), tangent)
 
-    def _error(
-        self,
-        method: Method,
-        step: Step,
-        share: Array,
-        solved: Solved,
-        reference: Array,
-        reuse: Reuse,
-        tangent: Array | None,
-    ) -> tuple[Array, Array | None]:
-        """In units of what is allowed, and infinite if the step failed. Also the next tangent."""
+    def _solve(self, method: Method, step: Step, fraction: Array, old: _State) -> Tree:
+        """Also the error, in units of what is allowed and infinite on failure, and the probe."""
+        tolerance, tangent, h = self.tolerance, old.tangent, step.h.astype(step.y.dtype)
+        rough = _REFERENCE_ACCURACY * tolerance.for_step(jnp.abs(step.y), fraction)
+        asked = [
+            accuracy_for(step, eps_of(h) * tolerance.atol, 4 * rough),
+            accuracy_for(step, rough),
+        ]
+        guess, reuse, wanted = old.warm.guess(method, step.h), old.warm.reuse, old.march.running
+        solved, finer, reuse = solve_with_reference(method, step, asked, guess, reuse, wanted)
+
         size = jnp.maximum(jnp.abs(step.y), jnp.abs(step.y + increment(step, solved.gamma)))
-        h, tolerance = step.h.astype(size.dtype), self._tolerance(size)
-        round_off = jnp.minimum(_CORRECTIONS * solved.correction, _MOST_ROUND_OFF * tolerance)
-        allowed = jnp.maximum(self._allowed(size, share), round_off)
-        gap = difference(h * solved.gamma, h * reference)
-        error, is_solved = (
-            error_ratio(gap, allowed, size, self.bound_inside),
-            succeeded(solved.status),
-        )
+        floor = jnp.minimum(_CORRECTIONS * solved.correction, _MOST_ROUND_OFF * tolerance.at(size))
+        allowed = jnp.maximum(tolerance.for_step(size, fraction), floor)
+        error = error_ratio(h * solved.gamma, h * finer, allowed, size, self.bound_inside)
+        error = jnp.where(succeeded(solved.status), error, jnp.inf)
         if tangent is not None and self.probed is not None:
-            excess = jnp.maximum(1, jnp.max(round_off / tolerance) / _LEAST_SHARE)
-            tangent_error, tangent = probe.advance(
-                dataclasses.replace(method, scheme=reference_for(method.scheme)),
-                step,
-                reference,
-                reuse.stiff[1],
-                probe.direction(step, tangent, self.probed, not self.bound_inside),
-                excess * tolerance,
-                excess * self.rtol,
-                self.bound_inside,
-                wanted=is_solved & (error <= 1),
+            # Where y is known only to its round-off, no more is asked of the probe.
+            excess = jnp.maximum(1, jnp.max(floor / tolerance.at(size)) / LEAST_SHARE)
+            loosened = Tolerance(excess * tolerance.rtol, excess * tolerance.atol)
+            direction = probe.direction(step, tangent, self.probed, not self.bound_inside)
+            at = (step, finer, reuse.stiff[1])
+            its_error, tangent = probe.advance(
+                method, at, direction, loosened, size, self.bound_inside, wanted=error <= 1
             )
-            error = jnp.where(error <= 1, jnp.maximum(error, tangent_error), error)
-        return jnp.where(is_solved & ~jnp.isnan(error), error, jnp.inf).astype(float), tangent
+            error = jnp.where(error <= 1, jnp.maximum(error, its_error), error)
+        return solved, reuse, jnp.where(jnp.isnan(error), jnp.inf, error).astype(float), tangent
 
     def _verdict(
-        self,
-        method: Method,
-        period: Period,
-        step: Step,
-        status: Array,
-        accepted: Array,
-        step_size: Array,
-        old: _Attempts,
+        self, method: Method, step: Step, status: Array, stuck: Array, old: _State
     ) -> Array:
         """Whether to give up. A step that merely failed is tried again, shorter."""
         is_undefined, size = status == int(Status.NON_FINITE), jnp.abs(step.y)
         has_slope = jnp.all(jnp.isfinite(step.field(step.t + step.h * 1e-12, step.y)))
-        eps = eps_of(step.h)
-        least = 16 * eps * jnp.maximum(jnp.abs(step.t), eps**2 * jnp.abs(period.length))
-        stuck = (~accepted | (step.h != 0)) & (step_size <= least) & (jnp.abs(step.h) <= 8 * least)
+        is_full = self.probed is not None and old.march.steps >= self.longest_replay
         return first_failure(
             (~succeeded(status) & (not method.has_newton), status),
             (is_undefined & (stuck | ~has_slope), Status.NON_FINITE),
-            (jnp.any(self._tolerance(size) < eps_of(size) * size), Status.TOLERANCE_TOO_SMALL),
+            (jnp.any(self.tolerance.at(size) < eps_of(size) * size), Status.TOLERANCE_TOO_SMALL),
             (stuck, Status.STEP_TOO_SMALL),
-            (old.count >= self.max_steps, Status.MAX_STEPS),
-            (
-                self.probed is not None and old.march.steps >= self.longest_replay,
-                Status.RECORD_FULL,
-            ),
+            (old.attempts >= self.max_steps, Status.MAX_STEPS),
+            (is_full, Status.RECORD_FULL),
         )
-
-    def _tolerance(self, size: Array) -> Array:
-        return self.atol + self.rtol * size + tiny_of(size)
-
-    def _allowed(self, size: Array, share: Array) -> Array:
-        rounding = _ROUNDING * eps_of(size) * size + tiny_of(size)
-        return jnp.maximum(share * self._tolerance(size), rounding)
 
     def point_after(self, period: Period, fraction: Array, i: Array, codes: Array) -> Array:
         """The end of the i-th step of a march that has been recorded."""
         return record.end_of_step(trees.read_row(codes, i), fraction, period.end)
 
-    def tolerable(self, point: Point) -> Array:
-        """How far from converged a step may be, if its iteration can do no better."""
-        return _REFERENCE_ACCURACY * self._tolerance(jnp.abs(point.y))
-
     def accuracy(self, step: Step, point: Point) -> Accuracy:
-        """Round-off as on any mesh, but of nothing smaller than the absolute tolerance."""
-        return accuracy_for(step, eps_of(self.atol) * self.atol, self.tolerable(point))
+        """For a step that is taken again: round-off, or as a last resort the reference's."""
+        tolerable = _REFERENCE_ACCURACY * self.tolerance.at(jnp.abs(point.y))
+        return accuracy_for(step, eps_of(point.y) * self.tolerance.atol, tolerable)
 
     def blank_record(self) -> Array | None:
         """It has a spare entry, since a rejected attempt is written too."""
@@ -218,9 +158,15 @@ def _step_size(march: March, period: Period) -> Array:
     return jnp.where(march.control.step_size > 0, march.control.step_size, first)
 
 
+def _is_unresolved(period: Period, step: Step, step_size: Array) -> Array:
+    """Whether this step and the next are down to the round-off in t."""
+    eps = eps_of(step.h)
+    least = 16 * eps * jnp.maximum(jnp.abs(step.t), eps**2 * jnp.abs(period.length))
+    return (step_size <= least) & (jnp.abs(step.h) <= 8 * least)
+
+
 def _growth(error: Array, order: int, was_rejected: Array) -> Array:
     """Go to the step whose error would have been just right (Hairer, Nørsett, Wanner II.4)."""
-    most = jnp.where(
-        was_rejected, jnp.where(error <= 1, 1, _SHRINKAGE_AFTER_MISJUDGING), _MOST_GROWTH
-    )
+    cautious = jnp.where(error <= 1, 1, _SHRINKAGE_AFTER_MISJUDGING)
+    most = jnp.where(was_rejected, cautious, _MOST_GROWTH)
     return jnp.clip(_SAFETY * error ** (-1 / (order + 1)), _MOST_SHRINKAGE, most)

@@ -12,7 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._method.coefficients import Scheme, norms
-from .._method.linalg import eps_of
+from .._method.linalg import eps_of, tiny_of
+
+# Local errors add up, so a step gets a part of the tolerance: its part of the period, times this,
+_SHARE = 0.25
+# but no less than this, or a fast transient could never be crossed.
+LEAST_SHARE = 0.005
+# An estimate within this many ε of the state is rounding, and a smaller step would not help.
+_ROUNDING = 4
 
 
 def reference_for(scheme: Scheme) -> Scheme:
@@ -27,25 +34,27 @@ def order_of(scheme: Scheme) -> int:
     return 2 * scheme.s - (scheme.nodes == "radau")
 
 
-class Difference(NamedTuple):
-    """Between the two solutions, for each component."""
+class Tolerance(NamedTuple):
+    rtol: Array
+    atol: Array
 
-    at_end: Array
-    inside: Array  # A bound, over the whole step.
+    def at(self, size: Array) -> Array:
+        return self.atol + self.rtol * size + tiny_of(size)
+
+    def for_step(self, size: Array, fraction: Array) -> Array:
+        """What is allowed in a step across this fraction of the period."""
+        share = jnp.maximum(_SHARE * fraction, LEAST_SHARE).astype(size.dtype)
+        return jnp.maximum(share * self.at(size), _ROUNDING * eps_of(size) * size + tiny_of(size))
 
 
-def difference(h_gamma: Array, h_reference: Array) -> Difference:
-    gap = jnp.abs(h_reference - jnp.pad(h_gamma, ((0, 1), (0, 0))))
+def error_ratio(own: Array, reference: Array, allowed: Array, size: Array, inside: bool) -> Array:
+    """From hγ of each, the error in units of what is `allowed`. If `inside`, all along the step."""
+    gap = jnp.abs(reference - jnp.pad(own, ((0, 1), (0, 0))))
     # Below the rounding of the increment, only luck would decide how fast the steps grow.
-    at_end = jnp.maximum(gap[0], eps_of(gap) * jnp.abs(h_gamma[0]))
-    # |∫₀ᶜ P_j| ≤ 1/√(2j + 1)
-    return Difference(at_end, jnp.sum(gap / norms(len(gap)).astype(gap.dtype)[:, None], axis=0))
-
-
-def error_ratio(gap: Difference, tolerance: Array, size: Array, bound_inside: bool) -> Array:
-    """The error in units of the tolerance. Inside the step it is about the square root of that at
-    the end; if it is more, the step is not resolved and the ends agree by accident or symmetry."""
-    inside = gap.inside / tolerance
-    if not bound_inside:
-        inside *= gap.inside / (size + tolerance)
-    return jnp.max(jnp.maximum(gap.at_end / tolerance, inside))
+    at_end = jnp.maximum(gap[0], eps_of(gap) * jnp.abs(own[0]))
+    within = jnp.sum(gap / norms(len(gap)).astype(gap.dtype)[:, None], axis=0)  # |∫₀ᶜ P_j| ≤ 1/norm
+    # Within the step the error is about the square root of that at its end. If it is more, the
+    # step is not resolved, and the ends agree by accident or by symmetry.
+    if not inside:
+        within *= within / (size + allowed)
+    return jnp.max(jnp.maximum(at_end, within) / allowed)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from .._autodiff import loop
@@ -19,14 +19,13 @@ from .._autodiff.reversal import Loop
 from .._autodiff.rules import with_jvp
 from .._method.derivative import implicit_gamma
 from .._method.equation import increment
-from .._method.newton import Reuse
+from .._method.method import Method
 from .._method.polynomial import Piece
-from .._method.step import Method, solve_step
 from .._status import succeeded
 from .._trees import Tree
 from .adaptive import AdaptiveMesh
 from .buffers import Buffer
-from .period import Control, March, Period, Point, Predictor
+from .period import March, Period, Point, WarmStart, solve_next
 from .uniform import UniformMesh
 
 Mesh = UniformMesh | AdaptiveMesh
@@ -34,21 +33,10 @@ Mesh = UniformMesh | AdaptiveMesh
 DECISIONS = "jhbvm_decisions"
 
 
-def march(
-    method: Method,
-    mesh: Mesh,
-    period: Period,
-    point: Point,
-    control: Control,
-    buffers: dict[str, Buffer],
-    wanted: Array,
-    checkpoint: bool = False,
-) -> March:
+def march(method: Method, mesh: Mesh, period: Period, start: March, checkpoint: bool) -> March:
     """Step from `period.begin` until `period.end` or a failure, and return the last good state.
     With `checkpoint`, the point and the rows can be computed again from the `DECISIONS` alone."""
-    running, zero = wanted & succeeded(control.status), jnp.zeros((), int)
-    start = March(point, control, buffers, lax.stop_gradient(period.begin), zero, running)
-    replay = _replay(method, mesh.longest_replay, buffers)
+    replay = _replay(method, mesh.longest_replay, start.buffers)
     # JAX may ask for a derivative several times, and `jit` then saves tracing this again.
     forward = jax.jit(method.tuning.native(functools.partial(_cross, method)))
 
@@ -66,9 +54,7 @@ def march(
             end = _with(end, *loop.run(replay, *inputs))
         changes = (None, dstart.point, _Route(None, dperiod, None, None), _rows(dstart))
         tangents = _with(jax.tree.map(lambda _: None, end), *loop.tangents(replay, inputs, changes))
-        if mesh.blank_record() is None:
-            return end._replace(record=None), tangents
-        return end, tangents
+        return end._replace(record=None) if mesh.blank_record() is None else end, tangents
 
     return cross(mesh, period, start)
 
@@ -102,36 +88,26 @@ class _Route(NamedTuple):
     cursors: Tree  # Of the buffers, at the start.
 
 
-class _Replaying(NamedTuple):
-    fraction: Array
-    predictor: Predictor
-    reuse: Reuse
-    cursors: dict[str, Array]
-
-
 def _replay(method: Method, most_steps: int, buffers: dict[str, Buffer]) -> Loop:
-    s, spares = method.scheme.s, {name: buffer.spare for name, buffer in buffers.items()}
+    spares = {name: buffer.spare for name, buffer in buffers.items()}
     with_gamma = {k: x.rows.gamma is not None for k, x in buffers.items() if x.rows is not None}
     method = dataclasses.replace(method, patient=True)
     differentiable = implicit_gamma(method)
 
-    def start(point: Point, route: _Route) -> _Replaying:
-        predictor, reuse = Predictor.at_sample(method, point.y), method.nothing_to_reuse(s, point.y)
-        return _Replaying(route.period.begin, predictor, reuse, route.cursors)
+    def start(point: Point, route: _Route) -> Tree:
+        return route.period.begin, WarmStart.at_sample(method, point.y), route.cursors
 
-    def solve(i: Array, old: _Replaying, point: Point, route: _Route, wanted: Array) -> Tree:
-        mesh, period = route.mesh, route.period
-        upper = mesh.point_after(period, old.fraction, i, route.record)
-        step = period.step(point.y, old.fraction, upper)
-        accuracy, guess = mesh.accuracy(step, point), old.predictor.guess(step.h, s)
-        solved, reuse = solve_step(method, step, accuracy, guess, old.reuse, wanted)
+    def solve(i: Array, scratch: Tree, point: Point, route: _Route, wanted: Array) -> Tree:
+        (lower, warm, cursors), (mesh, period, record, _) = scratch, route
+        upper = mesh.point_after(period, lower, i, record)
+        step = period.step(point.y, lower, upper)
+        solved, warm = solve_next(method, step, mesh.accuracy(step, point), warm, wanted)
         gamma = jnp.where(succeeded(solved.status), solved.gamma, jnp.nan)
-        cursors, slots = {}, {}
-        for name, cursor in old.cursors.items():
-            rule = period.save_rules[name]
-            cursors[name], slots[name] = rule(cursor, spares[name], period, upper, step.h)
-        new = _Replaying(upper, Predictor.after(step, solved, reuse, s), reuse, cursors)
-        return new, (old.fraction, upper, gamma, reuse.stiff[0]), slots
+        saved = {
+            k: period.save_rules[k](cursors[k], spares[k], period, upper, step.h) for k in cursors
+        }
+        cursors, slots = ({k: pair[part] for k, pair in saved.items()} for part in (0, 1))
+        return (upper, warm, cursors), (lower, upper, gamma, warm.reuse.stiff[0]), slots
 
     def apply(solved: Tree, point: Point, route: _Route) -> tuple[Point, dict[str, Piece]]:
         lower, upper, gamma, stiff = solved

@@ -13,9 +13,10 @@ from jax import Array, lax
 from .. import _trees as trees
 from .._autodiff.loop import add_row
 from .._method.equation import Field, Step, increment
-from .._method.newton import Reuse
+from .._method.method import Method
+from .._method.newton import Accuracy, Reuse, nothing_to_reuse
 from .._method.polynomial import EXTRAPOLATED, Piece, extrapolate
-from .._method.step import Method, Solved
+from .._method.step import Solved, solve_step
 from .._status import succeeded, work
 from .._trees import Tree
 from .buffers import Buffer
@@ -82,10 +83,17 @@ class March(NamedTuple):
     record: Array | None = None  # Of the accepted steps, if they are to be replayed.
 
 
+def start_march(
+    period: Period, point: Point, control: Control, buffers: Tree, wanted: Array
+) -> March:
+    running, zero = wanted & succeeded(control.status), jnp.zeros((), int)
+    return March(point, control, buffers, lax.stop_gradient(period.begin), zero, running)
+
+
 def advance(
     period: Period, march: March, upper: Array, step: Step, solved: Solved, accepted: Array
 ) -> March:
-    """Count the work of an attempt, and take the step if it is accepted. A status ends the march."""
+    """Count an attempt's work, and take the step if it is accepted. A failure ends the march."""
     old = march.control
     status = jnp.where(march.running, solved.status, old.status)
     # Without the barrier, XLA would compile the whole decision again for each use of it.
@@ -113,23 +121,35 @@ def advance(
     )
 
 
-class Predictor(NamedTuple):
-    """The first coefficients of the latest step, from which to guess the next."""
+class WarmStart(NamedTuple):
+    """What one step passes on to the next. Its first coefficients give the guess."""
 
     gamma: Array
     h: Array
+    reuse: Reuse
 
     @classmethod
-    def after(cls, step: Step, solved: Solved, reuse: Reuse, s: int) -> "Predictor":
-        """Where the problem is stiff, zero is the better guess."""
-        return cls(jnp.where(reuse.stiff.any(), 0, solved.gamma[: min(s, EXTRAPOLATED)]), step.h)
-
-    @classmethod
-    def at_sample(cls, method: Method, y: Array) -> "Predictor":
+    def at_sample(cls, method: Method, y: Array, reuse: Reuse | None = None) -> "WarmStart":
         """y′ jumps at a sample, so the step before it is no guide."""
         gamma = jnp.zeros((min(method.scheme.s, EXTRAPOLATED), y.size), y.dtype)
-        return cls(gamma, jnp.ones((), float))
+        return cls(
+            gamma, jnp.ones((), float), reuse or nothing_to_reuse(method, method.scheme.s, y)
+        )
 
-    def guess(self, h: Array, s: int) -> Array:
+    @classmethod
+    def after(cls, step: Step, solved: Solved, reuse: Reuse) -> "WarmStart":
+        """Where the problem is stiff, zero is the better guess."""
+        return cls(jnp.where(reuse.stiff.any(), 0, solved.gamma[:EXTRAPOLATED]), step.h, reuse)
+
+    def guess(self, method: Method, h: Array) -> Array:
         ratio = jnp.minimum(jnp.abs(h / jnp.where(self.h == 0, 1, self.h)), _FARTHEST_GUESS)
-        return extrapolate(self.gamma, ratio, s)
+        return extrapolate(self.gamma, ratio, method.scheme.s)
+
+
+def solve_next(
+    method: Method, step: Step, accuracy: Accuracy, warm: WarmStart, wanted: Array
+) -> tuple[Solved, WarmStart]:
+    solved, reuse = solve_step(
+        method, step, accuracy, warm.guess(method, step.h), warm.reuse, wanted
+    )
+    return solved, WarmStart.after(step, solved, reuse)

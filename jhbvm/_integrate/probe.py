@@ -5,6 +5,9 @@ differentiated, a probe is carried along: a tangent in a generic direction, whos
 controlled too.
 """
 
+import dataclasses
+import itertools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,17 +16,18 @@ from .. import _trees as trees
 from .._method.derivative import forcing_along, solve_linearised
 from .._method.equation import Step
 from .._method.linalg import eps_of, irregular, size_of, tiny_of
-from .._method.step import Method
+from .._method.method import Method
 from .._trees import Tree
+from .error_estimate import Tolerance, reference_for
 
 _SHARE = 0.25  # Of the tolerance, for each step.
 _ACCURACY = 0.01  # Of the tolerance. Its iteration need go no further.
 _LEAST_RTOL = 1e3  # In ε. A tangent is noisier than the state, having no compensated sum.
 
 
-def first_tangent(y: Array, rtol: Array, atol: Array) -> Array:
+def first_tangent(y: Array, tolerance: Tolerance) -> Array:
     """A change in y of the size that the tolerance takes each component to have."""
-    return (jnp.abs(y) + atol / _floored(rtol)) * irregular(y.shape, y.dtype)
+    return (jnp.abs(y) + tolerance.atol / _floored(tolerance.rtol)) * irregular(y.shape, y.dtype)
 
 
 def direction(step: Step, probe: Array, probed: tuple[bool, ...], with_held: bool) -> Step:
@@ -41,27 +45,24 @@ def direction(step: Step, probe: Array, probed: tuple[bool, ...], with_held: boo
 
 def advance(
     method: Method,
-    step: Step,
-    gamma: Array,
-    stiff: Array,
+    at: tuple[Step, Array, Array],
     direction: Step,
-    tolerance: Array,
-    rtol: Array,
+    tolerance: Tolerance,
+    size: Array,
     bound_inside: bool,
     wanted: Array,
 ) -> tuple[Array, Array]:
     """The probe's error in units of the tolerance, and the probe after the step.
 
-    `method` is the reference, with one coefficient to spare. Where they decay geometrically,
-    dropping that one leaves an error of its square over their sum.
+    `at` is the step, its reference's γ, and whether that is stiff. The reference has a coefficient
+    to spare. Where they decay geometrically, dropping it errs by its square over their sum.
     """
-    probe, h = direction.y, step.h.astype(direction.y.dtype)
-    size = tolerance / jnp.maximum(rtol, eps_of(probe))
-    forcing = forcing_along(method.scheme, step, gamma, direction)
+    method = dataclasses.replace(method, scheme=reference_for(method.scheme))
+    probe, h, rtol = direction.y, at[0].h.astype(size.dtype), tolerance.rtol
+    size = tolerance.at(size) / jnp.maximum(rtol, eps_of(probe))
+    forcing = forcing_along(method.scheme, *at[:2], direction)
     negligible = _ACCURACY * _floored(rtol) * size / jnp.where(h == 0, 1, jnp.abs(h))
-    terms = h * solve_linearised(
-        method, step, gamma, stiff, forcing, negligible=negligible, wanted=wanted
-    )
+    terms = h * solve_linearised(method, *at, forcing, negligible=negligible, wanted=wanted)
     following = probe + terms[0]
     # The probe's length is arbitrary: judge it as if it were no longer than the state.
     size *= jnp.maximum(1, jnp.max(jnp.maximum(jnp.abs(probe), jnp.abs(following)) / size))
@@ -78,12 +79,9 @@ def _floored(rtol: Array) -> Array:
 
 
 def _pushes(values: Tree) -> Tree:
-    leaves, structure = jax.tree.flatten(values)
-    return jax.tree.unflatten(
-        structure,
-        [
-            jnp.maximum(jnp.abs(leaf), 1).astype(leaf.dtype)
-            * irregular(leaf.shape, leaf.dtype, i + 2)
-            for i, leaf in enumerate(map(jnp.asarray, leaves))
-        ],
-    )
+    seeds = itertools.count(2)
+
+    def push(x: Array) -> Array:
+        return jnp.maximum(jnp.abs(x), 1).astype(x.dtype) * irregular(x.shape, x.dtype, next(seeds))
+
+    return jax.tree.map(lambda x: push(jnp.asarray(x)), values)

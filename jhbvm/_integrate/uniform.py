@@ -9,11 +9,12 @@ from jax import Array, lax
 
 from .._method.equation import Step
 from .._method.linalg import eps_of
+from .._method.method import Method
 from .._method.newton import Accuracy
-from .._method.step import Method, accuracy_for, solve_step
+from .._method.step import accuracy_for
 from .._status import succeeded
 from .._trees import Tree
-from .period import March, Period, Point, Predictor, advance
+from .period import March, Period, Point, WarmStart, advance, solve_next
 
 # A decayed component may still be computed from terms of its old size, with their rounding.
 _ROUNDING_OF_PEAK = 16
@@ -26,21 +27,22 @@ class UniformMesh:
 
     def cross(self, method: Method, period: Period, start: March) -> March:
         """A march that covers only part of the period, or that fails, idles through the rest."""
-        s, y = method.scheme.s, start.point.y
 
-        def take_step(carry: Tree, _: None) -> tuple[Tree, None]:
-            march, predictor, reuse = carry
+        def take_step(carry: tuple[March, WarmStart], _: None) -> Tree:
+            march, warm = carry
             upper = self.point_after(period, march.fraction, march.steps, march.record)
             step = period.step(march.point.y, march.fraction, upper)
-            accuracy, guess = self.accuracy(step, march.point), predictor.guess(step.h, s)
-            solved, reuse = solve_step(method, step, accuracy, guess, reuse, march.running)
-            march = advance(period, march, upper, step, solved, succeeded(solved.status))
-            return (march, Predictor.after(step, solved, reuse, s), reuse), None
+            accuracy = self.accuracy(step, march.point)
+            solved, warm = solve_next(method, step, accuracy, warm, march.running)
+            return (
+                advance(period, march, upper, step, solved, succeeded(solved.status)),
+                warm,
+            ), None
 
-        carry = (start, Predictor.at_sample(method, y), method.nothing_to_reuse(s, y))
+        carry = start, WarmStart.at_sample(method, start.point.y)
         return lax.scan(take_step, carry, length=self.steps)[0][0]
 
-    def point_after(self, period: Period, fraction: Array, i: Array, record: None) -> Array:
+    def point_after(self, period: Period, fraction: Array, i: Array, record: Any) -> Array:
         """The end of the i-th step of a march. Only the last is cut short."""
         point = (self.steps_before(period.begin) + i + 1).astype(float) / self.steps
         return jnp.where(_rounded_up(point) >= period.end, period.end, point)
@@ -51,12 +53,8 @@ class UniformMesh:
     def steps_to(self, fraction: Array) -> Array:
         return jnp.ceil(fraction * self.steps / _rounded_up(jnp.ones(()))).astype(int)
 
-    def tolerable(self, point: Point) -> Array:
-        """How far from converged a step may be, if its iteration can do no better."""
-        return _ROUNDING_OF_PEAK * eps_of(point.y) * point.peak
-
     def accuracy(self, step: Step, point: Point) -> Accuracy:
-        return accuracy_for(step, 0.0, self.tolerable(point))
+        return accuracy_for(step, 0.0, _ROUNDING_OF_PEAK * eps_of(point.y) * point.peak)
 
     def blank_record(self) -> None:
         """Its points are known without one."""

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from .._integrate.buffers import Buffer
 from .._layout import Layout
-from .._method.step import Method
+from .._method.method import Method
 from .._trees import Tree
 from .clock import Interval
 

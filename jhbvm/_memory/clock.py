@@ -1,17 +1,18 @@
 """Clocks, which say when the samples are, and where a solve begins and ends among them.
 
-Periods are counted in integers, and times are measured from the origin of the clock. Each function
-takes `xp`: NumPy when the times are known, so that counts can fix shapes, and otherwise JAX.
+Periods are counted in integers, and times are measured from the origin of the clock.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._trees import Tree, static
+from .._trees import Tree, is_traced, static
 
 # Times this many ε apart are the same time. Adding up a hundred periods stays within it.
 _SNAP = 16
@@ -28,66 +29,6 @@ class Interval(NamedTuple):
     at: Array
 
 
-class Regular(NamedTuple):
-    origin: Array
-    period: Array
-    at: Array
-
-    def ahead(self, n: Array) -> Tree:
-        """What a scan over the periods n must be fed to find them. Nothing, so memory stays flat."""
-        return None
-
-    def interval(self, n: Any, row: Tree = None) -> Interval:
-        n = n.astype(self.period.dtype)
-        offset = n * self.period
-        stop = self.origin + (n + 1) * self.period
-        return Interval(self.origin + offset, stop, offset, self.period, n == n, self.at)
-
-    def locate(self, xp: Any, offset: Any) -> Any:
-        """The n for which t_n < origin + offset ≤ t_{n+1}."""
-        return xp.ceil(offset / self.period) - 1
-
-
-class Irregular(NamedTuple):
-    intervals: Interval
-
-    def ahead(self, n: Array) -> Interval:
-        """Indexing inside a scan would make reverse mode quadratic in the number of samples."""
-        return Interval(*(jnp.take(column, n, mode="clip") for column in self.intervals))
-
-    def interval(self, n: Any, row: Interval | None = None) -> Interval:
-        return Interval(*(column[n] for column in self.intervals)) if row is None else row
-
-    def locate(self, xp: Any, offset: Any) -> Any:
-        return xp.searchsorted(self.intervals.offset[1:], offset).astype(offset.dtype)
-
-
-Clock = Regular | Irregular
-
-
-def make_clock(xp: Any, origin: Any, t1: Any, spacing: Any, at: Any) -> Clock:
-    """`spacing` is a period, or sample times. Those get a last interval that ends at t1."""
-    if spacing.ndim == 0:
-        return Regular(origin, spacing, at)
-    edges = xp.concatenate([origin[None], spacing[1:], t1[None]])
-    count = len(spacing)
-    at = xp.broadcast_to(at, count) if at.ndim == 0 else xp.concatenate([at, at[-1:]])[:count]
-    closed = xp.arange(count) < count - 1
-    return Irregular(
-        Interval(edges[:-1], edges[1:], edges[:-1] - origin, xp.diff(edges), closed, at)
-    )
-
-
-class Resolution(NamedTuple):
-    """How finely the times that the user gave can be told apart."""
-
-    origin: Any
-    eps: Any
-
-    def slack(self, offset: Any) -> Any:
-        return self.eps * (_SNAP * abs(offset) + _SNAP_OF_ORIGIN * abs(self.origin))
-
-
 class Place(NamedTuple):
     """A time, as a fraction of the n-th period."""
 
@@ -96,28 +37,75 @@ class Place(NamedTuple):
     on_sample: Array
 
 
-def place_in(
-    xp: Any, clock: Clock, resolution: Resolution, n: Any, offset: Any, steps: int
-) -> Place:
-    """Within round-off of one of `steps` mesh points, a time is that point."""
-    interval = clock.interval(n)
-    length = xp.where(interval.length == 0, 1, interval.length)
-    fraction = xp.where(interval.length == 0, 1, (offset - interval.offset) / length)
-    nearest = xp.round(fraction * steps) / steps
-    # The march itself compares fractions to a few ε of its own precision.
-    slack = (
-        resolution.slack(offset) / abs(length)
-        + 8 * float(jnp.finfo(jnp.result_type(float)).eps) * fraction
-    )
-    fraction = xp.where(abs(fraction - nearest) <= slack, nearest, fraction)
-    return Place(n, fraction, interval.closed & (fraction == 1))
+def slack(origin: Any, eps: Any, offset: Any) -> Any:
+    """How close to origin + offset a time is the same time, if they were given to within eps."""
+    return eps * (_SNAP * abs(offset) + _SNAP_OF_ORIGIN * abs(origin))
 
 
-def last_period(xp: Any, clock: Clock, resolution: Resolution, first: Any, offset: Any) -> Any:
-    """The period that ends at or after `offset`, as a float: it may be absurdly large."""
-    shortest = clock.period if isinstance(clock, Regular) else xp.inf
-    slack = xp.minimum(resolution.slack(offset), shortest / 4)
-    return xp.maximum(clock.locate(xp, offset - slack), first.astype(offset.dtype))
+def module_for(*values: Tree) -> Any:
+    """NumPy when the times are known, so that counts can fix shapes."""
+    return jnp if is_traced(values) else np
+
+
+class Clock(NamedTuple):
+    """Samples a period apart, or else at the ends of the intervals in a table."""
+
+    origin: Any
+    eps: Any
+    at: Any
+    period: Any = None
+    table: Any = None
+
+    @classmethod
+    def of(cls, origin: Any, t1: Any, spacing: Any, at: Any, eps: float) -> "Clock":
+        """`spacing` is a period, or sample times. Those get a last interval that ends at t1."""
+        if spacing.ndim == 0:
+            return cls(origin, np.asarray(eps, origin.dtype), at, period=spacing)
+        xp, count = module_for(origin, t1, spacing, at), len(spacing)
+        edges = xp.concatenate([origin[None], spacing[1:], t1[None]])
+        at = xp.broadcast_to(at, count) if at.ndim == 0 else xp.concatenate([at, at[-1:]])[:count]
+        closed = xp.arange(count) < count - 1
+        table = Interval(edges[:-1], edges[1:], edges[:-1] - origin, xp.diff(edges), closed, at)
+        return cls(origin, np.asarray(eps, origin.dtype), None, table=table)
+
+    def rows(self, n: Any) -> Interval | None:
+        """Those of the table. A scan must be fed them: indexing makes its reverse quadratic."""
+        take = functools.partial(module_for(self, n).take, indices=n, mode="clip")
+        return jax.tree.map(take, self.table)
+
+    def interval(self, n: Any, row: Interval | None = None) -> Interval:
+        if self.table is not None:
+            return row or self.rows(n)  # type: ignore[return-value]
+        n = n.astype(self.period.dtype)
+        offset, stop = n * self.period, self.origin + (n + 1) * self.period
+        return Interval(self.origin + offset, stop, offset, self.period, n == n, self.at)
+
+    def slack(self, offset: Any) -> Any:
+        return slack(self.origin, self.eps, offset)
+
+    def last_period(self, first: Any, offset: Any) -> Any:
+        """The one that ends at or after `offset`, as a float: it may be absurdly large."""
+        xp = module_for(self, first, offset)
+        if self.table is not None:
+            n = xp.searchsorted(self.table.offset[1:], offset - self.slack(offset))
+        else:
+            n = (
+                xp.ceil((offset - xp.minimum(self.slack(offset), self.period / 4)) / self.period)
+                - 1
+            )
+        return xp.maximum(n.astype(offset.dtype), first.astype(offset.dtype))
+
+    def place(self, n: Any, offset: Any, steps: int) -> Place:
+        """Within round-off of one of `steps` mesh points, a time is that point."""
+        xp, interval = module_for(self, n, offset), self.interval(n)
+        length = xp.where(interval.length == 0, 1, interval.length)
+        fraction = xp.where(interval.length == 0, 1, (offset - interval.offset) / length)
+        nearest = xp.round(fraction * steps) / steps
+        # The march itself compares fractions to a few ε of its own precision.
+        own = 8 * float(jnp.finfo(jnp.result_type(float)).eps) * fraction
+        is_near = abs(fraction - nearest) <= self.slack(offset) / abs(length) + own
+        fraction = xp.where(is_near, nearest, fraction)
+        return Place(n, fraction, interval.closed & (fraction == 1))
 
 
 @jax.tree_util.register_dataclass
@@ -126,7 +114,6 @@ class Span:
     """From t0 to t1. The places have no derivative: snapping a time to the mesh changes counts."""
 
     clock: Clock
-    resolution: Resolution
     begin: Place
     end: Place
     t0: Array
@@ -138,5 +125,4 @@ class Span:
     def interval(self, number: Array) -> Interval:
         """Of the periods with these numbers, which count from the first of the solve."""
         n = self.begin.n + number.astype(int)
-        interval = self.clock.interval(n, self.clock.ahead(n))
-        return Interval(*(jnp.broadcast_to(x, n.shape) for x in interval))
+        return Interval(*(jnp.broadcast_to(x, n.shape) for x in self.clock.interval(n)))

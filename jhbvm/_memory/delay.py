@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 from .. import _trees as trees
 from .._integrate.buffers import Buffer, empty_buffer
 from .._layout import Layout
+from .._method.method import Method
 from .._method.polynomial import evaluate
-from .._method.step import Method
 from .._trees import Tree, static
 from .base import Held, Memory, flat_history
 from .clock import Interval

@@ -11,7 +11,7 @@ from .. import _trees as trees
 from .._autodiff.nan import call_guarded
 from .._inspect.closure import Closure
 from .._layout import Layout, as_arrays, describe
-from .._method.step import Method
+from .._method.method import Method
 from .._trees import Tree, static
 from .base import Held, Memory, flat_history
 from .clock import Interval

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .. import _trees as trees
@@ -18,20 +19,14 @@ from .._autodiff.rules import with_tangent
 from .._status import succeeded
 from .._trees import Tree
 from .coefficients import Scheme, coefficients, transposed
-from .direct import solve_directly
 from .equation import Equation, Step, equation_of, increment, residual
-from .linalg import product, size_of, tiny_of
-from .newton import Accuracy
+from .linalg import eps_of, inverse, product, size_of, tiny_of, unrolled_product
+from .method import Method
+from .newton import Accuracy, newton, nothing_to_reuse
 from .preconditioners import Jacobian, Newton
-from .step import (
-    Method,
-    Solved,
-    accuracy_for,
-    below_all_components,
-    by_fixed_point,
-    by_newton,
-    solve_step,
-)
+from .step import Solved, below_all_components, by_fixed_point, solve_step
+
+_REFINEMENTS = 4
 
 
 def implicit_gamma(method: Method) -> Callable[[Step, Array, Array], Array]:
@@ -83,35 +78,56 @@ def solve_linearised(
     wanted: Array | bool = True,
 ) -> Array:
     """Solve (∂η/∂γ) v = `forcing`. NaN if the iteration fails."""
-    method = dataclasses.replace(method, has_newton=True)  # It may be stiff where the step was not.
+    # It may be stiff where the step was not.
+    method = dataclasses.replace(method, has_newton=True)
     equation = _linearised(method.scheme, step, gamma, adjoint)._replace(forcing=forcing)
     nothing, wanted = jnp.zeros_like(step.y), jnp.asarray(wanted)
     negligible += nothing + below_all_components(size_of(forcing)) + tiny_of(forcing)
     guess = jnp.where(stiff, 0, forcing)
     root = by_fixed_point(method, equation, guess, negligible, wanted & ~stiff)
     if isinstance(method.preconditioner, Newton):  # Its matrix is as costly as the exact one.
-        return only_if(wanted & ~root.converged, lambda _: solve_directly(equation), root.gamma)
+        return only_if(wanted & ~root.converged, lambda _: _solve_directly(equation), root.gamma)
     accuracy = Accuracy(background=nothing, negligible=negligible, tolerable=nothing)
-    J, reuse = Jacobian(step, gamma, adjoint), method.nothing_to_reuse(len(gamma), step.y)
-    root = by_newton(method, lambda: equation, J, accuracy, guess, root, reuse, 0, wanted).root
+    J, reuse = (
+        Jacobian(equation.rule, step, gamma, adjoint),
+        nothing_to_reuse(method, len(gamma), step.y),
+    )
+    root, _ = newton(method, equation, J, accuracy, guess, root, reuse, wanted)
     return jnp.where(root.converged, root.gamma, jnp.nan)
 
 
+def _solve_directly(equation: Equation) -> Array:
+    """By Newton's method with the exact matrix. One iteration solves it, and the others make up for
+    bad scaling. NaN if they leave fewer than three quarters of the digits, in norm."""
+    (s, k), size = equation.rule.projection.shape, equation.y.size
+    # ∂η_a/∂γ_b = δ_ab − h Σ_i (𝒫ᵀΩ)_ai ℐ_ib J_i, with the Jacobian J_i at each node.
+    weights = np.einsum("ai,ib->bai", equation.rule.projection, equation.rule.integrals)
+    seeds = jnp.eye(size, dtype=equation.y.dtype)
+    columns = lax.map(lambda seed: equation.f(jnp.broadcast_to(seed, (k, size))), seeds)
+    blocks = unrolled_product(weights.reshape(-1, k), columns.transpose(1, 0, 2).reshape(k, -1))
+    matrix = blocks.reshape(s, s, size, size).transpose(0, 2, 1, 3).reshape(s * size, -1)
+    for_rows = inverse(jnp.eye(s * size, dtype=matrix.dtype) - equation.h * matrix)
+
+    def refine(_: Array, latest: tuple[Array, Array]) -> tuple[Array, Array]:
+        correction = product(residual(equation, latest[0]).reshape(1, -1), for_rows)
+        return latest[0] - correction.reshape(s, size), jnp.max(jnp.abs(correction))
+
+    start = jnp.zeros((s, size), matrix.dtype), jnp.zeros((), matrix.dtype)
+    gamma, correction = lax.fori_loop(0, _REFINEMENTS, refine, start)
+    return jnp.where(correction <= eps_of(gamma) ** 0.75 * jnp.max(jnp.abs(gamma)), gamma, jnp.nan)
+
+
 def single_step(
-    method: Method, step: Step, guess: Array, tolerable: Array, wanted: Array
+    method: Method, step: Step, accuracy: Accuracy, guess: Array, wanted: Array
 ) -> tuple[Array, Solved]:
     """One differentiable step on its own. If it fails, the state stays as it was."""
 
-    def solve(step: Step, guess: Array, tolerable: Array, wanted: Array) -> tuple[Solved, Array]:
-        reuse = method.nothing_to_reuse(len(guess), step.y)
-        solved, reuse = solve_step(
-            method, step, accuracy_for(step, 0.0, tolerable), guess, reuse, wanted
-        )
+    def solve(step: Step, accuracy: Accuracy, guess: Array, wanted: Array) -> tuple[Solved, Array]:
+        reuse = nothing_to_reuse(method, len(guess), step.y)
+        solved, reuse = solve_step(method, step, accuracy, guess, reuse, wanted)
         return solved, reuse.stiff[0]
 
-    solved, stiff = method.tuning.native(solve)(
-        *lax.stop_gradient((step, guess, tolerable)), wanted
-    )
+    solved, stiff = method.tuning.native(solve)(*lax.stop_gradient((step, accuracy, guess)), wanted)
     y = lax.cond(
         succeeded(solved.status),
         lambda: step.y + increment(step, implicit_gamma(method)(step, solved.gamma, stiff)),

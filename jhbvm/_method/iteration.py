@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._status import work
 from .equation import Equation, residual
 from .linalg import eps_of, size_of
 
@@ -35,19 +36,20 @@ class Iteration(NamedTuple):
     start: list[Array]
     update: Callable[[list[Array]], list[Array]]
     gamma: Callable[[list[Array]], Array]
+    nodes: int  # The evaluations of f in one update.
     weight: float  # Turns the size of a column into that of γ.
     roundings: float  # How many roundings of that size a column changes by, once it has converged.
     unroll: bool = False  # Whether an update is short enough to compile twice, and save a loop.
 
 
-def on_gamma(start: Array, update: Callable[[Array], Array]) -> Iteration:
-    roundings = len(start) ** 0.5  # Each row brings its own.
-    return Iteration([start], lambda blocks: [update(*blocks)], jnp.hstack, 1.0, roundings)
+def on_gamma(equation: Equation, start: Array, update: Callable[[Array], Array]) -> Iteration:
+    k, roundings = len(equation.rule.nodes), len(start) ** 0.5  # Each row brings its own.
+    return Iteration([start], lambda blocks: [update(*blocks)], jnp.hstack, k, 1.0, roundings)
 
 
 def fixed_point(equation: Equation, guess: Array) -> Iteration:
     """γ ← γ − η. It needs no Jacobian, and is the cheapest while h‖J‖ is small."""
-    return on_gamma(guess, lambda gamma: gamma - residual(equation, gamma))
+    return on_gamma(equation, guess, lambda gamma: gamma - residual(equation, gamma))
 
 
 class Root(NamedTuple):
@@ -55,7 +57,7 @@ class Root(NamedTuple):
     correction: Array  # The size of the last one, in each component.
     converged: Array
     defined: Array  # Whether f was finite where the iteration began.
-    iterations: Array
+    work: Array
 
 
 class _State(NamedTuple):
@@ -107,7 +109,7 @@ def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wante
         correction=end.correction,
         converged=end.error <= STALL,
         defined=(end.iterations > _BLOCK) | ~jnp.isnan(end.error),
-        iterations=end.iterations,
+        work=work(iterations=end.iterations, evaluations=end.iterations * iteration.nodes),
     )
 
 

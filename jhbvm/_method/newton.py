@@ -4,18 +4,20 @@ It starts from the guess, with the factors at hand, and failing that from zero, 
 An iteration that stalls close to a root is resumed once, with the round-off measured right there.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _trees as trees
+from .._status import work
 from .._trees import Tree
 from .equation import Equation, residual
-from .iteration import STALL, DivergenceTest, Root, iterate, on_gamma
+from .iteration import STALL, Root, iterate, on_gamma
 from .linalg import eps_of, finite_or_zero, irregular, size_of
-from .preconditioners import Jacobian, Preconditioner
+from .method import Method
+from .preconditioners import Jacobian
 from .roundoff import measure_round_off
 
 _STARTS = 2  # The guess, and zero.
@@ -36,76 +38,69 @@ class Reuse(NamedTuple):
     stiff: Array  # Whether fixed-point iteration would fail.
 
 
-class Search(NamedTuple):
-    root: Root
-    reuse: Reuse
-    factorisations: Array
-    starts: Array  # How many Newton's iteration has made.
-    resume: Array  # Whether its next attempt goes on from `root`.
+def nothing_to_reuse(method: Method, s: int, y: Array, rows: int = 1) -> Reuse:
+    blank = method.preconditioner.blank(s, y) if method.has_newton else None
+    factors = jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), blank)
+    return Reuse(factors, stiff=jnp.zeros(rows, bool))
 
 
 def newton(
-    make_equation: Callable[[], Equation],
+    method: Method,
+    equation: Equation,
     J: Jacobian,
-    preconditioner: Preconditioner,
-    test: DivergenceTest,
     accuracy: Accuracy,
     guess: Array,
-    search: Search,
-    row: Array | int,
-    wanted: Array,
-) -> Search:
-    """Go on with `search`, unless it has converged: then nothing is set up. `row` is of `reuse`."""
-    eps = eps_of(guess)
+    root: Root,
+    reuse: Reuse,
+    wanted: Array | bool,
+    row: Array | int = 0,
+) -> tuple[Root, Reuse]:
+    """Go on from the `root` that fixed-point iteration has left, if that has not converged."""
+    P, eps = method.preconditioner, eps_of(guess)
+    test, stalled = method.divergence_test(P.divergence_test(len(guess))), _stalled(root, accuracy)
+    if not method.has_newton:  # A patient iteration has converged before: a stall is round-off.
+        return root._replace(converged=root.converged | (stalled & method.patient)), reuse
 
-    def attempt(old: Search) -> Search:
-        equation = make_equation()
-        rule = equation.rule
-        start = jnp.where(old.resume, old.root.gamma, jnp.where(old.starts == 0, guess, 0))
-        round_off = measure_round_off(equation, start, *accuracy[:2], thorough=old.resume)
-        is_root = old.resume & round_off.is_root
-        factors = trees.read_row(old.reuse.factors, row)
-        factors, is_fresh = preconditioner.refresh(
-            rule, J, factors, J.state(start), old.resume | (old.starts == 0), ~is_root
-        )
+    def attempt(state: Tree) -> Tree:
+        old, reuse, starts, resume = state
+        start = jnp.where(resume, old.gamma, jnp.where(starts == 0, guess, 0))
+        prepared, factors = method.tuning.prepare(equation), trees.read_row(reuse.factors, row)
+        round_off = measure_round_off(prepared, start, *accuracy[:2], thorough=resume)
+        is_root = resume & round_off.is_root
+        factors, is_fresh = P.refresh(J, factors, J.state(start), resume | (starts == 0), ~is_root)
         noise = round_off.floor[None] / len(start) * irregular(start.shape, start.dtype, seed=1)
-        floor = finite_or_zero(size_of(preconditioner.apply(rule, J, factors, noise)))
-        negligible = accuracy.negligible + floor
+        negligible = accuracy.negligible + finite_or_zero(size_of(P.apply(J, factors, noise)))
 
         def update(gamma: Array) -> Array:
-            correction = preconditioner.apply(rule, J, factors, residual(equation, gamma))
+            correction = P.apply(J, factors, residual(prepared, gamma))
             # The round-off of large components can swamp the tiny ones that they feed, as far from
             # a point source. So later attempts hold still those that have converged.
             has_converged = size_of(correction) <= STALL * (eps * size_of(gamma) + negligible)
-            return gamma - jnp.where(((old.starts > 0) & has_converged)[None], 0, correction)
+            return gamma - jnp.where(((starts > 0) & has_converged)[None], 0, correction)
 
-        new = iterate(on_gamma(start, update), negligible, test, ~is_root)
+        new = iterate(on_gamma(equation, start, update), negligible, test, ~is_root)
         # An ill-conditioned iteration amplifies rounding, and loses up to a quarter of the digits.
         lost = eps**0.75 * (size_of(new.gamma) + accuracy.background)
         is_close = jnp.all(new.correction - (STALL * negligible + lost + accuracy.tolerable) <= 0)
-        converged = is_root | new.converged | is_close
-        root = new._replace(
-            correction=trees.choose(is_root, old.root.correction, new.correction),
-            converged=converged,
-            iterations=old.root.iterations + new.iterations + round_off.evaluations,
+        trials = work(iterations=round_off.trials, evaluations=round_off.trials * len(J.rule.nodes))
+        new = new._replace(
+            correction=jnp.where(is_root, old.correction, new.correction),
+            converged=is_root | new.converged | is_close,
+            work=old.work + new.work + trials + work(factorisations=is_fresh),
         )
         # Fixed-point iteration contracts by h‖J‖ times the radius, and the gain is about h‖J‖/2.
-        is_stiff = converged & (round_off.gain * jnp.asarray(rule.radius, start.dtype) > 0.5)
-        return Search(
-            root=root,
-            reuse=trees.write_row(old.reuse, row, Reuse(factors, is_stiff)),
-            factorisations=old.factorisations + is_fresh.astype(int),
-            starts=old.starts + (~old.resume).astype(int),
-            resume=~old.resume & has_stalled(root, accuracy),
-        )
+        is_stiff = new.converged & (round_off.gain * J.rule.radius.astype(start.dtype) > 0.5)
+        reuse = trees.write_row(reuse, row, Reuse(factors, is_stiff))
+        return new, reuse, starts + (~resume).astype(int), ~resume & _stalled(new, accuracy)
 
-    def is_running(search: Search) -> Array:
-        return wanted & ~search.root.converged & (search.resume | (search.starts < _STARTS))
+    def is_running(state: Tree) -> Array:
+        root, _, starts, resume = state
+        return wanted & ~root.converged & (resume | (starts < _STARTS))
 
-    return lax.while_loop(is_running, attempt, search)
+    return lax.while_loop(is_running, attempt, (root, reuse, jnp.zeros((), int), stalled))[:2]
 
 
-def has_stalled(root: Root, accuracy: Accuracy) -> Array:
+def _stalled(root: Root, accuracy: Accuracy) -> Array:
     """Whether an iteration that did not converge got at least a quarter of the digits, in norm."""
     size = jnp.max(size_of(root.gamma) + accuracy.background)
     return jnp.max(root.correction) < eps_of(size) ** 0.25 * size

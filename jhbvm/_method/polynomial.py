@@ -27,7 +27,7 @@ class Piece(NamedTuple):
 def value_at(y: Array, h: Array, gamma: Array, c: Any) -> Array:
     integrals, scale = legendre_integrals(c, len(gamma)), norms(len(gamma))
     is_constant = isinstance(c, float)  # Then NumPy does the work once, while tracing.
-    weights = integrals * scale if is_constant else jnp.stack(integrals) * scale.astype(c.dtype)
+    weights = scale * integrals if is_constant else scale.astype(c.dtype) * jnp.stack(integrals)
     return y + h.astype(y.dtype) * product(weights[None], gamma)[0]
 
 

@@ -1,4 +1,4 @@
-"""Approximations to Newton's matrix (I − h X⊗J)⁻¹, with J = ∂f/∂y frozen in the middle of a step."""
+"""Approximations to Newton's matrix (I − h X⊗J)⁻¹, with J = ∂f/∂y frozen at mid-step."""
 
 import dataclasses
 from collections.abc import Callable
@@ -24,6 +24,7 @@ _MAX_DRIFT = 0.1
 class Jacobian(NamedTuple):
     """J in the middle of a step, or its transpose, as a function of the state there."""
 
+    rule: Coefficients
     step: Step
     solved: Array | None = None  # For a derivative, the γ of the step itself.
     transposed: bool = False
@@ -42,13 +43,15 @@ class Jacobian(NamedTuple):
 
         return jax.vjp(slope, y)[1](v)[0] if self.transposed else jax.jvp(slope, (y,), (v,))[1]
 
-    def solve(self, y: Array, rho: Array, v: Array) -> Array:
+    def solve(self, y: Array, v: Array) -> Array:
         """(I − ρhJ)⁻¹v, by the user's `linear_solve`."""
         field, t, h = self.step.field, self.step.t + self.step.h / 2, self.step.h.astype(y.dtype)
 
         def solve(v: Array) -> Array:
             assert field.linear_solve is not None
-            return field.linear_solve(field.start + t, y, field.held(t), rho * h, v)
+            return field.linear_solve(
+                field.start + t, y, field.held(t), self.rule.rho.astype(h.dtype) * h, v
+            )
 
         return jax.vjp(solve, v)[1](v)[0] if self.transposed else solve(v)
 
@@ -65,12 +68,12 @@ class Preconditioner:
         return None
 
     def refresh(
-        self, rule: Coefficients, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
+        self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
     ) -> tuple[Tree, Array]:
         """Factors that suit the state y, and whether that took a factorisation."""
         return None, jnp.asarray(False)
 
-    def apply(self, rule: Coefficients, J: Jacobian, factors: Tree, eta: Array) -> Array:
+    def apply(self, J: Jacobian, factors: Tree, eta: Array) -> Array:
         """The correction for the residual η."""
         return eta
 
@@ -98,14 +101,14 @@ class _Factorised(Preconditioner):
         raise NotImplementedError
 
     def refresh(
-        self, rule: Coefficients, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
+        self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
     ) -> tuple[Tree, Array]:
         def factorise(_: Factors) -> Factors:
             direction = jnp.where(y == 0, 1, y) * irregular(y.shape, y.dtype)
             products = jax.vmap(J.times, (None, 0))(y, jnp.vstack([self.seeds(y), direction]))
             # It only preconditions, so an entry that is undefined here may be left out.
             products = finite_or_zero(products)
-            return Factors(self.invert(rule, products[:-1]), direction, products[-1])
+            return Factors(self.invert(J.rule, products[:-1]), direction, products[-1])
 
         # Tested directly: a stale, stiffer J gives tiny corrections that look like convergence.
         drift = jnp.abs(J.times(y, factors.direction) - factors.response)
@@ -126,7 +129,7 @@ class Newton(_Factorised):
     def invert(self, rule: Coefficients, products: Array) -> Array:
         return _inverse_of_shifted(jnp.kron(rule.x.T.astype(products.dtype), products))
 
-    def apply(self, rule: Coefficients, J: Jacobian, factors: Factors, eta: Array) -> Array:
+    def apply(self, J: Jacobian, factors: Factors, eta: Array) -> Array:
         return product(eta.reshape(1, -1), factors.inverse).reshape(eta.shape)
 
 
@@ -143,11 +146,11 @@ class Blended(_Factorised):
     def invert(self, rule: Coefficients, products: Array) -> Tree:
         return _inverse_of_shifted(rule.rho.astype(products.dtype) * products)
 
-    def apply(self, rule: Coefficients, J: Jacobian, factors: Tree, eta: Array) -> Array:
-        blend = product(rule.blend, eta)
-        return self.theta(rule, J, factors, blend + self.theta(rule, J, factors, eta - blend))
+    def apply(self, J: Jacobian, factors: Tree, eta: Array) -> Array:
+        blend = product(J.rule.blend, eta)
+        return self.theta(J, factors, blend + self.theta(J, factors, eta - blend))
 
-    def theta(self, rule: Coefficients, J: Jacobian, factors: Tree, rows: Array) -> Array:
+    def theta(self, J: Jacobian, factors: Tree, rows: Array) -> Array:
         """Θ = (I − ρhJ)⁻¹ times each row."""
         return product(rows, factors.inverse)
 
@@ -169,7 +172,7 @@ class BlendedOnBand(Blended):
     def invert(self, rule: Coefficients, products: Array) -> banded.LDU:
         return self.native(banded.factorise)(rule.rho.astype(products.dtype) * products)
 
-    def theta(self, rule: Coefficients, J: Jacobian, factors: Factors, rows: Array) -> Array:
+    def theta(self, J: Jacobian, factors: Factors, rows: Array) -> Array:
         return self.native(banded.substitute)(factors.inverse, rows)
 
 
@@ -180,12 +183,12 @@ class BlendedByUser(Blended):
         return jnp.zeros_like(y)
 
     def refresh(
-        self, rule: Coefficients, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
+        self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
     ) -> tuple[Tree, Array]:
         return y, jnp.asarray(False)
 
-    def theta(self, rule: Coefficients, J: Jacobian, factors: Array, rows: Array) -> Array:
-        return jax.vmap(lambda v: J.solve(factors, jnp.asarray(rule.rho, v.dtype), v))(rows)
+    def theta(self, J: Jacobian, factors: Array, rows: Array) -> Array:
+        return jax.vmap(lambda v: J.solve(factors, v))(rows)
 
 
 def _inverse_of_shifted(matrix: Array) -> Array:

@@ -24,7 +24,7 @@ class RoundOff(NamedTuple):
     floor: Array  # In each component.
     gain: Array  # How much the equation magnifies a change in γ: about h‖J‖/2.
     is_root: Array  # Whether the residual is within the floor.
-    evaluations: Array
+    trials: Array
 
 
 class _State(NamedTuple):

@@ -1,7 +1,6 @@
 """The compiled part of `solve`: set up, integrate, and shape the result."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,17 +23,12 @@ from .saving import Rows, Run
 from .solution import Solution
 
 
-class Compiled(NamedTuple):
-    solution: Solution
-    rows: Array  # How many of its rows are not padding.
-    progress: tuple[Carry, Tree] | None  # What `integrate` gave, if the solver has a `pause`.
-
-
 @compile_once
 def compiled_solve(
     problem: Problem, solver: Solver, output: Output, y0: Tree, valid: Array | bool, earlier: Tree
-) -> Compiled:
-    """`earlier` is the progress of a call that paused, or None."""
+) -> tuple[Solution, Array, Tree]:
+    """The solution, how many of its rows are not padding, and its progress if it may pause.
+    `earlier` is the progress of a call that did, or None."""
     problem, solver, start = _with_buffers(*set_up(problem, solver, y0, valid), output)
     first = start if earlier is None else earlier[0]._replace(n=start.n, interval=start.interval)
     end, kept = accelerate.integrate(problem, solver, first)
@@ -45,10 +39,8 @@ def compiled_solve(
         _progress.close_bar(end.buffers["progress"].cursor)
     run = Run(problem, solver, start, end, kept)
     rows, last = output.save.rows(run)
-    solution = _solution(run._replace(end=last), rows, output)
-    return Compiled(
-        solution, jnp.asarray(rows.filled), None if solver.pause is None else (end, kept)
-    )
+    solution = _solution(run._replace(end=last), rows, output, end.completed > first.completed)
+    return solution, jnp.asarray(rows.filled), None if solver.pause is None else (end, kept)
 
 
 def _with_buffers(
@@ -58,10 +50,8 @@ def _with_buffers(
     keep, saved = output.save.needs(problem, solver, y)
     wanted = {} if saved is None else {"save": saved}
     if output.dense_capacity is not None:
-        wanted["dense"] = (
-            empty_buffer(output.dense_capacity, y, solver.method.scheme.s),
-            EveryStep(),
-        )
+        pieces = empty_buffer(output.dense_capacity, y, solver.method.scheme.s)
+        wanted["dense"] = pieces, EveryStep()
     if output.progress:
         wanted["progress"] = Buffer(_progress.open_bar("solve"), None), _progress.ShowProgress(span)
     return (
@@ -71,7 +61,7 @@ def _with_buffers(
     )
 
 
-def _solution(run: Run, rows: Rows, output: Output) -> Solution:
+def _solution(run: Run, rows: Rows, output: Output, has_marched: Array) -> Solution:
     layout, span, end = run.problem.layout, run.problem.span, run.end
     control = lax.stop_gradient(end.control)
     ok = succeeded(control.status)
@@ -81,12 +71,13 @@ def _solution(run: Run, rows: Rows, output: Output) -> Solution:
 
     ts, offsets, ys = (column[: output.rows] for column in rows[:3])
     is_padding = jnp.arange(len(ts)) >= rows.filled
-    is_good = jnp.abs(offsets) <= jnp.abs(end.offset) + span.resolution.slack(end.offset)
+    is_good = jnp.abs(offsets) <= jnp.abs(end.offset) + span.clock.slack(end.offset)
     ys = nan_where(~ok & ~is_good & ~is_padding, ys, failure)
     if output.rows is None:
         ts, ys = jnp.where(is_padding, jnp.nan, ts), jnp.where(is_padding[:, None], jnp.nan, ys)
 
     t_fail = lax.stop_gradient(span.t0 + (end.offset - span.offset0))
+    last = end._replace(point=end.point._replace(y=y))
     return Solution(
         ts=ts.astype(layout.dtype),
         ys=layout.unflatten(ys),
@@ -95,7 +86,7 @@ def _solution(run: Run, rows: Rows, output: Output) -> Solution:
         status=control.status,
         t_fail=jnp.where(ok, jnp.inf, t_fail).astype(layout.dtype),
         stats=Stats(*control.work),
-        state=state_of(run.problem, run.solver, end._replace(point=end.point._replace(y=y))),
+        state=state_of(run.problem, run.solver, last, has_marched),
         _dense=None if output.dense_capacity is None else make_dense(run, failure),
         _was_stiff=control.stiff,
         _layout=layout,

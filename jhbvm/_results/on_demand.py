@@ -41,5 +41,5 @@ def solve_on_demand(
         if status is not None and status not in _NEWTON_MAY_HELP:
             return solution, rows
         if completed:  # Again, so as to stop at the sample and not in the middle of a period.
-            earlier = short(int(completed)).progress
+            earlier = short(int(completed))[2]
     return compiled_solve(problem, solver, output, y0, valid, earlier)[:2]

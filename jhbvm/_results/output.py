@@ -2,16 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _trees as trees
 from .._driver.problem import Problem, Solver
 from .._inputs import checks
 from .._inputs.times import Schedule, precision_of
 from .._integrate.uniform import UniformMesh
-from .._memory.clock import Resolution
+from .._memory.clock import module_for, slack
 from .._memory.delay import Delayed
 from .._memory.sampled import Sampled
 from .._trees import Tree
@@ -38,8 +36,8 @@ def check_save(save: Any, times: Schedule, origin: Any) -> tuple[Tree, Array | b
     eps = max(precision_of(ts), precision_of(origin), precision_of(times.following.t))
 
     def is_inside(t: Any, t0: Any, t1: Any) -> Any:
-        slack = Resolution(t0, eps).slack(t - t0)
-        return ((t >= t0 - slack) & (t <= t1 + slack)) | ((t <= t0 + slack) & (t >= t1 - slack))
+        near = slack(t0, eps, t - t0)
+        return ((t >= t0 - near) & (t <= t1 + near)) | ((t <= t0 + near) & (t >= t1 - near))
 
     shown = ts
     concrete = [checks.known(x) for x in (ts, span.t0, span.t1)]
@@ -47,7 +45,7 @@ def check_save(save: Any, times: Schedule, origin: Any) -> tuple[Tree, Array | b
         shown = np.asarray(concrete[0])[~is_inside(*concrete)][:3]
     message = "save has times {} outside the span from {} to {}. Drop them, or change t0 or t1."
     valid = checks.holds(is_inside, shown, span.t0, span.t1, message=message)
-    xp: Any = jnp if trees.is_traced((ts, origin)) else np
+    xp = module_for(ts, origin)
     ts = xp.asarray(ts, float)
     return AtTimes(ts, ts - xp.asarray(origin, float)), valid
 

@@ -74,7 +74,7 @@ class AtSteps(NamedTuple):
             interval, t, count = span.interval(buffer.rows.period), buffer.rows.t, buffer.cursor + 1
             final = jnp.where(run.end.control.status == 0, span.offset1, run.end.offset)
         is_final = index == count - 1
-        t1 = jnp.where(final == span.offset1, span.t1, span.resolution.origin + final)
+        t1 = jnp.where(final == span.offset1, span.t1, span.clock.origin + final)
         ts = jnp.where(is_final, t1, interval.start + t)
         offsets = jnp.where(is_final, final, interval.offset + t)
         ys = jnp.where((index == buffer.cursor)[:, None], run.end.y1[None], buffer.rows.y)

@@ -4,7 +4,6 @@ The march saves each step that contains one of the times. Afterwards a shorter s
 the start of that one, with its polynomial as the guess.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,13 +12,13 @@ from jax import Array, lax
 
 from .._driver.problem import Carry, Problem, Solver, after_jump, failing
 from .._integrate.buffers import StepsContaining, empty_buffer
+from .._integrate.period import Point
 from .._memory.base import constant
-from .._memory.clock import Interval, Place, Span, last_period, place_in
+from .._memory.clock import Interval, Place, Span
 from .._memory.delay import Delayed
 from .._method.derivative import single_step
 from .._method.equation import Field, Step
 from .._method.polynomial import Piece, evaluate, truncate
-from .._method.step import Method
 from .._status import succeeded, work
 from .._trees import Tree
 from .saving import Rows, Run
@@ -51,12 +50,9 @@ class AtTimes(NamedTuple):
     def rows(self, run: Run) -> tuple[Rows, Carry]:
         if len(self.ts) == 0:
             return Rows(self.ts, self.offsets, run.end.y1[None][:0], 0), run.end
-        targets, point = self._targets(run), lax.stop_gradient(run.end.point)
-        tolerable = run.solver.mesh.tolerable(point._replace(y=point.peak))
-        reach = functools.partial(_reach_all, run.solver.method)
-        ys, statuses, spent = run.solver.method.tuning.native(reach)(
-            run.problem, tolerable, targets
-        )
+        targets, peak = self._targets(run), run.end.point.peak
+        reach_all = run.solver.method.tuning.native(_reach_all)
+        ys, statuses, spent = reach_all(run.problem, run.solver, Point(peak, peak, peak), targets)
         end = _with_outcomes(run.end, targets, statuses, spent)
         return Rows(self.ts, self.offsets, ys, len(ys)), end
 
@@ -68,10 +64,9 @@ class AtTimes(NamedTuple):
     def _places(span: Span, offsets: Array) -> Place:
         """A sample ends its period, and round-off outside the span is the span's end."""
         span, offsets = lax.stop_gradient((span, offsets))
-        n = last_period(jnp, span.clock, span.resolution, span.begin.n, offsets)
-        n = jnp.minimum(n.astype(int), span.end.n)
-        place = place_in(jnp, span.clock, span.resolution, n, offsets, 1)
-        most = jnp.where(n == span.end.n, span.end.fraction, 1)
+        n = span.clock.last_period(span.begin.n, offsets)
+        place = span.clock.place(jnp.minimum(n.astype(int), span.end.n), offsets, 1)
+        most = jnp.where(place.n == span.end.n, span.end.fraction, 1)
         return place._replace(fraction=jnp.minimum(place.fraction, most))
 
     def _targets(self, run: Run) -> _Target:
@@ -92,17 +87,17 @@ class AtTimes(NamedTuple):
         return _Target(self.offsets, place, interval, pieces, z, reached=rank < buffer.cursor)
 
 
-def _reach_all(method: Method, problem: Problem, tolerable: Array, targets: _Target) -> Tree:
+def _reach_all(problem: Problem, solver: Solver, largest: Point, targets: _Target) -> Tree:
     def reach(total: Array, target: _Target) -> tuple[Array, Tree]:
-        y, status, spent = _reach(method, problem, tolerable, target)
+        y, status, spent = _reach(problem, solver, largest, target)
         return total + spent, (y, status)
 
     spent, (ys, statuses) = lax.scan(reach, work(), targets)
     return ys, statuses, spent
 
 
-def _reach(method: Method, problem: Problem, tolerable: Array, target: _Target) -> Tree:
-    piece, interval = target.piece, target.interval
+def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) -> Tree:
+    method, piece, interval = solver.method, target.piece, target.interval
     t = target.offset - interval.offset
     if isinstance(problem.memory, Delayed):  # Its z is only as good as the polynomial.
         y, status, spent = evaluate(piece, t), jnp.zeros((), int), work()
@@ -110,7 +105,9 @@ def _reach(method: Method, problem: Problem, tolerable: Array, target: _Target) 
         field = Field(problem.f, problem.linear_solve, interval.start, constant(target.z))
         step = Step(field, piece.t, piece.y, t - piece.t)
         guess = truncate(method.rule, piece.gamma, step.h / jnp.where(piece.h == 0, 1, piece.h))
-        y, solved = single_step(method, step, guess, tolerable, target.reached)
+        y, solved = single_step(
+            method, step, solver.mesh.accuracy(step, largest), guess, target.reached
+        )
         status, spent = jnp.where(target.reached, solved.status, 0), solved.work
     on_sample = target.reached & target.place.on_sample
     return after_jump(problem, target.place.n + 1, interval.stop, y, on_sample), status, spent

@@ -12,6 +12,7 @@ from .. import _trees as trees
 from .._inputs import checks
 from .._inputs.state import State
 from .._layout import Layout
+from .._memory.clock import Span
 from .._status import Stats, Status
 from .._trees import Tree
 from .dense import Dense, interpolate, is_inside
@@ -63,8 +64,8 @@ class Solution:
     state: State = dataclasses.field(repr=False)
     _dense: Dense | None = dataclasses.field(repr=False)
     _was_stiff: Array = dataclasses.field(repr=False)
-    _layout: Layout = dataclasses.field(repr=False, metadata={"static": True})
-    _settings: Settings = dataclasses.field(repr=False, metadata={"static": True})
+    _layout: Layout = trees.static(repr=False)
+    _settings: Settings = trees.static(repr=False)
 
     @property
     def message(self) -> str:
@@ -111,15 +112,15 @@ class Solution:
             return jax.vmap(lambda member: member.evaluate(t))(self)
         ts = checks.reals(t, "t")
         if not trees.is_traced((ts, self._dense)):
-            _require_inside(self._dense, np.ravel(ts))
+            _require_inside(self._dense.span, np.ravel(ts))
         flat = interpolate(self._dense, jnp.ravel(ts))
         return self._layout.unflatten(flat.reshape(*ts.shape, self._layout.size))
 
 
-def _require_inside(dense: Dense, ts: np.ndarray) -> None:
-    outside = ts[
-        ~np.asarray(is_inside(dense, jnp.asarray(ts, float) - dense.origin, dense.offset1))
-    ]
-    if outside.size:
-        span = [float(dense.origin + offset) for offset in (dense.offset0, dense.offset1)]
-        raise ValueError(f"t = {outside[0]} is outside the span {span}. Solve over a longer one.")
+def _require_inside(span: Span, ts: np.ndarray) -> None:
+    inside = np.asarray(is_inside(span, jnp.asarray(ts, float) - span.clock.origin, span.offset1))
+    if not inside.all():
+        ends = [float(span.t0), float(span.t1)]
+        raise ValueError(
+            f"t = {ts[~inside][0]} is outside the span {ends}. Solve over a longer one."
+        )

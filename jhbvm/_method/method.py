@@ -1,0 +1,57 @@
+"""How a step is to be solved."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+from jax import Array
+
+from .._inspect.closure import Closure
+from .._trees import Tree
+from .coefficients import Coefficients, Scheme, coefficients
+from .equation import Equation
+from .iteration import DivergenceTest, Iteration, fixed_point
+from .preconditioners import Preconditioner
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """The places where an accelerator may put something faster, with the same results."""
+
+    def trace(self, fn: Callable[..., Tree], *examples: Tree) -> Closure:
+        return Closure.of(fn, *examples)
+
+    def native(self, fn: Callable[..., Tree]) -> Callable[..., Tree]:
+        """For a function with loops, which closes over no tracer."""
+        return fn
+
+    def prepare(self, equation: Equation) -> Equation:
+        """For an equation that is about to be iterated on."""
+        return equation
+
+    def fixed_point(self, equation: Equation, guess: Array) -> Iteration:
+        return fixed_point(equation, guess)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """HBVM(k,s), with its choice of iteration made."""
+
+    scheme: Scheme
+    iteration: str  # As it was asked for.
+    preconditioner: Preconditioner
+    tuning: Tuning
+    has_newton: bool = True  # If not, a step fails where fixed-point iteration is slow.
+    patient: bool = False  # For a step that is known to have a solution, and cannot be shortened.
+
+    @property
+    def rule(self) -> Coefficients:
+        return coefficients(self.scheme)
+
+    @property
+    def tries_fixed_point(self) -> bool:
+        return self.iteration in ("auto", "fixed_point")
+
+    def divergence_test(self, usual: DivergenceTest) -> DivergenceTest:
+        return DivergenceTest(usual.rate**0.5, 100 * usual.headroom) if self.patient else usual

@@ -1,0 +1,182 @@
+"""Each accelerator applies where it should, and nothing depends on one."""
+
+import ast
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import jaxprs_in_params
+
+from jhbvm import HBVM, Adaptive, Uniform, _accelerate, solve
+from jhbvm._accelerate.fixed_point import by_halves
+from jhbvm._inspect.closure import body_of
+from jhbvm._method.coefficients import Scheme, coefficients
+from jhbvm._method.equation import Equation, residual
+
+from .problems import ROOT, close, growth
+
+FUSED = "xla_cpu_small_call"
+NUMERICS = ["_autodiff", "_inspect", "_method", "_integrate", "_memory", "_driver"]
+
+
+def pendulum(t, y, z, a):
+    return jnp.array([y[1], a * z[1] - jnp.sin(y[0])])
+
+
+def final(a, mesh=Uniform(7), f=pendulum):  # noqa: B008
+    return solve(f, [1.0, 0.0], 3.0, a, method=HBVM(5, 5), mesh=mesh).y1[0]
+
+
+def lowered(fn, *args):
+    return jax.jit(lambda *args: fn(*args)).lower(*args).as_text()
+
+
+def loops_outside_fused_calls(text):
+    """Counts the `while`s that `main` reaches without going through a marked call."""
+    parts = re.split(r"func\.func \w+ @\"?([^(\"]+)\"?\(", text)
+    bodies = dict(zip(parts[1::2], parts[2::2], strict=True))
+
+    def count(name):
+        lines = [line for line in bodies[name].splitlines() if FUSED not in line]
+        called = re.findall(r"call @\"?([^(\"]+)\"?\(", "\n".join(lines))
+        return sum("stablehlo.while" in line for line in lines) + sum(map(count, called))
+
+    return count("main")
+
+
+@pytest.mark.parametrize("mesh", [Uniform(7), Adaptive()], ids=["uniform", "adaptive"])
+def test_every_step_is_inside_a_fused_call(accelerated, mesh):
+    def run(a):
+        return final(a, mesh)
+
+    assert loops_outside_fused_calls(lowered(run, 0.1)) == 0
+    assert loops_outside_fused_calls(lowered(jax.vmap(run), np.ones(3))) == 0
+    # What is left is the scan over periods, forwards and backwards.
+    assert loops_outside_fused_calls(lowered(jax.grad(run), 0.1)) == 2
+
+
+def test_small_products_and_updates_in_f_are_fused_too(accelerated):
+    def f(t, y, z, a):
+        return (jnp.array([[0, 1.0], [-1, 0]]) @ y).at[1].add(a * z[1])
+
+    assert loops_outside_fused_calls(lowered(lambda a: final(a, f=f), 0.1)) == 0
+
+
+def test_xla_keeps_the_fused_call(accelerated):
+    entry = jax.jit(lambda a: final(a)).lower(0.1).compile().as_text().split("ENTRY")[1]
+    assert re.search(rf"call\(.*jhbvm_fused.*{FUSED}", entry) and " while(" not in entry
+
+
+def test_a_batch_of_small_systems_has_its_members_on_the_last_axis(accelerated):
+    text = lowered(jax.vmap(final), np.ones(128))
+    shapes = re.findall(r"stablehlo\.sine .*tensor<([\dx]+)xf64>", text)
+    assert "5x64" in shapes and not [shape for shape in shapes if shape.startswith("64x")]
+    assert loops_outside_fused_calls(text) == 0
+
+
+@pytest.mark.parametrize("reason", ["environment", "newer_jax"])
+def test_the_plain_path(monkeypatch, reason):
+    if reason == "environment":
+        monkeypatch.setenv("JHBVM_ACCELERATORS", "0")
+    else:
+        monkeypatch.setattr(_accelerate, "_NEWEST_TESTED_JAX", (0, 9))
+    text = lowered(final, 0.1)
+    assert FUSED not in text and loops_outside_fused_calls(text) > 0
+    assert "native" not in str(jax.make_jaxpr(lambda a: final(a))(0.1))
+
+
+def test_a_uniform_solve_is_a_scan_of_steps_in_a_scan_of_periods():
+    def nests(traced, outer):
+        for equation in body_of(traced).eqns:
+            name = equation.primitive.name
+            own = {"scan": [equation.params.get("length")], "while": [name]}.get(name, [])
+            yield outer + own
+            for inner in jaxprs_in_params(equation.params):
+                yield from nests(inner, outer + own)
+
+    found = list(nests(jax.make_jaxpr(lambda a: final(a))(0.1), []))
+    # Periods, steps, and then a loop for an early exit around a `fori_loop` of two iterations.
+    assert [4, 7, "while", 2] in found and [4, 7, "while", "while", 2] in found
+    assert all(nest[:2] == [4, 7] for nest in found if "while" in nest)
+
+
+@pytest.mark.parametrize("first_half", [None, 0, 1])
+@pytest.mark.parametrize("k", [4, 9])
+def test_the_rearranged_iteration_finds_a_zero_of_the_residual(k, first_half):
+    def f(stages):
+        return jnp.hstack([stages[:, 2:] ** 3, -jnp.sin(stages[:, :2])])
+
+    forcing = np.random.default_rng(0).normal(size=(3, 4))
+    y, h = jnp.array([[0.3, -1, 0.5, 0.2]]), jnp.asarray(0.1)
+    equation = Equation(coefficients(Scheme(k, 3, "gauss")), f, y, h, jnp.asarray(forcing))
+
+    @jax.jit
+    def solution():
+        iteration = by_halves(equation, jnp.zeros((3, 4)), first_half)
+        blocks = jax.lax.fori_loop(0, 30, lambda _, x: iteration.update(x), iteration.start)
+        return iteration.gamma(blocks)
+
+    assert np.abs(residual(equation, solution())).max() < 1e-14
+
+
+def _stiffening(t, y, z, late):
+    return jnp.where(t > 3, late, -1.0) * y + z / 2 + 0.1 * jnp.sin(3 * t * y)
+
+
+def test_an_eager_call_compiles_newton_only_when_a_step_needs_it(accelerated):
+    traces = []
+
+    def f(t, y, z, a):
+        traces.append(None)
+        return a * y + z / 2
+
+    for rate, programs in [(-1.0, 1), (-2.0, 1), (-300.0, 2), (-1.0, 2)]:
+        sol = solve(f, 1.0, 2.0, rate)
+        close(sol.y1, growth(1.0, rate) ** 2)
+        assert len(traces) == programs and (sol.stats.factorisations > 0) == (rate == -300)
+
+
+@pytest.mark.parametrize("mesh", [Uniform(4), Adaptive()], ids=["uniform", "adaptive"])
+def test_parts_equal_the_whole_when_newton_is_first_needed_midway(mesh):
+    def run(y0, t1):
+        return solve(_stiffening, y0, t1, -200.0, mesh=mesh, save="end")
+
+    whole, sol = run(1.0, 7.0), run(1.0, 1.0)
+    for t1 in (2.0, 5.0, 7.0):
+        sol = run(sol.state, t1)
+    assert sol.y1 == whole.y1 and whole.stats.factorisations > 0
+
+
+def test_rows_and_derivatives_are_whole_when_newton_is_first_needed_midway():
+    def rows(late):
+        options = {"mesh": Uniform(4), "save": [0.3, 2.5, 3.0, 4.2], "dense": True}
+        sol = solve(_stiffening, 1.0, 5.0, late, **options)
+        values = jnp.append(sol.ys, sol.evaluate(jnp.array([1.1, 4.6])))
+        return values.sum(), (values, sol.stats.steps)
+
+    eager, traced = (x(jax.grad(rows, has_aux=True))(-200.0) for x in (lambda fn: fn, jax.jit))
+    for actual, expected in zip(*map(jax.tree.leaves, (eager, traced)), strict=True):
+        close(actual, expected, 1e-12)
+
+
+def _imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            module = getattr(node, "module", None) or ""
+            yield from (f"{module}.{alias.name}".strip(".") for alias in node.names)
+
+
+def test_each_room_of_the_numerics_imports_only_from_those_before_it():
+    rooms = [*NUMERICS, "_accelerate", "_inputs", "_results", "_analysis", "_fitting"]
+    for i, room in enumerate(rooms):
+        paths = list((ROOT / "jhbvm" / room).glob("*.py"))
+        used = {name.split(".")[0] for path in paths for name in _imports(path)}
+        assert paths and not used & set(rooms[i + 1 :]), room
+
+
+def test_no_private_or_deprecated_interface_of_jax_is_used():
+    banned = r"jax\._(?!_version)|jaxlib|\bprimitive_batchers|\.jaxpr\.jaxpr"
+    for path in (ROOT / "jhbvm").rglob("*.py"):
+        assert not re.search(banned, path.read_text()), path

@@ -1,0 +1,101 @@
+"""A derivative is that of the very steps that the forward pass took."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jhbvm import HBVM, Adaptive, Status, reference, solve
+from jhbvm._inputs import mesh as mesh_inputs
+from jhbvm._integrate import record
+
+from .problems import close, linear
+
+
+def _staircase(t, y, z, a):
+    return a * jnp.floor(20 * t) / 400
+
+
+@pytest.mark.parametrize("checkpoint", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_rounding_decides_whether_the_steps_run_out(checkpoint):
+    """A second run of error control could stop short here, and leave out part of the gradient."""
+
+    def final(a):
+        sol = solve(_staircase, 1.0, 1.0, a, mesh=Adaptive(max_steps=700), checkpoint=checkpoint)
+        return sol.y1, sol.ok
+
+    run, heights = jax.jit(jax.value_and_grad(final, has_aux=True)), np.arange(50, 130) / 100
+    ys, ok, slopes = np.array([jax.tree.leaves(run(a)) for a in heights], float).T
+    ok = ok.astype(bool)
+    assert ok.sum() >= 10 and np.isnan(slopes[~ok]).all()
+    # Error control misses some of the twenty jumps. On any one mesh, though, y is linear in a.
+    close(slopes[ok], np.full(ok.sum(), 0.02375), 2e-3)
+    close(slopes[ok], (ys[ok] - 1) / heights[ok], 1e-12)
+
+
+def _oscillator(t, y, z, a):
+    return jnp.array([y[1], a * (1 - y[0] ** 2) * y[1] - y[0] + z[0] / 4])
+
+
+@pytest.mark.parametrize(
+    ("derivative", "checkpoint"),
+    [(jax.jacrev, False), (jax.jacrev, True), (jax.jacfwd, False)],
+)
+def test_on_a_coarse_mesh_it_is_the_derivative_of_the_reference_on_that_mesh(
+    derivative, checkpoint
+):
+    """The error is about 1e-5, so any other mesh would differ by far more than round-off."""
+    y0, rule = np.array([2.0, 0.0]), reference.coefficients(2, 2)
+
+    def run(a):
+        options = {"method": HBVM(2, 2), "mesh": Adaptive(1e-4, 1e-4, max_steps=200)}
+        sol = solve(_oscillator, y0, 3.0, a, save="steps", checkpoint=checkpoint, **options)
+        return sol.y1, sol
+
+    slope, sol = jax.jit(derivative(run, has_aux=True))(4.0)
+    ts = np.asarray(sol.ts)[: sol.stats.steps + 1]
+
+    def by_reference(a):
+        def advance(carry, ends):
+            y, z = carry[0], jnp.where(ends[0] % 1 == 0, *carry)
+            return (reference.step(_oscillator, ends[0], y, z, ends[1] - ends[0], a, rule, 8), z), 0
+
+        return lax.scan(advance, (y0, y0), np.stack([ts[:-1], ts[1:]], 1))[0][0]
+
+    assert sol.stats.rejected > 0 and sol.stats.steps > 40
+    close(sol.y1, by_reference(4.0), 1e-13)
+    close(slope, jax.jacfwd(by_reference)(4.0), 1e-11)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_record_keeps_small_counts_and_shortens_long_steps_little(dtype):
+    parts = np.concatenate([np.arange(1, 65), np.ceil(np.geomspace(65, 1e37, 500))]).astype(dtype)
+    ends = record.end_of_step(record.encode(parts), dtype(0), dtype(1))
+    close(ends[:64], 1 / parts[:64], 1e-7)
+    assert (ends * parts <= 1 + 1e-6).all() and (ends * parts > 0.96).all()
+
+
+def test_a_record_that_is_full_fails_the_derivative_and_not_the_value(monkeypatch):
+    monkeypatch.setattr(mesh_inputs, "_MOST_RECORDED", 0)
+
+    def final(b):
+        options = {"method": HBVM(1, 1), "mesh": Adaptive(1e-11, max_steps=10**5), "throw": False}
+        sol = solve(linear, 1.0, 1.0, {"a": -20.0, "b": b}, **options)
+        return sol.y1, sol
+
+    slope, sol = jax.grad(final, has_aux=True)(10.0)
+    assert sol.status == Status.RECORD_FULL and np.isnan(slope) and "record" in sol.message
+    close(final(10.0)[0], 0.5 + 0.5 * np.exp(-20))
+
+
+def test_a_huge_max_steps_reserves_a_bounded_record():
+    def final(b):
+        return solve(linear, 1.0, 100.0, {"a": -1.0, "b": b}, mesh=Adaptive(max_steps=10**9)).y1
+
+    traced = jax.make_jaxpr(jax.grad(final))(0.5)
+    shapes = re.findall(r"u16\[([\d,]+)\]", str(traced))
+    sizes = [np.prod([int(n) for n in shape.split(",")]) for shape in shapes]
+    assert 100 * 4096 < max(sizes) <= 2**27
