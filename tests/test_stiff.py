@@ -181,3 +181,18 @@ def test_a_large_system_needs_no_dense_matrix():
     assert compiled.memory_analysis().temp_size_in_bytes < 4000 * masses
     rate = 2 * np.sin(np.pi / 8)
     close(compiled(1.0), [np.cos(rate), -np.sin(rate) * rate / 2])
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_derivatives_where_every_component_mixes_fast_and_slow_modes(derivative):
+    """Rounding in f is then a million times ε, and no iteration can go below it."""
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+    rates = np.array([-1.0, -2e2, -3e5, -1e8])
+
+    def final(y0):
+        def f(t, y, z, args):
+            return turn @ (rates * (turn.T @ y)) + z / 2
+
+        return solve(f, y0, 2.0, method=HBVM(5, 5, quadrature="radau"), mesh=Uniform(8)).y1
+
+    close(derivative(final)(np.ones(4)), turn @ np.diag(growth(1.0, rates) ** 2) @ turn.T, 1e-7)

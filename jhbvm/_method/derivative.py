@@ -20,6 +20,7 @@ from .._status import succeeded
 from .._trees import Tree
 from .coefficients import Scheme, coefficients, transposed
 from .equation import Equation, Step, equation_of, increment, residual
+from .iteration import STALL
 from .linalg import eps_of, inverse, product, size_of, tiny_of, unrolled_product
 from .method import Method
 from .newton import Accuracy, newton, nothing_to_reuse
@@ -98,7 +99,7 @@ def solve_linearised(
 
 def _solve_directly(equation: Equation) -> Array:
     """By Newton's method with the exact matrix. One iteration solves it, and the others make up for
-    bad scaling. NaN if they leave fewer than three quarters of the digits, in norm."""
+    bad scaling. NaN unless the corrections are then down to round-off."""
     (s, k), size = equation.rule.projection.shape, equation.y.size
     # ∂η_a/∂γ_b = δ_ab − h Σ_i (𝒫ᵀΩ)_ai ℐ_ib J_i, with the Jacobian J_i at each node.
     weights = np.einsum("ai,ib->bai", equation.rule.projection, equation.rule.integrals)
@@ -106,15 +107,21 @@ def _solve_directly(equation: Equation) -> Array:
     columns = lax.map(lambda seed: equation.f(jnp.broadcast_to(seed, (k, size))), seeds)
     blocks = unrolled_product(weights.reshape(-1, k), columns.transpose(1, 0, 2).reshape(k, -1))
     matrix = blocks.reshape(s, s, size, size).transpose(0, 2, 1, 3).reshape(s * size, -1)
-    for_rows = inverse(jnp.eye(s * size, dtype=matrix.dtype) - equation.h * matrix)
+    matrix = jnp.eye(s * size, dtype=matrix.dtype) - equation.h * matrix
+    for_rows, zero = inverse(matrix), jnp.zeros((1, s * size), matrix.dtype)
 
     def refine(_: Array, latest: tuple[Array, Array]) -> tuple[Array, Array]:
-        correction = product(residual(equation, latest[0]).reshape(1, -1), for_rows)
-        return latest[0] - correction.reshape(s, size), jnp.max(jnp.abs(correction))
+        correction = product(
+            residual(equation, latest[0].reshape(s, size)).reshape(1, -1), for_rows
+        )
+        return latest[0] - correction, jnp.max(jnp.abs(correction))
 
-    start = jnp.zeros((s, size), matrix.dtype), jnp.zeros((), matrix.dtype)
-    gamma, correction = lax.fori_loop(0, _REFINEMENTS, refine, start)
-    return jnp.where(correction <= eps_of(gamma) ** 0.75 * jnp.max(jnp.abs(gamma)), gamma, jnp.nan)
+    gamma, correction = lax.fori_loop(0, _REFINEMENTS, refine, (zero, zero[0, 0]))
+    eps, norm = eps_of(gamma), jnp.max(jnp.abs(gamma))
+    # Skeel's bound on what rounding in the residual does to the solution.
+    floor = eps * jnp.max(product(product(jnp.abs(gamma), jnp.abs(matrix)), jnp.abs(for_rows)))
+    allowed = jnp.minimum(STALL * floor + eps**0.75 * norm, eps**0.25 * norm)
+    return jnp.where(correction <= allowed, gamma, jnp.nan).reshape(s, size)
 
 
 def single_step(
