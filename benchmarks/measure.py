@@ -16,7 +16,6 @@ from .solvers import Family
 from .workloads import Workload, reference
 
 _LEAST_ROUNDS = 3
-_cheapest: dict[Any, Any] = {}
 
 
 class Entry(NamedTuple):
@@ -34,11 +33,10 @@ def error_of(work: Workload, family: Family, setting: Any) -> float:
 
 
 def cheapest(work: Workload, family: Family) -> tuple[Any, float] | None:
-    """The answer is kept, because `Uniform` compiles for each number of steps."""
-    if (work, family.name) not in _cheapest:
-        tried = ((setting, error_of(work, family, setting)) for setting in family.settings)
-        _cheapest[work, family.name] = next((x for x in tried if x[1] <= work.error), None)
-    return _cheapest[work, family.name]
+    for setting in family.settings:
+        if (error := error_of(work, family, setting)) <= work.error:
+            return setting, error
+    return None
 
 
 def compiled(name: str, fn: Callable[..., Any], *args: Any, error: float = np.nan) -> Entry:

@@ -18,7 +18,7 @@ from ._inputs.problem import check_problem
 from ._inputs.state import State, check_state, require_finite, start_of
 from ._inputs.times import Schedule, schedule
 from ._results.on_demand import solve_on_demand
-from ._results.output import check_save, output_for, periods_for_eager_call, power_of_two
+from ._results.output import check_save, output_for, power_of_two, with_longer_scans
 from ._results.solution import Solution
 
 # An eager call first tries room for this many adaptive steps, and runs again if they were too few.
@@ -81,13 +81,13 @@ def solve(
     save, is_in_span = check_save(save, times, start.origin)
     y0 = dataclasses.replace(y0, bookmark=None) if isinstance(y0, State) else y
     is_eager = not trees.is_traced((problem, solver, y0, save, jax.lax.stop_gradient(0.0)))
+    solver = dataclasses.replace(solver, checkpoint=bool(checkpoint))
     max_periods = getattr(memory, "max_periods", None)
 
     def run(capacity: int, is_eager: bool) -> tuple[Solution, Array]:
         output = output_for(problem, solver, times, save, capacity if dense else None, capacity)
         output = output._replace(progress=bool(progress), max_periods=max_periods)
-        periods = periods_for_eager_call(problem, solver, output) if is_eager else solver.periods
-        scanning = dataclasses.replace(solver, periods=periods, checkpoint=bool(checkpoint))
+        scanning = with_longer_scans(problem, solver, output) if is_eager else solver
         return solve_on_demand(problem, scanning, output, y0, valid & is_in_span)
 
     saves_steps = isinstance(save, str) and save == "steps"

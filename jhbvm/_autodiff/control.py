@@ -13,13 +13,17 @@ from jax import Array, lax
 from .. import _trees as trees
 from .._trees import Tree
 
+# XLA compiles a branch faster than a loop, but copies what passes through it. In bytes:
+_MOST_COPIED = 2**14
+
 
 def only_if(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`change(value)` if `condition`, else `value`. A batch skips it if no member needs it."""
-    is_needed, is_left_out = _poll(condition)
-    return lax.cond(
-        is_needed, lambda x: trees.choose(is_left_out, x, change(x)), lambda x: x, value
-    )
+    if sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(value)) > _MOST_COPIED:
+        no = jnp.asarray(False)
+        return lax.while_loop(lambda c: c[0], lambda c: (no, change(c[1])), (condition, value))[1]
+    needed, left_out = _poll(condition)
+    return lax.cond(needed, lambda x: trees.choose(left_out, x, change(x)), lambda x: x, value)
 
 
 def any_member(flag: Array) -> Array:

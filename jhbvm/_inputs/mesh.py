@@ -82,9 +82,8 @@ def check_mesh(
     """The mesh, and whether what is traced in it is valid. `flat_tolerances` completes it."""
     if isinstance(mesh, Uniform):
         most = int(1 / (_LEAST_STEP * jnp.finfo(jnp.result_type(float)).eps))
-        return UniformMesh(
-            checks.integer(mesh.steps, "Without jax_enable_x64, steps", 1, most)
-        ), True
+        steps = checks.integer(mesh.steps, "Without jax_enable_x64, steps", 1, most)
+        return UniformMesh(np.asarray(steps, float), longest_replay=steps), True
     rtol, atol = _DEFAULT_TOLERANCES[layout.dtype.name]
     rtol = rtol if mesh.rtol is None else checks.reals(mesh.rtol, "rtol", 0)
     atol = atol if mesh.atol is None else as_arrays(mesh.atol, "atol")

@@ -13,17 +13,18 @@ from .._method.method import Method
 from .._method.newton import Accuracy
 from .._method.step import accuracy_for
 from .._status import succeeded
-from .._trees import Tree
+from .._trees import Tree, static
 from .period import March, Period, Point, WarmStart, advance, solve_next
 
 # A decayed component may still be computed from terms of its old size, with their rounding.
 _ROUNDING_OF_PEAK = 16
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class UniformMesh:
-    steps: int
+    steps: Any  # A float, and traced, so that one program can serve several counts.
+    longest_replay: int = static()  # The length of the scan, which is at least that.
 
     def cross(self, method: Method, period: Period, start: March) -> March:
         """A march that covers only part of the period, or that fails, idles through the rest."""
@@ -40,7 +41,7 @@ class UniformMesh:
             ), None
 
         carry = start, WarmStart.at_sample(method, start.point.y)
-        return lax.scan(take_step, carry, length=self.steps)[0][0]
+        return lax.scan(take_step, carry, length=self.longest_replay)[0][0]
 
     def point_after(self, period: Period, fraction: Array, i: Array, record: Any) -> Array:
         """The end of the i-th step of a march. Only the last is cut short."""
@@ -61,10 +62,6 @@ class UniformMesh:
 
     def for_derivatives(self, moving: Any) -> "UniformMesh":
         return self
-
-    @property
-    def longest_replay(self) -> int:
-        return self.steps
 
 
 def _rounded_up(x: Array) -> Array:

@@ -1,5 +1,6 @@
 """What a solve is to return, and how much room that takes: the shapes that it is compiled for."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._trees import Tree
 from .saving import AtSamples, AtSteps, End
 from .saving_times import AtTimes
 
-# Idle periods are so cheap for a small state that an eager call scans some, to reuse compiled code.
+# For a state up to this size, idle periods and steps cost next to nothing.
 _SMALL_STATE, _LEAST_SCANNED = 256, 64
 
 
@@ -79,13 +80,19 @@ def _require_room(values: int) -> None:
         )
 
 
-def periods_for_eager_call(problem: Problem, solver: Solver, output: Output) -> int:
+def with_longer_scans(problem: Problem, solver: Solver, output: Output) -> Solver:
+    """For an eager call: longer scans, so that the same compiled code serves other counts."""
     is_whole = problem.span.end.n - problem.span.begin.n < solver.periods
     is_fixed = isinstance(output.save, End | AtTimes) and output.dense_capacity is None
-    is_small = isinstance(problem.memory, Sampled) and problem.layout.size <= _SMALL_STATE
-    if is_whole and is_fixed and is_small:
-        return min(max(_LEAST_SCANNED, power_of_two(solver.periods)), checks.MAX_COUNT)
-    return solver.periods
+    mesh, periods = solver.mesh, solver.periods
+    if problem.layout.size > _SMALL_STATE:
+        return solver
+    if is_whole and is_fixed and isinstance(problem.memory, Sampled):
+        periods = min(max(_LEAST_SCANNED, power_of_two(periods)), checks.MAX_COUNT)
+    if isinstance(mesh, UniformMesh):
+        longest = min(power_of_two(mesh.longest_replay), checks.MAX_COUNT)
+        mesh = dataclasses.replace(mesh, longest_replay=longest)
+    return dataclasses.replace(solver, mesh=mesh, periods=periods)
 
 
 def power_of_two(count: int) -> int:

@@ -66,8 +66,8 @@ class AtSteps(NamedTuple):
                 mesh.steps_before(span.begin.fraction),
                 mesh.steps_to(span.end.fraction),
             )
-            count = (span.end.n - span.begin.n) * mesh.steps + in_last - skipped + 1
-            period, step = jnp.divmod(index + skipped, mesh.steps)
+            count = (span.end.n - span.begin.n) * mesh.steps.astype(int) + in_last - skipped + 1
+            period, step = jnp.divmod(index + skipped, mesh.steps.astype(int))
             interval, final = span.interval(period), span.offset1
             t = step.astype(float) / mesh.steps * interval.length
         else:
