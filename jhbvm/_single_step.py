@@ -64,10 +64,8 @@ def _step(f: Any, args: Any, layout: Layout, how: Tree, data: Tree) -> tuple[Tre
     z = jax.tree.map(jnp.asarray, z)
     field = Field(*flat_field(method, f, linear_solve, args, layout, z), start=t, held=constant(z))
     problem, method = Step(field, jnp.zeros_like(t), y, h), suited_to(method, field.f, y.size)
-    guess, advance = (
-        jnp.zeros((method.scheme.s, y.size), y.dtype),
-        method.tuning.native(single_step),
-    )
+    guess = jnp.zeros((method.scheme.s, y.size), y.dtype)
+    advance = method.tuning.native(single_step)
     following, solved = advance(method, problem, accuracy_for(problem), guess, jnp.asarray(True))
     info = StepInfo(succeeded(solved.status), solved.status, Stats(*solved.work).iterations)
     return layout.unflatten(nan_where(~info.ok, following, problem)), info

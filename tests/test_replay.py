@@ -99,3 +99,16 @@ def test_a_huge_max_steps_reserves_a_bounded_record():
     shapes = re.findall(r"u16\[([\d,]+)\]", str(traced))
     sizes = [np.prod([int(n) for n in shape.split(",")]) for shape in shapes]
     assert 100 * 4096 < max(sizes) <= 2**27
+
+
+def test_checkpoints_do_not_run_error_control_again():
+    """Only its choice of the next step takes a power that is not whole."""
+
+    def controllers(checkpoint):
+        def final(b):
+            options = {"method": HBVM(2, 2), "checkpoint": checkpoint}
+            return solve(linear, 1.0, 8.0, {"a": -1.0, "b": b}, **options).y1
+
+        return jax.jit(jax.grad(final)).lower(0.5).compile().as_text().count(" power(")
+
+    assert controllers(True) == controllers(False) > 0

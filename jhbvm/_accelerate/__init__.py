@@ -88,7 +88,6 @@ def _by_fixed_point(problem: Problem, solver: Solver, start: Carry) -> tuple[Tre
 def _suits_groups(problem: Problem, solver: Solver) -> bool:
     """Members of a batch can share vector instructions only if they take the same steps."""
     is_alike = isinstance(solver.mesh, UniformMesh) and not problem.advanced
-    is_small = (
-        problem.layout.size <= _MOST_GROUPED_SIZE and solver.method.scheme.k <= _MOST_GROUPED_K
-    )
+    size, k = problem.layout.size, solver.method.scheme.k
+    is_small = size <= _MOST_GROUPED_SIZE and k <= _MOST_GROUPED_K
     return is_alike and is_small and solver.method.tries_fixed_point

@@ -45,14 +45,15 @@ def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, di
 def _cross_period(problem: Problem, solver: Solver, carry: Carry, row: Tree) -> tuple[Carry, Tree]:
     span, n, is_ok = problem.span, carry.n, succeeded(carry.control.status)
     most = solver.periods if solver.pause is None else solver.pause
-    wanted = (
-        is_ok & (n <= span.end.n) & (n - span.begin.n == carry.completed) & (carry.completed < most)
-    )
+    is_next = (n - span.begin.n == carry.completed) & (carry.completed < most)
+    wanted = is_ok & is_next & (n <= span.end.n)
     # An advanced reading waits for its period, which this solve may never enter.
     may_sample = is_ok if solver.sample_at_end and not problem.advanced else wanted
     carry = _take_sample(problem, solver, carry, may_sample & carry.due)
     period = period_of(problem, carry)
     carry = _march(problem, solver, carry, period, wanted)
+    if solver.checkpoint:  # The point may then come from a replay, which has no status of its own.
+        carry = failing(carry, ~jnp.all(jnp.isfinite(carry.point.y)), Status.NON_FINITE)
     arrived = wanted & succeeded(carry.control.status)
     carry = _arrive(problem, carry, period, arrived & ((n < span.end.n) | span.end.on_sample))
     kept = {name: {"y": carry.y1, "z": carry.held.z}[name] for name in solver.keep}

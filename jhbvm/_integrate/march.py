@@ -46,6 +46,7 @@ def march(method: Method, mesh: Mesh, period: Period, start: March, checkpoint: 
     def jvp(args: Tree, moving: Tree) -> tuple[March, March]:
         (mesh, period, start), (_, dperiod, dstart) = args, moving
         end = cross(mesh.for_derivatives(dperiod.field), period, start)
+        # Uniform steps need no record, so for them a second forward pass is as good as a replay.
         is_replayed = checkpoint and end.record is not None
         end = _with_named_decisions(end) if is_replayed else end
         cursors = {name: start.buffers[name].cursor for name in _rows(start)}
@@ -75,6 +76,7 @@ def _with(march: March, point: Point, rows: dict[str, Piece]) -> March:
 
 
 def _with_named_decisions(end: March) -> March:
+    """They are all but the point and the rows, which may be large."""
     named = checkpoint_name(_with(end, None, {}), DECISIONS)  # type: ignore[arg-type]
     return _with(named, end.point, _rows(end))
 

@@ -89,10 +89,8 @@ class Clock(NamedTuple):
         if self.table is not None:
             n = xp.searchsorted(self.table.offset[1:], offset - self.slack(offset))
         else:
-            n = (
-                xp.ceil((offset - xp.minimum(self.slack(offset), self.period / 4)) / self.period)
-                - 1
-            )
+            slack = xp.minimum(self.slack(offset), self.period / 4)
+            n = xp.ceil((offset - slack) / self.period) - 1
         return xp.maximum(n.astype(offset.dtype), first.astype(offset.dtype))
 
     def place(self, n: Any, offset: Any, steps: int) -> Place:

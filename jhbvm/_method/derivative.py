@@ -89,10 +89,8 @@ def solve_linearised(
     if isinstance(method.preconditioner, Newton):  # Its matrix is as costly as the exact one.
         return only_if(wanted & ~root.converged, lambda _: _solve_directly(equation), root.gamma)
     accuracy = Accuracy(background=nothing, negligible=negligible, tolerable=nothing)
-    J, reuse = (
-        Jacobian(equation.rule, step, gamma, adjoint),
-        nothing_to_reuse(method, len(gamma), step.y),
-    )
+    J = Jacobian(equation.rule, step, gamma, adjoint)
+    reuse = nothing_to_reuse(method, len(gamma), step.y)
     root, _ = newton(method, equation, J, accuracy, guess, root, reuse, wanted)
     return jnp.where(root.converged, root.gamma, jnp.nan)
 
@@ -111,9 +109,8 @@ def _solve_directly(equation: Equation) -> Array:
     for_rows, zero = inverse(matrix), jnp.zeros((1, s * size), matrix.dtype)
 
     def refine(_: Array, latest: tuple[Array, Array]) -> tuple[Array, Array]:
-        correction = product(
-            residual(equation, latest[0].reshape(s, size)).reshape(1, -1), for_rows
-        )
+        eta = residual(equation, latest[0].reshape(s, size))
+        correction = product(eta.reshape(1, -1), for_rows)
         return latest[0] - correction, jnp.max(jnp.abs(correction))
 
     gamma, correction = lax.fori_loop(0, _REFINEMENTS, refine, (zero, zero[0, 0]))

@@ -62,12 +62,10 @@ class AtSteps(NamedTuple):
         span, buffer, mesh = run.problem.span, run.end.buffers["save"], run.solver.mesh
         index = jnp.arange(self.capacity + 1)
         if isinstance(mesh, UniformMesh):  # Its times are known past a failure too.
-            skipped, in_last = (
-                mesh.steps_before(span.begin.fraction),
-                mesh.steps_to(span.end.fraction),
-            )
-            count = (span.end.n - span.begin.n) * mesh.steps.astype(int) + in_last - skipped + 1
-            period, step = jnp.divmod(index + skipped, mesh.steps.astype(int))
+            steps, skipped = mesh.steps.astype(int), mesh.steps_before(span.begin.fraction)
+            in_last = mesh.steps_to(span.end.fraction)
+            count = (span.end.n - span.begin.n) * steps + in_last - skipped + 1
+            period, step = jnp.divmod(index + skipped, steps)
             interval, final = span.interval(period), span.offset1
             t = step.astype(float) / mesh.steps * interval.length
         else:
