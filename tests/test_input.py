@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jhbvm import Adaptive, Floor, Samples, solve
+from jhbvm import HBVM, Adaptive, Floor, Samples, solve
 
 from .problems import AB, FINE, ROOT, close, linear, linear_solution, minus_y
 
@@ -101,6 +101,15 @@ def test_without_64_bit_mode():
         assert len(solve(minus_y, 1.0, 5, memory=Floor(0.1), mesh=FINE).ts) == 51
         with pytest.raises(ValueError, match="jax_enable_x64"):
             solve(linear, 1.0, 3.0, AB, mesh=Adaptive(rtol=1e-9))
+
+
+def test_one_method_in_both_modes_in_one_process():
+    def final(args):
+        return solve(linear, 1.0, 1.0, args, method=HBVM(3, 3)).y1
+
+    for is_double in (True, False):
+        with jax.enable_x64(is_double):
+            close(jax.jit(final)({"a": -50.0, "b": 25.0}), 0.5, 1e-4)
 
 
 def test_leak_checking_and_debug_nans():

@@ -4,6 +4,7 @@ Each has its own fixed-point iteration, which is short. They share one copy of N
 long and seldom runs: a loop takes them in turn, with the step's arrays padded to the larger size.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -29,10 +30,12 @@ def solve_with_reference(
     may_contract = first.converged & ~reuse.stiff[1]
     second = by_fixed_point(method, finer, first.gamma, asked[1].negligible, may_contract)
     needs_newton = wanted & ~second.converged
+    # Copies: JAX remembers the type that it gave an array, even if 64-bit mode has changed since.
+    rules = jax.tree.map(lambda x: x.astype(step.h.dtype), stacked(schemes))
 
     def finish(state: Tree) -> Tree:
         _, row, (first, second), reuse = state
-        rule = trees.read_row(stacked(schemes), row)
+        rule = trees.read_row(rules, row)
         accuracy, start, root = trees.choose(
             row == 0, (asked[0], guess, first), (asked[1], first.gamma, second)
         )
