@@ -23,20 +23,18 @@ def by_halves(equation: Equation, guess: Array, first_half: int | None) -> Itera
     rule, _, y, h, forcing = equation
     s, k = rule.projection.shape
     offset = jnp.zeros_like(guess) if forcing is None else forcing
-
-    def split(x: Array) -> list[Array]:
-        return [x] if first_half is None else jnp.split(x, 2, axis=1)
+    count = 1 if first_half is None else 2
 
     def project(i: int, slopes: Array) -> Array:
-        return split(offset)[i] + unrolled_product(rule.projection, slopes)
+        return jnp.hsplit(offset, count)[i] + unrolled_product(rule.projection, slopes)
 
     if k > 2 * s:  # Then the two products are the smaller.
-        update = _update(equation, split(y), rule.integrals, project, first_half)
-        return Iteration(split(guess), update, jnp.hstack, k, 1.0, s**0.5, unroll=True)
+        update = _update(equation, rule.integrals, project, first_half)
+        return Iteration(jnp.hsplit(guess, count), update, jnp.hstack, k, 1.0, s**0.5, unroll=True)
     base = y if forcing is None else y + h * product(rule.integrals, forcing)
     return Iteration(
-        start=split(product(rule.values, guess - offset)),
-        update=_update(equation, split(base), rule.butcher, lambda _, slopes: slopes, first_half),
+        start=[product(rule.values, block) for block in jnp.hsplit(guess - offset, count)],
+        update=_update(equation._replace(y=base), rule.butcher, lambda _, x: x, first_half),
         gamma=lambda blocks: offset + product(rule.projection, jnp.hstack(blocks)),
         nodes=k,
         weight=float(abs(rule.projection[0]).mean()),
@@ -46,21 +44,18 @@ def by_halves(equation: Equation, guess: Array, first_half: int | None) -> Itera
 
 
 def _update(
-    equation: Equation,
-    bases: list[Array],
-    matrix: Array,
-    finish: Callable[[int, Array], Array],
-    first_half: int | None,
+    equation: Equation, matrix: Array, finish: Callable[[int, Array], Array], first_half: int | None
 ) -> Callable[[list[Array]], list[Array]]:
-    """x ← finish(f(base + h · matrix · x)), one block of columns after the other."""
-    order, width = [0] if first_half is None else [first_half, 1 - first_half], bases[0].shape[1]
+    """x ← finish(f(y + h · matrix · x)), one block of columns after the other."""
+    order = [0] if first_half is None else [first_half, 1 - first_half]
+    width = equation.y.shape[1] // len(order)
+    columns = [slice(0, width), slice(width, 2 * width)]
 
     def stages_of(i: int, block: Array) -> Array:
-        return bases[i] + equation.h * unrolled_product(matrix, block)
+        return equation.y[:, columns[i]] + equation.h * unrolled_product(matrix, block)
 
     def renewed(i: int, *stages: Array) -> Array:
-        columns = slice(i * width, (i + 1) * width)
-        return finish(i, some_columns(equation.f, jnp.hstack(stages), columns))
+        return finish(i, some_columns(equation.f, jnp.hstack(stages), columns[i]))
 
     def update(blocks: list[Array]) -> list[Array]:
         blocks, stages = list(blocks), {}

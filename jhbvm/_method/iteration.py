@@ -73,7 +73,6 @@ class _State(NamedTuple):
 def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wanted: Array) -> Root:
     """Corrections below `negligible`, which has an entry for each component, count as round-off."""
     eps, rate = eps_of(negligible), test.rate**_BLOCK
-    floors = jnp.split(negligible, len(iteration.start))
 
     def update(_: Array, latest: tuple[list, list]) -> tuple[list, list]:
         return latest[1], iteration.update(latest[1])
@@ -84,6 +83,7 @@ def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wante
 
     def run_block(old: _State) -> _State:
         before, after = lax.fori_loop(0, _BLOCK, update, (old.blocks,) * 2, unroll=iteration.unroll)
+        floors = jnp.split(negligible, len(after))
         corrections, errors = zip(*map(compare, before, after, floors), strict=True)
         error = functools.reduce(jnp.maximum, errors)
         total = jnp.sum(functools.reduce(jnp.add, corrections))
