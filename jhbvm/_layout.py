@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _trees as trees
-from ._trees import Tree
+from ._trees import Tree, is_inexact
 
 
 def as_arrays(tree: Tree, name: str) -> Tree:
@@ -118,4 +117,4 @@ class Layout:
 
 
 def _fixes_precision(leaf_type: Any) -> bool:
-    return trees.is_inexact(leaf_type.dtype) and not leaf_type.weak_type
+    return is_inexact(leaf_type.dtype) and not leaf_type.weak_type

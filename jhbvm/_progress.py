@@ -1,6 +1,6 @@
 """Progress bars, fed from compiled code. These are the only host callbacks in the library."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,16 +40,15 @@ def close_bar(shown: Array) -> None:
     jax.debug.callback(lambda _: _close(), shown)
 
 
-class ShowProgress(NamedTuple):
+def show_time(span: Any, shown: Array, offset: Array) -> Array:
+    done = jnp.abs(offset) + span.clock.slack(offset) - jnp.abs(span.offset0)
+    whole = jnp.abs(span.offset1 - span.offset0)
+    return advance_bar(shown, done / jnp.where(whole == 0, 1, whole))
+
+
+def show_step(span: Any, shown: Array, spare: int, period: Any, end: Array, h: Array) -> Any:
     """A rule for saving steps that saves none. Its cursor is the percentage shown."""
-
-    span: Any
-
-    def __call__(self, shown: Array, spare: int, period: Any, end: Array, h: Array) -> Any:
-        reached = jnp.abs(period.offset + end * period.length)
-        done = reached + self.span.clock.slack(reached) - jnp.abs(self.span.offset0)
-        whole = jnp.abs(self.span.offset1 - self.span.offset0)
-        return advance_bar(shown, done / jnp.where(whole == 0, 1, whole)), None
+    return show_time(span, shown, period.offset + end * period.length), None
 
 
 def _show(percent: np.ndarray) -> np.ndarray:

@@ -10,10 +10,9 @@ from jax import Array
 from ._autodiff.nan import nan_where
 from ._inputs import checks
 from ._inputs.cache import compile_once
-from ._inputs.method import HBVM
+from ._inputs.method import HBVM, check_method, suited_to
 from ._inputs.problem import flat_field
-from ._inputs.solver import check_method, suited_to
-from ._inputs.state import check_state, require_finite
+from ._inputs.state import check_state
 from ._layout import Layout, as_arrays
 from ._memory.base import constant
 from ._method.derivative import single_step
@@ -50,10 +49,9 @@ def step(
     """
     checks.function(f, "f", "t, y, z, args")
     y, layout = check_state(y, "y")
-    require_finite(y, "y")
     t, h = checks.reals(t, "t", 0), checks.reals(h, "h", 0)
-    checks.holds(checks.is_finite, t, message="t must be finite, but is {}.")
-    checks.holds(checks.is_finite, h, message="h must be finite, but is {}.")
+    checks.holds(checks.is_finite, "t must be finite, but is {}.", t)
+    checks.holds(checks.is_finite, "h must be finite, but is {}.", h)
     return _step(f, args, layout, check_method(method, layout), (t, y, as_arrays(z, "z"), h))
 
 

@@ -7,18 +7,30 @@ giving them a zero tangent, saves work and avoids 0·∞ where a function is sin
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = Any
 
 
 def static(**options: Any) -> Any:
-    """A field of a dataclass that is compiled in, and not traced."""
+    """A field of a `Record` that is compiled in, and not traced."""
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Record:
+    """Each subclass is a frozen dataclass and a pytree: a named tuple with `static` fields."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
 def _is_none(leaf: Any) -> bool:
@@ -106,3 +118,8 @@ def any_leaf(test: Callable[[Array], Array], tree: Tree) -> Array:
 
 def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def module_for(*values: Tree) -> Any:
+    """NumPy if the values are known, so that counts made from them can fix shapes."""
+    return jnp if is_traced(values) else np

@@ -45,9 +45,7 @@ def trajectory(
         (line,) = ax.plot(ts, y, label=label, **style)
         for held_ts, read_ts in _readings(memory, ts):
             held = np.interp(read_ts, ts, y, left=np.nan, right=np.nan)
-            ax.plot(
-                held_ts, held, "--", color=line.get_color(), linewidth=1, label=f"{label}, held"
-            )
+            ax.plot(held_ts, held, "--", color=line.get_color(), lw=1, label=f"{label}, held")
     ax.set_xlabel("t")
     if len(labels) <= 6:
         ax.legend(loc="upper right")

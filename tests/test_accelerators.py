@@ -40,7 +40,7 @@ def loops_outside_fused_calls(text):
 
     def count(name):
         lines = [line for line in bodies[name].splitlines() if FUSED not in line]
-        called = re.findall(r"call @\"?([^(\"]+)\"?\(", "\n".join(lines))
+        called = re.findall(r"\bcall @\"?([^(\"]+)\"?\(", "\n".join(lines))
         return sum("stablehlo.while" in line for line in lines) + sum(map(count, called))
 
     return count("main")
@@ -62,6 +62,16 @@ def test_small_products_and_updates_in_f_are_fused_too(accelerated):
         return (jnp.array([[0, 1.0], [-1, 0]]) @ y).at[1].add(a * z[1])
 
     assert loops_outside_fused_calls(lowered(lambda a: final(a, f=f), 0.1)) == 0
+
+
+def test_a_progress_bar_over_many_periods_leaves_the_steps_fused(accelerated, capsys):
+    def run(a):
+        return solve(pendulum, [1.0, 0.0], 40.0, a, mesh=Uniform(3), progress=True).y1
+
+    jax.jit(run)(0.1).block_until_ready()
+    jax.effects_barrier()
+    assert "100/100" in capsys.readouterr().err
+    assert loops_outside_fused_calls(lowered(run, 0.1)) == 1  # The scan over periods.
 
 
 def test_xla_keeps_the_fused_call(accelerated):
@@ -136,6 +146,14 @@ def test_an_eager_call_compiles_newton_only_when_a_step_needs_it(accelerated):
         sol = solve(f, 1.0, 2.0, rate)
         close(sol.y1, growth(1.0, rate) ** 2)
         assert len(traces) == programs and (sol.stats.factorisations > 0) == (rate == -300)
+
+
+def test_an_eager_derivative_gets_newton_where_only_its_tangent_is_stiff():
+    # At rest every step converges at once, however stiff the equation is.
+    def final(b):
+        return solve(lambda t, y, z, b: -1e4 * (y - b * z), 1.0, 2.0, b).y1
+
+    close(jax.grad(final)(1.0), 2.0, 1e-8)
 
 
 @pytest.mark.parametrize("mesh", [Uniform(4), Adaptive()], ids=["uniform", "adaptive"])

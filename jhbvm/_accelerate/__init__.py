@@ -18,20 +18,26 @@ from .._inspect.dependence import independent_half
 from .._integrate.uniform import UniformMesh
 from .._method.equation import Equation
 from .._method.iteration import Iteration
+from .._method.linalg import product, unrolled_product
 from .._method.method import Method, Tuning
 from .._status import succeeded
 from .._trees import Tree
-from . import fixed_point, rewriting
+from . import rewriting
+from .fixed_point import by_halves
 from .native import native
 
 _NEWEST_TESTED_JAX = (0, 12)
 # A larger system fills a CPU's vector instructions on its own.
 _MOST_GROUPED_SIZE, _MOST_GROUPED_K = 8, 12
+# A product that is written out is slow to compile. With this many nodes, as in the default method
+# and its reference, it runs faster only where members lie side by side.
+_BEST_AS_SUMS = (8, 9, 11) if jax.__version_info__ >= (0, 12) else ()
 
 
 @dataclasses.dataclass(frozen=True)
 class Accelerated(Tuning):
     first_half: int | None = None  # See `fixed_point`.
+    side_by_side: bool = False
 
     def trace(self, fn: Callable[..., Tree], *examples: Tree) -> Closure:
         return Closure.of(fn, *examples).rewritten(rewriting.FOR_FUSION)
@@ -44,7 +50,8 @@ class Accelerated(Tuning):
         return equation._replace(f=rewriting.hoisted(equation.f, stages))
 
     def fixed_point(self, equation: Equation, guess: Array) -> Iteration:
-        return fixed_point.by_halves(equation, guess, self.first_half)
+        as_sum = len(equation.rule.nodes) in _BEST_AS_SUMS and not self.side_by_side
+        return by_halves(equation, guess, self.first_half, product if as_sum else unrolled_product)
 
 
 def tuning() -> Tuning:
@@ -55,33 +62,29 @@ def tuning() -> Tuning:
 def tuned_to(method: Method, f: Closure, size: int) -> Method:
     if not isinstance(method.tuning, Accelerated):
         return method
-    return dataclasses.replace(method, tuning=Accelerated(independent_half(f, size)))
+    return method._replace(tuning=Accelerated(independent_half(f, size)))
 
 
 def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, dict[str, Tree]]:
     """The driver's `integrate`, as one native function."""
     if not isinstance(solver.method.tuning, Accelerated):
         return periods.integrate(problem, solver, start)
-    shortcut = _by_fixed_point if _suits_groups(problem, solver) else None
+    shortcut = _side_by_side if _suits_groups(problem, solver) else None
     return native(periods.integrate, shortcut)(problem, solver, start)
 
 
-def without_newton(solver: Solver) -> Solver:
-    """It fails at the first step for which fixed-point iteration is not enough."""
-    method = dataclasses.replace(solver.method, has_newton=False)
-    return dataclasses.replace(solver, method=method)
-
-
 def defers_newton(problem: Problem, solver: Solver) -> bool:
-    """Whether an eager call should begin `without_newton`."""
+    """Whether an eager call should begin without Newton's iteration."""
     method = solver.method
     expects_stiffness = method.scheme.nodes == "radau" or problem.linear_solve is not None
     is_on = isinstance(method.tuning, Accelerated)
     return is_on and method.tries_fixed_point and not expects_stiffness and not problem.advanced
 
 
-def _by_fixed_point(problem: Problem, solver: Solver, start: Carry) -> tuple[Tree, Array]:
-    end, kept = periods.integrate(problem, without_newton(solver), start)
+def _side_by_side(problem: Problem, solver: Solver, start: Carry) -> tuple[Tree, Array]:
+    tuning = Accelerated(independent_half(problem.f, problem.layout.size), side_by_side=True)
+    method = solver.method._replace(has_newton=False, tuning=tuning)
+    end, kept = periods.integrate(problem, solver._replace(method=method), start)
     return (end, kept), succeeded(end.control.status)
 
 

@@ -21,16 +21,15 @@ _MOST_TERMS = 32
 
 Evaluate = Callable[..., list[Array]]  # (a closed jaxpr, its arguments) -> its results
 Rule = Callable[[Evaluate, Any, list[Array]], Sequence[Array]]  # (…, equation, inputs) -> outputs
+Rules = dict[str, Rule]  # By the name of a primitive.
 
 
-def evaluate_batch_last(
-    traced: Any, args: Sequence[Array], more_rules: dict[str, Rule]
-) -> list[Array]:
+def evaluate_batch_last(traced: Any, args: Sequence[Array], more_rules: Rules) -> list[Array]:
     """The results of `traced`. Both they and `args` have their axes in the usual order."""
     return [x.T for x in _evaluate(_RULES | more_rules, traced, *(x.T for x in args))]
 
 
-def _evaluate(rules: dict[str, Rule], traced: Any, *args: Array) -> list[Array]:
+def _evaluate(rules: Rules, traced: Any, *args: Array) -> list[Array]:
     jaxpr, inputs = body_of(traced), [*map(jnp.transpose, traced.consts), *args]
     values = dict(zip(inputs_of(jaxpr), inputs, strict=True))
 
@@ -55,9 +54,8 @@ def _call(name: str) -> Rule:
 
 
 def _cond(evaluate: Evaluate, equation: Any, xs: list[Array]) -> Sequence[Array]:
-    return bind(
-        equation, xs, branches=tuple(_trace(evaluate, b) for b in equation.params["branches"])
-    )
+    branches = tuple(_trace(evaluate, branch) for branch in equation.params["branches"])
+    return bind(equation, xs, branches=branches)
 
 
 def _scan(evaluate: Evaluate, equation: Any, xs: list[Array]) -> Sequence[Array]:
@@ -83,9 +81,8 @@ def _while(evaluate: Evaluate, equation: Any, xs: list[Array]) -> Sequence[Array
         going, new = is_going(old), evaluate(params["body_jaxpr"], *xs[first:second], *old)
         if going.ndim == 0:
             return new
-        return jax.tree.map(
-            lambda a, b: lax.select(jnp.broadcast_to(going, a.shape), a, b), new, old
-        )
+        pairs = zip(new, old, strict=True)
+        return [lax.select(jnp.broadcast_to(going, a.shape), a, b) for a, b in pairs]
 
     return lax.while_loop(lambda carry: is_going(carry).any(), advance, xs[second:])
 
@@ -136,7 +133,7 @@ def _mirrored(axes: Sequence[int], ndim: int) -> tuple[int, ...]:
     return tuple(int(ndim - 1 - axis) for axis in axes[::-1])
 
 
-_RULES: dict[str, Rule] = {
+_RULES: Rules = {
     **dict.fromkeys([*ELEMENTWISE, "optimization_barrier"], _for_each_axis()),
     "broadcast_in_dim": _broadcast,
     "concatenate": _along("dimension"),

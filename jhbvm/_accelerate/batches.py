@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from .. import _trees as trees
 from .._autodiff.rules import Axes, Flat
-from .batch_last import Rule, evaluate_batch_last
+from .batch_last import Rules, evaluate_batch_last
 
 # LLVM writes out a shorter loop over the members, and then does not vectorise it.
 GROUP = 64
@@ -22,7 +22,7 @@ def in_turns(fn: Flat, axes: Axes) -> Flat:
     return run
 
 
-def in_groups(shortcut: Flat, fn: Flat, axes: Axes, rules: dict[str, Rule]) -> Flat:
+def in_groups(shortcut: Flat, fn: Flat, axes: Axes, rules: Rules) -> Flat:
     """The same, but groups of members first try `shortcut` side by side. Its last result says
     whether it served. Where it did not, that member alone runs `fn`, and keeps no other waiting."""
 

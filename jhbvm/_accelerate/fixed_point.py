@@ -19,43 +19,27 @@ from .fusion import stored
 from .rewriting import some_columns
 
 
-def by_halves(equation: Equation, guess: Array, first_half: int | None) -> Iteration:
-    rule, _, y, h, forcing = equation
-    s, k = rule.projection.shape
-    offset = jnp.zeros_like(guess) if forcing is None else forcing
-    count = 1 if first_half is None else 2
-
-    def project(i: int, slopes: Array) -> Array:
-        return jnp.hsplit(offset, count)[i] + unrolled_product(rule.projection, slopes)
-
-    if k > 2 * s:  # Then the two products are the smaller.
-        update = _update(equation, rule.integrals, project, first_half)
-        return Iteration(jnp.hsplit(guess, count), update, jnp.hstack, k, 1.0, s**0.5, unroll=True)
-    base = y if forcing is None else y + h * product(rule.integrals, forcing)
-    return Iteration(
-        start=[product(rule.values, block) for block in jnp.hsplit(guess - offset, count)],
-        update=_update(equation._replace(y=base), rule.butcher, lambda _, x: x, first_half),
-        gamma=lambda blocks: offset + product(rule.projection, jnp.hstack(blocks)),
-        nodes=k,
-        weight=float(abs(rule.projection[0]).mean()),
-        roundings=1.0,
-        unroll=True,
-    )
-
-
-def _update(
-    equation: Equation, matrix: Array, finish: Callable[[int, Array], Array], first_half: int | None
-) -> Callable[[list[Array]], list[Array]]:
-    """x ← finish(f(y + h · matrix · x)), one block of columns after the other."""
+def by_halves(
+    equation: Equation, guess: Array, first_half: int | None, times: Callable = unrolled_product
+) -> Iteration:
+    """`times` is the form of the matrix product that gives the stages."""
+    rule, f, y, h, forcing = equation
     order = [0] if first_half is None else [first_half, 1 - first_half]
-    width = equation.y.shape[1] // len(order)
-    columns = [slice(0, width), slice(width, 2 * width)]
+    (s, k), width = rule.projection.shape, y.size // len(order)
+    columns = [slice(i * width, (i + 1) * width) for i in range(len(order))]
+    offset = jnp.zeros_like(guess) if forcing is None else forcing
+    on_slopes = k <= 2 * s  # Otherwise the two products are the smaller, and it iterates on γ.
+    if on_slopes and forcing is not None:
+        y += h * product(rule.integrals, forcing)
 
     def stages_of(i: int, block: Array) -> Array:
-        return equation.y[:, columns[i]] + equation.h * unrolled_product(matrix, block)
+        return y[:, columns[i]] + h * times(rule.butcher if on_slopes else rule.integrals, block)
 
     def renewed(i: int, *stages: Array) -> Array:
-        return finish(i, some_columns(equation.f, jnp.hstack(stages), columns[i]))
+        slopes = some_columns(f, jnp.hstack(stages), columns[i])
+        if on_slopes:
+            return slopes
+        return offset[:, columns[i]] + unrolled_product(rule.projection, slopes)
 
     def update(blocks: list[Array]) -> list[Array]:
         blocks, stages = list(blocks), {}
@@ -67,4 +51,15 @@ def _update(
             blocks[i] = stored(functools.partial(renewed, i), *known)
         return blocks
 
-    return update
+    if not on_slopes:
+        start = [guess[:, part] for part in columns]
+        return Iteration(start, update, jnp.hstack, k, weight=1.0, roundings=s**0.5, unroll=True)
+    return Iteration(
+        start=[product(rule.values, (guess - offset)[:, part]) for part in columns],
+        update=update,
+        gamma=lambda blocks: offset + product(rule.projection, jnp.hstack(blocks)),
+        nodes=k,
+        weight=float(abs(rule.projection[0]).mean()),
+        roundings=1.0,
+        unroll=True,
+    )

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _trees as trees
 from .._driver.roots import Map, implicit_root, is_well_posed, with_jacobian
 from .._inspect.closure import Closure
-from .._method.linalg import inverse, product
+from .._method.linalg import eps_of, inverse, product
+from .._trees import choose
 
 _MAX_EVALUATIONS = 100
 # Damping is a fraction of the largest singular value.
@@ -57,7 +57,7 @@ def nearest_root(fn: Map, guess: Array, accuracy: Array) -> NearestRoot:
 
 
 def _search(fn: Map, guess: Array, accuracy: Array) -> _Search:
-    small = 10 * jnp.maximum(jnp.finfo(guess.dtype).eps ** 0.5, accuracy)
+    small = 10 * jnp.maximum(eps_of(guess) ** 0.5, accuracy)
 
     def try_next(old: _Search) -> _Search:
         jacobian, image, is_good, _ = with_jacobian(fn, old.trial)
@@ -67,7 +67,7 @@ def _search(fn: Map, guess: Array, accuracy: Array) -> _Search:
         before, after = (jnp.linalg.norm(p.residual / old.best.scale) for p in (old.best, new))
         is_first = old.evaluations == 0
         is_better = is_good & jnp.isfinite(jacobian).all() & (is_first | (after < before))
-        best = trees.choose(is_better, new, old.best)
+        best = choose(is_better, new, old.best)
         damping = jnp.maximum(old.damping * jnp.where(is_better, _LESS, _MORE), small)
         correction, found = _correction(best, damping, small)
         found &= is_better | ~is_first

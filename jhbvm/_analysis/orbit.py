@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,26 +14,26 @@ from .. import _trees as trees
 from .._autodiff.nan import nan_derivatives_where, nan_where
 from .._autodiff.rules import with_tangent
 from .._driver.problem import Carry, Problem, Solver, accuracy_of
+from .._driver.roots import with_jacobian
 from .._inputs import checks
 from .._inputs.cache import compile_once
 from .._inputs.memory import Floor, Samples, spacing_of
 from .._inputs.mesh import Adaptive, Uniform
 from .._inputs.method import HBVM
 from .._inputs.problem import check_problem, set_up, state_of
-from .._inputs.state import State, check_state, require_finite
+from .._inputs.state import State, check_state
 from .._inputs.times import first_bookmark, schedule
 from .._inspect.closure import Closure
 from .._inspect.dependence import dependence, union
 from .._layout import Layout
+from .._memory.base import Held
 from .._memory.sampled import Sampled
 from .._status import succeeded
-from .._trees import Tree
+from .._trees import Record, Tree
 from .nearest_root import nearest_root
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Orbit:
+class Orbit(Record):
     """What `periodic_orbit` returns, as a pytree. If no orbit was found, its numbers are NaN.
 
     Attributes:
@@ -81,13 +81,9 @@ def periodic_orbit(
     checks.instance(memory, "For a periodic orbit, memory", Floor, Samples)
     periods = checks.integer(periods, "periods", 1)
     y, layout = check_state(guess, "guess")
-    require_finite(y, "guess")
-    checks.instance(mesh, "mesh", Uniform, Adaptive)
-    checks.dense_size(
-        layout.size * (1 + max(jax.tree.leaves(memory.lags))),
-        "periodic_orbit",
-        "Find a stable orbit of so large a system by solving for a long time.",
-    )
+    remedy = "Find a stable orbit of so large a system by solving for a long time."
+    size = layout.size * (1 + max(jax.tree.leaves(memory.lags)))
+    checks.dense_size(size, "periodic_orbit", remedy)
     start, spacing = first_bookmark(t0), spacing_of(memory)
     if isinstance(memory, Floor):
         with jax.numpy_dtype_promotion("standard"):
@@ -98,17 +94,17 @@ def periodic_orbit(
     else:
         raise ValueError(f"periods={periods} needs {periods + 1} times, not {len(spacing)}.")
     times = schedule(memory, start, t1, 1)
-    problem, solver, valid = check_problem(f, args, layout, memory, method, mesh, times)
+    problem, solver = check_problem(f, args, layout, memory, method, mesh, times)
     # The ends are samples, and stay so however the times move.
-    problem = dataclasses.replace(problem, span=dataclasses.replace(times.span, movable=False))
-    solver = dataclasses.replace(solver, periods=periods, sample_at_end=False)
-    orbit = _find_orbit(problem, solver, y, valid)
-    return dataclasses.replace(orbit, state=dataclasses.replace(orbit.state, bookmark=start))
+    problem = problem._replace(span=times.span._replace(movable=False))
+    solver = solver._replace(periods=periods, sample_at_end=False)
+    orbit = _find_orbit(problem, solver, y)
+    return orbit._replace(state=orbit.state._replace(bookmark=start))
 
 
 @compile_once
-def _find_orbit(problem: Problem, solver: Solver, y: Tree, valid: Array | bool) -> Orbit:
-    problem, solver, start = set_up(problem, solver, y, valid)
+def _find_orbit(problem: Problem, solver: Solver, y: Tree) -> Orbit:
+    problem, solver, start = set_up(problem, solver, y)
     unknowns = _Unknowns.of(problem, start)
 
     def advance(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -126,8 +122,7 @@ def _find_orbit(problem: Problem, solver: Solver, y: Tree, valid: Array | bool) 
     return Orbit(state.y, root.found, is_stable, multipliers, state)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Unknowns:
+class _Unknowns(NamedTuple):
     """The independent state just before a sample is taken, as one real vector."""
 
     floats: Layout | None  # Of the inexact leaves of z, if `update` reads any.
@@ -146,9 +141,8 @@ class _Unknowns:
         counters = [i for i, (x, m) in enumerate(pairs) if m.any() and not trees.is_inexact(x)]
         parts = [np.tile(m, 1 + jnp.iscomplexobj(x)) for x, m in pairs if trees.is_inexact(x)]
         read = np.flatnonzero(np.concatenate([[], *parts]))
-        return cls(
-            Layout.of(trees.inexact_part(start.held.z)) if read.size else None, read, counters
-        )
+        floats = Layout.of(trees.inexact_part(start.held.z)) if read.size else None
+        return cls(floats, read, counters)
 
     def take(self, carry: Carry) -> Array:
         parts = [carry.point.y, *map(jnp.ravel, jax.tree.leaves(carry.held.past))]
@@ -158,9 +152,7 @@ class _Unknowns:
 
     def put(self, carry: Carry, x: Array) -> Carry:
         y, past, own = jnp.split(x, [carry.point.y.size, x.size - self.read.size])
-        held = carry.held._replace(
-            past=jax.tree.map(lambda p: past.reshape(p.shape), carry.held.past)
-        )
+        held = Held(carry.held.z, jax.tree.map(lambda p: past.reshape(p.shape), carry.held.past))
         if self.floats is not None:
             flat = self._flat_z(carry).at[self.read].set(own.astype(self.floats.dtype))
             z = trees.merge(self.floats.unflatten(flat), held.z)
@@ -189,9 +181,7 @@ def _jacobian(fn: Closure, x: Array, value: Array) -> Array:
     """The search has found the `value`, so only its derivatives need compiling."""
 
     def tangent(_: Array, args: Tree, moving: Tree) -> Array:
-        return trees.jvp_along(lambda at: jax.jacfwd(at[0], has_aux=True)(at[1])[0], args, moving)[
-            1
-        ]
+        return trees.jvp_along(lambda at: with_jacobian(*at)[0], args, moving)[1]
 
     return with_tangent(value, tangent, (fn, x))
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array, P, lax
 from jax.extend.core import jaxprs_in_params
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
 
 from .. import _progress as bars
 from .. import _trees as trees
@@ -78,13 +78,7 @@ def _check_devices(devices: Any) -> frozenset[Any] | None:
 
 
 @compile_once
-def _sweep(
-    fn: Callable[[Tree], Tree],
-    batch: Tree,
-    chunk: int | None,
-    devices: frozenset[Any] | None,
-    progress: bool,
-) -> Tree:
+def _sweep(fn: Callable, batch: Tree, chunk: int | None, devices: Any, progress: bool) -> Tree:
     size = len(jax.tree.leaves(batch)[0])
     member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
     once = jax.jit(lambda member: fn(member))  # Traced for its size, and not again.
@@ -133,8 +127,6 @@ def _map_chunks(fn: Callable[[Tree], Tree], chunks: Tree, shown: Array | None) -
 
 def _spread(run: Callable[..., Tree], devices: frozenset[Any]) -> Callable[..., Tree]:
     mesh = Mesh(sorted(devices, key=lambda device: device.id), (_AXIS,))
-    split, whole = PartitionSpec(_AXIS), PartitionSpec()
-    sharded = jax.shard_map(
-        run, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
-    )
-    return lambda *args: lax.with_sharding_constraint(sharded(*args), NamedSharding(mesh, whole))
+    split, whole = P(_AXIS), NamedSharding(mesh, P())
+    sharded = jax.shard_map(run, mesh=mesh, in_specs=(split, P()), out_specs=split, check_vma=False)
+    return lambda *args: lax.with_sharding_constraint(sharded(*args), whole)

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _trees as trees
-from .._trees import Tree
+from .._trees import Tree, choose
 
 # XLA compiles a branch faster than a loop, but copies what passes through it. In bytes:
 _MOST_COPIED = 2**14
@@ -23,7 +22,7 @@ def only_if(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tr
         no = jnp.asarray(False)
         return lax.while_loop(lambda c: c[0], lambda c: (no, change(c[1])), (condition, value))[1]
     needed, left_out = _poll(condition)
-    return lax.cond(needed, lambda x: trees.choose(left_out, x, change(x)), lambda x: x, value)
+    return lax.cond(needed, lambda x: choose(left_out, x, change(x)), lambda x: x, value)
 
 
 def any_member(flag: Array) -> Array:

@@ -16,8 +16,7 @@ from jax import Array
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from .. import _trees as trees
-from .._trees import Tree
+from .._trees import Tree, branches_at, is_inexact, jvp_along, shapes_of
 
 Flat = Callable[..., Sequence[Array]]  # A function of arrays, not of pytrees.
 Axes = tuple[int | None, ...]  # 0 for an argument with a row for each member of a batch.
@@ -44,12 +43,7 @@ def with_jvp(fn: Callable[[Tree], Tree], jvp: Jvp, args: Tree) -> Tree:
     return _call(fn, args, _Rules(on_leaves))
 
 
-def linear(
-    fn: Callable[[Tree, Tree], Tree],
-    transpose: Callable[[Tree, Tree], Tree],
-    fixed: Tree,
-    operand: Tree,
-) -> Tree:
+def linear(fn: Callable, transpose: Callable, fixed: Tree, operand: Tree) -> Tree:
     """`fn(fixed, operand)`, linear in `operand`, whose transpose is `transpose(fixed, ·)`."""
 
     def on_leaves(*leaves: Array) -> list[Array]:
@@ -69,7 +63,7 @@ def with_tangent(
 
     def jvp(inputs: Tree, moving: Tree) -> tuple[Array, Array]:
         value = with_tangent(inputs[0], tangent, inputs[1], native)
-        shapes = trees.shapes_of(moving[1])
+        shapes = shapes_of(moving[1])
         push = jax.jit(lambda fixed, moving: tangent(*fixed, moving))  # Traced once for both.
 
         def pull(fixed: Tree, cotangent: Array) -> Tree:
@@ -90,23 +84,22 @@ def _call(fn: Callable[[Tree], Tree], args: Tree, rules: _Rules) -> Tree:
 def _tangent_leaves(partial: Tree, tree: Tree) -> list[Any]:
     """An entry for each leaf of `tree`. In `partial`, one None may stand for a whole branch."""
     tangents = jax.tree.leaves(partial, is_leaf=lambda node: node is None)
-    pairs = zip(tangents, trees.branches_at(partial, tree), strict=True)
-    return [t if trees.is_inexact(x) else None for t, part in pairs for x in jax.tree.leaves(part)]
+    pairs = zip(tangents, branches_at(partial, tree), strict=True)
+    return [t if is_inexact(x) else None for t, part in pairs for x in jax.tree.leaves(part)]
 
 
 def apply_jvp(rule: Jvp, primals: Any, tangents: Any) -> Any:
     """Translate between JAX's symbolic zeros and partial trees."""
-    results, changes = rule(
-        list(primals), [None if isinstance(t, ad.Zero) else t for t in tangents]
-    )
+    moving = [None if isinstance(t, ad.Zero) else t for t in tangents]
+    results, changes = rule(list(primals), moving)
     return results, [
-        ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None or not trees.is_inexact(x) else t
+        ad.Zero(jax.typeof(x).to_tangent_aval()) if t is None or not is_inexact(x) else t
         for x, t in zip(results, changes, strict=True)
     ]
 
 
 def jvp_of(fn: Flat) -> Jvp:
-    return functools.partial(trees.jvp_along, lambda leaves: fn(*leaves))
+    return functools.partial(jvp_along, lambda leaves: fn(*leaves))
 
 
 def members_first(args: Sequence[Array], axes: Axes) -> tuple[list[Array], Axes]:

@@ -4,22 +4,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._integrate.march import march
-from .._integrate.period import start_march
+from .._integrate.period import March
 from .._status import Status, succeeded, work
+from .._trees import Tree
 from .problem import Carry, Problem, Solver, accuracy_of, after_jump, failing, period_of
 from .roots import fixed_point
 
 
-def read_ahead(
-    problem: Problem, solver: Solver, carry: Carry, wanted: Array
-) -> tuple[Carry, Array]:
+def read_ahead(problem: Problem, solver: Solver, carry: Carry, wanted: Array) -> Tree:
+    """The carry, with the work and any failure, and the reading."""
     interval, point = carry.interval, carry.point
 
     def outcome_of(reading: Array) -> tuple[Array, tuple[Array, Array]]:
         held = problem.memory.sample(carry.held, carry.n, interval.start, reading)
         period = period_of(problem, carry._replace(held=held))
         period = period._replace(begin=jnp.zeros_like(period.begin), end=interval.at)
-        start = start_march(period, point, carry.control._replace(work=work()), {}, wanted)
+        start = March.at(period.begin, point, carry.control._replace(work=work()), {}, wanted)
         end = march(solver.method, solver.mesh, period, start, solver.checkpoint)
         is_good = succeeded(end.control.status)
         at_sample = wanted & is_good & interval.closed & (interval.at == 1)

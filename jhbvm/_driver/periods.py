@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._integrate.buffers import EveryStep
+from .._integrate.buffers import Buffer, EveryStep
 from .._integrate.march import DECISIONS, march
-from .._integrate.period import Period, start_march
+from .._integrate.period import March, Period
 from .._method.equation import Field
 from .._method.linalg import eps_of
 from .._status import Status, succeeded
@@ -35,9 +35,7 @@ def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, di
         block = jax.checkpoint(lambda carry, _: scan(carry, size), prevent_cse=False, policy=policy)
         end, blocks = lax.scan(block, start, length=-(-count // size))
         kept = jax.tree.map(lambda x: lax.collapse(x, 0, 2), blocks)
-    unfinished = (end.completed == solver.periods) & (
-        problem.span.end.n - start.n >= solver.periods
-    )
+    unfinished = (end.completed == solver.periods) & (problem.span.end.n >= start.n + end.completed)
     kept = jax.tree.map(lambda x: x[: solver.periods], kept)
     return failing(end, unfinished, Status.MAX_PERIODS), kept
 
@@ -52,10 +50,10 @@ def _cross_period(problem: Problem, solver: Solver, carry: Carry, row: Tree) -> 
     carry = _take_sample(problem, solver, carry, may_sample & carry.due)
     period = period_of(problem, carry)
     carry = _march(problem, solver, carry, period, wanted)
-    if solver.checkpoint:  # The point may then come from a replay, which has no status of its own.
-        carry = failing(carry, ~jnp.all(jnp.isfinite(carry.point.y)), Status.NON_FINITE)
     arrived = wanted & succeeded(carry.control.status)
     carry = _arrive(problem, carry, period, arrived & ((n < span.end.n) | span.end.on_sample))
+    if problem.jump is not None or solver.checkpoint:  # Neither a jump nor a replay has a status.
+        carry = failing(carry, ~jnp.all(jnp.isfinite(carry.point.y)), Status.NON_FINITE)
     kept = {name: {"y": carry.y1, "z": carry.held.z}[name] for name in solver.keep}
     carry = carry._replace(completed=carry.completed + arrived.astype(int))
     return carry._replace(n=n + 1, interval=span.clock.interval(n + 1, row)), kept
@@ -66,30 +64,31 @@ def _take_sample(problem: Problem, solver: Solver, carry: Carry, wanted: Array) 
     if problem.advanced:
         carry, reading = read_ahead(problem, solver, carry, wanted)
         wanted &= succeeded(carry.control.status)
-    held = lax.cond(
-        wanted,
-        lambda: problem.memory.sample(carry.held, carry.n, carry.interval.start, reading),
-        lambda: carry.held,
-    )
+    sample = functools.partial(problem.memory.sample, carry.held, carry.n, carry.interval.start)
+    held = lax.cond(wanted, sample, lambda _: carry.held, reading)
     return carry._replace(held=held, due=carry.due & ~wanted)
 
 
 def _march(problem: Problem, solver: Solver, carry: Carry, period: Period, wanted: Array) -> Carry:
-    buffers, rules = dict(carry.buffers), dict(problem.save_rules)
+    rules = dict(problem.save_rules)
+    buffers = {name: carry.buffers[name] for name in rules}
     if carry.held.present is not None:  # A delay saves this period's steps for the next.
         buffers["delay"], rules["delay"] = carry.held.present, EveryStep()
-    start = start_march(period, carry.point, carry.control, buffers, wanted)
+    start = March.at(period.begin, carry.point, carry.control, buffers, wanted)
     period = period._replace(save_rules=rules)
     end = march(solver.method, solver.mesh, period, start, solver.checkpoint)
     present = end.buffers.pop("delay", None)
-    offset = lax.stop_gradient(period.offset + end.fraction * period.length)
+    offset = jnp.where(wanted, period.offset + end.fraction * period.length, carry.offset)
+    offset, buffers = lax.stop_gradient(offset), carry.buffers | end.buffers
+    for name, report in problem.on_period.items():
+        buffers[name] = Buffer(report(buffers[name].cursor, offset), None)
     carry = carry._replace(
         point=end.point,
         held=carry.held._replace(present=present),
-        offset=jnp.where(wanted, offset, carry.offset),
+        offset=offset,
         y1=jnp.where(wanted, end.point.y, carry.y1),
         control=end.control,
-        buffers=end.buffers,
+        buffers=buffers,
     )
     if present is None:
         return carry
@@ -104,7 +103,6 @@ def _arrive(problem: Problem, carry: Carry, period: Period, at_sample: Array) ->
         y = jump(point.y)
         jumped = point._replace(y=y, remainder=jnp.where(y == point.y, point.remainder, 0))
         carry = carry._replace(point=jumped, y1=jnp.where(at_sample, y, carry.y1))
-        carry = failing(carry, ~jnp.all(jnp.isfinite(y)), Status.NON_FINITE)
     if not span.movable:
         return carry
     # If t1 was snapped to this sample, y1 must still move with t1, and the state must not.

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,12 +18,10 @@ from .._method.equation import Field
 from .._method.linalg import eps_of
 from .._method.method import Method
 from .._status import first_failure, succeeded
-from .._trees import static
+from .._trees import Record, static
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Problem:
+class Problem(Record):
     """The functions are the user's, until `set_up` traces them with `args`, on flat states."""
 
     f: Any
@@ -33,14 +30,15 @@ class Problem:
     args: Any
     memory: Memory
     span: Span
+    valid: Array | bool  # Whether the arguments passed the checks that had to wait for run time.
     layout: Layout = static()
     advanced: bool = static()  # Whether y is read inside a period, and not at its start.
     save_rules: dict[str, Any] = dataclasses.field(default_factory=dict)  # See `buffers`.
+    # For buffers without rows: (the cursor, the time reached) -> the cursor, after each period.
+    on_period: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Solver:
+class Solver(Record):
     method: Method
     mesh: Mesh
     periods: int = static()  # How many to scan. Those past t1 are idle.
@@ -103,10 +101,8 @@ def failing(carry: Carry, failed: Array, status: Any) -> Carry:
 
 def accuracy_of(mesh: Mesh, y: Array) -> Array:
     """How far the end of a march may be from a smooth function of its start."""
-    rounding = jnp.asarray(64 * eps_of(y), y.dtype)
-    return (
-        jnp.maximum(rounding, mesh.tolerance.rtol) if isinstance(mesh, AdaptiveMesh) else rounding
-    )
+    rtol = mesh.tolerance.rtol if isinstance(mesh, AdaptiveMesh) else jnp.zeros((), y.dtype)
+    return jnp.maximum(64 * eps_of(y), rtol)
 
 
 def derivative_only(x: Array) -> Array:

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _trees as trees
 from .._autodiff.rules import with_tangent
 from .._inspect.closure import Closure
-from .._method.linalg import inverse, product
+from .._method.linalg import eps_of, inverse, product, tiny_of
 from .._status import work
-from .._trees import Tree
+from .._trees import Tree, choose, jvp_along
 
 _MAX_EVALUATIONS = 60
 _LEAST_DAMPING = 2.0**-12
@@ -79,7 +78,7 @@ def _tangent(x: Array, args: Tree, moving: Tree) -> Array:
     slope = jax.linearize(lambda x: fn(x)[0], x)[1]
     return lax.custom_linear_solve(
         lambda v: v - slope(v),
-        trees.jvp_along(lambda fn: fn(x)[0], fn, moving[0])[1],
+        jvp_along(lambda fn: fn(x)[0], fn, moving[0])[1],
         solve=lambda _, v: product(v[None], matrix.T)[0],
         transpose_solve=lambda _, v: product(v[None], matrix)[0],
     )
@@ -92,8 +91,7 @@ def _is_converged(search: _Search) -> Array:
 
 def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
     """Newton's method, damped by Deuflhard's natural monotonicity test."""
-    eps, tiny = jnp.finfo(guess.dtype).eps, jnp.finfo(guess.dtype).tiny
-    small = jnp.maximum(jnp.sqrt(eps), accuracy)
+    small = jnp.maximum(eps_of(guess) ** 0.5, accuracy)
     identity = jnp.eye(guess.size, dtype=guess.dtype)
 
     def try_next(old: _Search) -> _Search:
@@ -102,7 +100,7 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
         matrix, residual = inverse(identity - jacobian), (x - image)[None]
         correction = product(residual, matrix.T)[0]
         scale = jnp.abs(x) + jnp.abs(guess)
-        scale += _SCALE_FLOOR * jnp.max(scale) + tiny
+        scale += _SCALE_FLOOR * jnp.max(scale) + tiny_of(scale)
         is_small = jnp.all(jnp.abs(correction) <= small * scale)
         before = jnp.max(jnp.abs(old.correction) / old.scale)
         after = jnp.max(jnp.abs(product(residual, old.inverse.T)[0]) / old.scale)
@@ -117,23 +115,14 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
             small_corrections=jnp.where(is_small, old.small_corrections + 1, 0),
         )
         shorter = old._replace(damping=jnp.where(old.evaluations == 0, 0, old.damping / 2))
-        chosen = trees.choose(is_good & is_better & jnp.all(jnp.isfinite(correction)), new, shorter)
+        chosen = choose(is_good & is_better & jnp.all(jnp.isfinite(correction)), new, shorter)
         return chosen._replace(evaluations=old.evaluations + 1, work=old.work + spent)
 
     def is_running(search: _Search) -> Array:
         has_hope = (search.damping >= _LEAST_DAMPING) & (search.evaluations < _MAX_EVALUATIONS)
         return wanted & has_hope & ~_is_converged(search)
 
-    zero, one = jnp.zeros((), int), jnp.ones((), guess.dtype)
-    start = _Search(
-        x=guess,
-        correction=jnp.zeros_like(guess),
-        inverse=identity,
-        scale=jnp.ones_like(guess),
-        damping=one,
-        is_well_posed=zero > 0,
-        small_corrections=zero,
-        evaluations=zero,
-        work=work(),
-    )
+    zero, ones = jnp.zeros((), int), jnp.ones_like(guess)
+    counts = {"small_corrections": zero, "evaluations": zero, "work": work()}
+    start = _Search(guess, 0 * ones, identity, ones, ones[0], is_well_posed=zero > 0, **counts)
     return lax.while_loop(is_running, try_next, start)

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import _trees as trees
 from .._inputs import checks
 from .._inputs.memory import Floor
-from .._inputs.state import State, check_state, require_finite, start_of
+from .._inputs.state import State, check_state, start_of
 from .._layout import Layout, as_arrays, describe
-from .._trees import Tree
+from .._trees import Tree, branches_at, shapes_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,12 +50,8 @@ class Table(NamedTuple):
     shapes: Tree  # Of the data as it was given.
 
     def as_given(self, columns: np.ndarray) -> Tree:
-        leaves = jax.tree.leaves(self.row.unflatten(columns))
-        shapes, structure = jax.tree.flatten(self.shapes)
-        pairs = zip(leaves, shapes, strict=True)
-        return jax.tree.unflatten(
-            structure, [np.asarray(leaf).reshape(x.shape) for leaf, x in pairs]
-        )
+        parts = self.row.unflatten(columns)
+        return jax.tree.map(lambda x, like: np.asarray(x).reshape(like.shape), parts, self.shapes)
 
 
 def given(value: Any, params: Tree) -> Any:
@@ -71,8 +66,7 @@ def observed(observe: Callable[..., Tree] | None, y: Tree, params: Tree) -> Tree
 
 def tabulate(experiment: Experiment, params: Tree) -> Table:
     y0 = given(experiment.y0, params)
-    y, layout = check_state(y0.y if isinstance(y0, State) else y0, "y0")
-    require_finite(y, "y0")
+    _, layout = check_state(y0.y if isinstance(y0, State) else y0, "y0")
     t0 = float(start_of(y0, experiment.t0).t)
     ts = _check_times(experiment.ts, t0)
     flat = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
@@ -86,11 +80,9 @@ def tabulate(experiment: Experiment, params: Tree) -> Table:
         raise ValueError("data holds an infinite value. Mark it as missing with NaN.")
     sigma = _check_sigma(experiment.sigma, row, leaves)
     if not np.all((sigma > 0) | ~is_present):
-        raise ValueError(
-            f"sigma must be positive wherever there is data, but is {experiment.sigma}."
-        )
+        raise ValueError(f"sigma must be positive where there is data, but is {experiment.sigma}.")
     weights = np.divide(1, sigma, where=is_present, out=np.zeros_like(sigma))
-    shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in parts])
+    shapes = jax.tree.unflatten(structure, shapes_of(parts))
     return Table(t0, ts, np.nan_to_num(values), weights, Layout.of(row), shapes)
 
 
@@ -118,11 +110,8 @@ def _numbers(value: Any, name: str) -> np.ndarray:
     cells = np.asarray(value, object).copy()
     cells[is_missing] = None
     for cell in cells.flat:
-        if cell is not None and (
-            array.dtype.kind in "mM"
-            or isinstance(cell, str | bytes)
-            or not hasattr(cell, "__float__")
-        ):
+        is_text = array.dtype.kind in "mM" or isinstance(cell, str | bytes)
+        if cell is not None and (is_text or not hasattr(cell, "__float__")):
             raise ValueError(
                 f"{name} must hold numbers, but holds text or another object: {cell!r}. Convert "
                 "it, and mark what is missing with NaN."
@@ -134,7 +123,7 @@ def _leaves_like(row: Tree, value: Any, name: str) -> list[Any]:
     if isinstance(row, dict) and hasattr(value, "columns"):
         value = {key: value[key] for key in value.columns if key in row}
     try:
-        return trees.branches_at(row, list(value) if type(value) is tuple else value)
+        return branches_at(row, list(value) if type(value) is tuple else value)
     except ValueError:
         raise ValueError(
             f"{name} must have the structure of what is observed, {describe(row)}, with time on "
@@ -144,9 +133,8 @@ def _leaves_like(row: Tree, value: Any, name: str) -> list[Any]:
 
 def _with_shape(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A single column may come with its axis or without."""
-    if data.shape == shape or (
-        data.shape[:1] == shape[:1] and data.size == shape[0] == np.prod(shape)
-    ):
+    is_column = data.shape[:1] == shape[:1] and data.size == shape[0] == np.prod(shape)
+    if data.shape == shape or is_column:
         return data.reshape(shape)
     remedy = "It looks transposed." if data.shape[::-1] == shape else "Check ts, and observe."
     raise ValueError(
@@ -180,6 +168,5 @@ def _check_sigma(sigma: Any, row: Tree, leaves: list[np.ndarray]) -> np.ndarray:
     sigma, models = 1.0 if sigma is None else sigma, jax.tree.leaves(row)
     is_shared = isinstance(sigma, int | float) or getattr(sigma, "ndim", 1) == 0
     parts = [sigma] * len(leaves) if is_shared else _leaves_like(row, sigma, "sigma")
-    return _columns(
-        list(map(spread, (_numbers(x, "sigma") for x in parts), leaves, models)), models
-    )
+    numbers = (_numbers(part, "sigma") for part in parts)
+    return _columns(list(map(spread, numbers, leaves, models)), models)

@@ -15,14 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._inputs import checks
 from .._inputs.cache import specialise
-from .._inputs.memory import Delay, Floor, Memory
-from .._inputs.mesh import Adaptive
+from .._inputs.memory import Delay, Floor
 from .._inputs.state import State, check_state, start_of
 from .._inputs.times import schedule
 from .._layout import Layout
-from .._results.output import power_of_two
+from .._results.eager import power_of_two
 from .._results.solution import Solution
 from .._solve import solve
 from .._trees import Tree
@@ -41,27 +39,19 @@ class Simulation(NamedTuple):
     args: Callable[[Tree], Any] | None
     t0: float
     memory: Any
-    max_periods: int
-    method: Any
-    mesh: Any
     row: Layout
+    max_periods: int
+    options: dict[str, Any]  # The method and the mesh.
 
 
 def _predict(simulation: Simulation, params: Tree, ts: Array) -> tuple[Array, Solution]:
     memory = given(simulation.memory, params)
     if isinstance(memory, Floor | Delay) and memory.max_periods is None:
         memory = dataclasses.replace(memory, max_periods=simulation.max_periods)
-    sol = solve(
-        simulation.f,
-        given(simulation.y0, params),
-        jnp.max(ts),
-        params if simulation.args is None else simulation.args(params),
-        t0=simulation.t0,
-        memory=memory,
-        method=simulation.method,
-        mesh=simulation.mesh,
-        save=ts,
-    )
+    y0 = given(simulation.y0, params)
+    args = params if simulation.args is None else simulation.args(params)
+    options = {"t0": simulation.t0, "memory": memory, "save": ts, **simulation.options}
+    sol = solve(simulation.f, y0, jnp.max(ts), args, **options)
 
     def row(y: Tree) -> Array:
         return simulation.row.flatten(observed(simulation.observe, y, params), "An observation")
@@ -84,9 +74,8 @@ def _with_gradient(
 ) -> Tree:
     def squares(params: Tree) -> tuple[Array, Tree]:
         prediction = _predict(simulation, params, ts)
-        return jnp.sum(
-            (weights * jnp.where(weights > 0, prediction[0] - values, 0)) ** 2
-        ), prediction
+        residuals = weights * jnp.where(weights > 0, prediction[0] - values, 0)
+        return jnp.sum(residuals**2), prediction
 
     return jax.grad(squares, has_aux=True)(params)
 
@@ -118,23 +107,12 @@ class SpentError(Exception):
 
 class Objective:
     def __init__(
-        self,
-        f: Callable[..., Tree],
-        experiments: list[Experiment],
-        tables: list[Table],
-        parameters: Parameters,
-        method: Any,
-        mesh: Any,
+        self, f: Callable, runs: list, tables: list[Table], parameters: Parameters, **options: Any
     ) -> None:
         self.tables, self.parameters = tables, parameters
-        pairs = list(zip(experiments, tables, strict=True))
+        pairs = list(zip(runs, tables, strict=True))
         periods = power_of_two(max(_periods(*pair, parameters.example) for pair in pairs))
-        simulations = [
-            Simulation(
-                f, _start(e.y0), e.observe, e.args, t.t0, e.memory, periods, method, mesh, t.row
-            )
-            for e, t in pairs
-        ]
+        simulations = [_simulation(f, *pair, periods, options) for pair in pairs]
         self._forward = [specialise(_with_jacobian, s) for s in simulations]
         self._reverse = [specialise(_with_gradient, s) for s in simulations]
         self._length = max(_LEAST_ROWS, *(len(table.ts) for table in tables))
@@ -143,7 +121,7 @@ class Objective:
         data = np.concatenate([(t.values * t.weights)[t.weights > 0] for t in tables])
         self.data_size = float(np.sqrt(np.mean(data**2))) or 1.0
         # Residuals smaller than this are the solver's own error.
-        rtol = float(mesh.rtol or 0) if isinstance(mesh, Adaptive) else 0.0
+        rtol = float(getattr(options["mesh"], "rtol", None) or 0)
         self.resolution = max(self.eps**0.5, rtol) * self.data_size
 
     def selection(self, window: float) -> list[np.ndarray]:
@@ -158,19 +136,15 @@ class Objective:
             derivative, (rows, sol) = self._run(i, x, ts, reverse, chosen * table.weights)
             weights, count = table.weights[chosen], len(ts)
             residuals.append(weights * (np.asarray(rows)[:count] - table.values)[chosen])
-            derivatives.append(
-                flatten(derivative)
-                if reverse
-                else weights[:, None] * np.asarray(derivative)[:count][chosen]
-            )
+            if not reverse:
+                derivative = weights[:, None] * np.asarray(derivative)[:count][chosen]
+            derivatives.append(flatten(derivative) if reverse else derivative)
             failure = failure or (None if sol.ok else sol.message)
         residual = np.concatenate(residuals)
         total = np.sum(derivatives, axis=0) if reverse else np.concatenate(derivatives)
         with np.errstate(over="ignore"):
-            is_finite = np.isfinite(
-                np.sum(residual**2) + np.sum(total[..., self.parameters.free] ** 2)
-            )
-        if not (failure or is_finite):
+            squares = np.sum(residual**2) + np.sum(total[..., self.parameters.free] ** 2)
+        if not (failure or np.isfinite(squares)):
             failure = "The model or its derivative is not finite. Check f, y0 and observe."
         return Misfit(x, residual, total, failure)
 
@@ -178,11 +152,8 @@ class Objective:
         """One experiment's rows at any times, by whichever code is already compiled."""
         nothing = np.zeros_like(self.tables[index].weights)
         parts = np.split(ts, range(self._length, len(ts), self._length))
-        rows = [
-            np.asarray(self._run(index, x, part, reverse, nothing)[1][0])[: len(part)]
-            for part in parts
-        ]
-        return np.concatenate(rows)
+        rows = [self._run(index, x, part, reverse, nothing)[1][0] for part in parts]
+        return np.concatenate(rows)[: len(ts)]
 
     def _run(
         self, i: int, x: np.ndarray, ts: np.ndarray, reverse: bool, weights: np.ndarray
@@ -195,14 +166,14 @@ class Objective:
         return self._reverse[i](params, ts, np.pad(table.values, padding), np.pad(weights, padding))
 
 
-def _start(y0: Any) -> Any:
-    """Python integers would be compiled in, one compilation for each."""
-    return y0 if callable(y0) or isinstance(y0, State) else check_state(y0, "y0")[0]
+def _simulation(f: Callable[..., Tree], run: Experiment, table: Table, *how: Any) -> Simulation:
+    # Python integers in y0 would be compiled in, one compilation for each.
+    y0 = run.y0 if callable(run.y0) or isinstance(run.y0, State) else check_state(run.y0, "y0")[0]
+    return Simulation(f, y0, run.observe, run.args, table.t0, run.memory, table.row, *how)
 
 
 def _periods(experiment: Experiment, table: Table, params: Tree) -> int:
     """A bound on their number. Counting them also checks the times, while they are known."""
     memory, y0 = given(experiment.memory, params), given(experiment.y0, params)
-    checks.instance(memory, "memory", *Memory.__args__)
     count = schedule(memory, start_of(y0, table.t0), table.ts.max(), 1).periods
     return (count + 1) * (_ROOM_FOR_SHORTER_PERIODS if callable(experiment.memory) else 1)

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _trees as trees
 from .._layout import as_arrays, describe
-from .._trees import Tree
+from .._trees import Tree, is_traced
 
 
 class Parameters(NamedTuple):
@@ -33,10 +32,8 @@ class Parameters(NamedTuple):
     def tree(self, x: np.ndarray, convert: Callable[..., Any] = np.asarray) -> Tree:
         leaves, structure = jax.tree.flatten(self.example)
         parts = np.split(x, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        pairs = zip(parts, leaves, strict=True)
-        return jax.tree.unflatten(
-            structure, [convert(p.reshape(leaf.shape), leaf.dtype) for p, leaf in pairs]
-        )
+        flat = jax.tree.unflatten(structure, parts)
+        return jax.tree.map(lambda p, x: convert(p.reshape(x.shape), x.dtype), flat, self.example)
 
 
 def flatten(tree: Tree) -> np.ndarray:
@@ -44,10 +41,8 @@ def flatten(tree: Tree) -> np.ndarray:
 
 
 def check_parameters(params: Any, bounds: Any) -> Parameters:
-    if trees.is_traced(params):
-        raise TypeError(
-            "params is traced, but a fit runs on the host. Call it outside jit and vmap."
-        )
+    if is_traced(params):
+        raise TypeError("params is traced, but a fit needs values. Call it outside jit and vmap.")
     example = jax.tree.map(_as_floats, params)
     names = [
         (jax.tree_util.keystr(path, simple=True, separator=".") or "params")
@@ -68,9 +63,7 @@ def check_parameters(params: Any, bounds: Any) -> Parameters:
                 "Move it inside, or widen them."
             )
     if not (lower < upper).any():
-        raise ValueError(
-            "bounds leave no parameter free. Make some lower bound less than its upper."
-        )
+        raise ValueError("bounds leave no parameter free. Put some lower bound below its upper.")
     return Parameters(example, guess, lower, upper, names)
 
 

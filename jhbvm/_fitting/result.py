@@ -118,13 +118,10 @@ def _verdict(objective: Objective, found: Found, has_jacobian: bool) -> tuple[bo
     )
 
 
-def _covariance(
-    objective: Objective, misfit: Misfit, has_sigma: bool
-) -> tuple[np.ndarray, list[str]]:
+def _covariance(objective: Objective, misfit: Misfit, has_sigma: bool) -> tuple[Any, list[str]]:
     cov, unseen = uncertainty.covariance(objective, misfit)
-    notes = _naming(
-        objective, unseen, "Not identifiable from these data: {}. Fix one, or observe more."
-    )
+    sentence = "Not identifiable from these data: {}. Fix one, or observe more."
+    notes = _naming(objective, unseen, sentence)
     freedom = uncertainty.degrees_of_freedom(objective, misfit)
     if not has_sigma and freedom > 0:
         cov *= misfit.residuals @ misfit.residuals / freedom

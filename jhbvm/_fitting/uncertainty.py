@@ -16,9 +16,8 @@ _NOTABLE_CORRELATION, _SIGNIFICANCE = 0.3, 3.0
 def on_bound(objective: Objective, x: np.ndarray) -> np.ndarray:
     parameters = objective.parameters
     distance = np.minimum(x - parameters.lower, parameters.upper - x)
-    return parameters.free & (
-        distance <= max(_ON_BOUND, 16 * objective.eps) * parameters.size_at(x)
-    )
+    near = max(_ON_BOUND, 16 * objective.eps) * parameters.size_at(x)
+    return parameters.free & (distance <= near)
 
 
 def degrees_of_freedom(objective: Objective, misfit: Misfit) -> int:
@@ -47,9 +46,8 @@ def covariance(objective: Objective, misfit: Misfit) -> tuple[np.ndarray, np.nda
     square = np.pad(jacobian / norms, ((0, max(0, len(size) - len(jacobian))), (0, 0)))
     _, strengths, directions = np.linalg.svd(square, full_matrices=False)
     is_seen = strengths > objective.eps**0.5
-    unseen = free & (
-        np.linalg.norm(directions[~is_seen], axis=0) > max(_SHARE_OF_NULL_SPACE, objective.eps**0.5)
-    )
+    shares = np.linalg.norm(directions[~is_seen], axis=0)
+    unseen = free & (shares > max(_SHARE_OF_NULL_SPACE, objective.eps**0.5))
     root = directions[is_seen] / strengths[is_seen, None] / norms
     return root.T @ root, unseen
 

@@ -4,6 +4,7 @@ The loss has more local minima the longer the data run, but each window's best i
 reach of the next one's.
 """
 
+import functools
 from collections.abc import Iterable
 
 import numpy as np
@@ -37,9 +38,8 @@ def search(objective: Objective, budget: int | None, progress: bool) -> Found:
 
     def descend_from(points: Iterable[np.ndarray], window: float) -> list[Descent]:
         noise = None if best is None or best.failure else best.mean_square**0.5
-        return [
-            descend(objective, lambda x: evaluate(x, window), x, window == 1, noise) for x in points
-        ]
+        on_window = functools.partial(evaluate, window=window)
+        return [descend(objective, on_window, x, window == 1, noise) for x in points]
 
     if budget is not None:  # Leave most of it for the descents that follow.
         starts = candidates = starts[: max(1, budget // (2 * EVALUATIONS_ON_A_WINDOW))]
@@ -81,10 +81,8 @@ def _starts(parameters: Parameters) -> list[np.ndarray]:
     near_zero = size * np.sign(factors) * 1e-3 ** np.abs(factors)
     scaled = np.where(guess == 0, near_zero, guess * _SPREAD**factors)
     is_boxed = np.isfinite(lower) & np.isfinite(upper)
-    low, high = (
-        np.where(is_boxed, lower, guess - 2 * size),
-        np.where(is_boxed, upper, guess + 2 * size),
-    )
+    low = np.where(is_boxed, lower, guess - 2 * size)
+    high = np.where(is_boxed, upper, guess + 2 * size)
     shifted = low + (high - low) * (0.5 + 0.4 * shifts)
     others = np.stack([scaled, shifted], axis=1).reshape(-1, len(guess))
     return [guess, *np.clip(others, lower, upper)]

@@ -97,12 +97,7 @@ def _minimise(loss: _Loss, optimizer: Any) -> None:
 
 
 def _update(
-    optimizer: Any,
-    loss: Callable[[Tree], Array],
-    gradient: Tree,
-    state: Tree,
-    params: Tree,
-    value: Array,
+    optimizer: Any, loss: Callable, gradient: Tree, state: Tree, params: Tree, value: Array
 ) -> Tree:
     with jax.numpy_dtype_promotion("standard"):  # optax relies on it.
         return optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=loss)
@@ -115,7 +110,5 @@ def _has_line_search(optimizer: Any, state: Tree, params: Tree) -> bool:
         calls.append(True)
         return jnp.zeros(())
 
-    jax.eval_shape(
-        functools.partial(_update, optimizer, loss), params, state, params, jnp.zeros(())
-    )
+    jax.eval_shape(lambda: _update(optimizer, loss, params, state, params, jnp.zeros(())))
     return bool(calls)

@@ -38,7 +38,7 @@ def runs_at_once(args: Any) -> bool:
         return state == get_opaque_trace_state()
 
 
-def holds(test: Callable[..., Any], *values: Any, message: str) -> Array | bool:
+def holds(test: Callable[..., Any], message: str, *values: Any) -> Array | bool:
     """Raise `ValueError` if `test` fails. For traced values, return the result for run time.
     `message` is formatted with the values."""
     concrete = [known(value) for value in values]
@@ -65,9 +65,8 @@ def integer(value: Any, name: str, least: int, most: int = MAX_COUNT) -> int:
             f"{name} must be a whole number that is not traced, but is {value!r}. Pass an int."
         ) from None
     if not least <= number <= most:
-        raise ValueError(
-            f"{name} must be from {least} to the limit of {most:,}, but is {number:,}."
-        )
+        limits = f"from {least} to the limit of {most:,}"
+        raise ValueError(f"{name} must be {limits}, but is {number:,}.")
     return number
 
 
@@ -109,9 +108,8 @@ def instance(value: Any, name: str, *kinds: type) -> None:
 
 def one_of(value: Any, name: str, *choices: str) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(
-            f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}."
-        )
+        words = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {words}, but is {value!r}.")
 
 
 def dense_size(size: int, purpose: str, remedy: str) -> None:
@@ -119,4 +117,13 @@ def dense_size(size: int, purpose: str, remedy: str) -> None:
         raise ValueError(
             f"{purpose} needs a dense Jacobian with {size:,} rows, past the limit of "
             f"{MAX_DENSE_SIZE:,}. {remedy}"
+        )
+
+
+def room(values: int) -> None:
+    if values > MAX_SAVED_VALUES:
+        raise ValueError(
+            f"save, dense and Delay would keep {values:,} values, past the limit of "
+            f'{MAX_SAVED_VALUES:,}. Use save="end" or fewer times, lower max_steps, or '
+            "solve in parts with sol.state."
         )

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from . import checks
@@ -111,13 +112,11 @@ def is_valid(memory: Any) -> Array | bool:
     """Raises for a wrong value that is known now."""
     spacing, at = spacing_of(memory), at_of(memory)
     message = "at must be from 0 to 1, but is {}."
-    valid = checks.holds(lambda at: (at >= 0) & (at <= 1), at, message=message)
+    valid = checks.holds(lambda at: (at >= 0) & (at <= 1), message, at)
     if not isinstance(memory, Samples):
         name = "tau" if isinstance(memory, Delay) else "period"
         message = f"{name} must be positive and finite, but is {{}}."
-        return valid & checks.holds(
-            lambda p: (p > 0) & checks.is_finite(p), spacing, message=message
-        )
+        return valid & checks.holds(lambda p: (p > 0) & (p < np.inf), message, spacing)
     if len(spacing) == 0:
         raise ValueError("times is empty. It must hold at least t0.")
     if at.ndim and len(at) not in (len(spacing), len(spacing) - 1 or 1):
@@ -127,8 +126,8 @@ def is_valid(memory: Any) -> Array | bool:
     message = (
         "times must be finite and strictly increasing, but are {}. Sort them and drop repeats."
     )
-    valid &= checks.holds(checks.is_finite, spacing, message=message)
-    return valid & checks.holds(lambda t: t[1:] > t[:-1], spacing, message=message)
+    valid &= checks.holds(checks.is_finite, message, spacing)
+    return valid & checks.holds(lambda t: t[1:] > t[:-1], message, spacing)
 
 
 def _check_common(memory: Any) -> None:

@@ -15,7 +15,7 @@ from .._integrate.uniform import UniformMesh
 from .._layout import Layout, as_arrays
 from . import checks
 
-_DEFAULT_TOLERANCES = {"float64": (1e-9, 1e-12), "float32": (1e-5, 1e-7)}
+_DEFAULT_TOLERANCES: dict[str, Any] = {"float64": (1e-9, 1e-12), "float32": (1e-5, 1e-7)}
 _LEAST_RTOL = 4  # In ε. Rounding alone makes an error of about this.
 _LEAST_STEP = 32  # In ε of the period. Mesh points closer than this cannot be told apart.
 # A derivative reserves two bytes for each step that it may take. A `max_steps` that was raised just
@@ -69,44 +69,31 @@ def _tolerances_are_valid(rtol: Any, atol: Any) -> Array | bool:
     valid: Array | bool = True
     for name, value in entries:
         message = f"{name} must be finite and not negative, but is {{}}."
-        valid &= checks.holds(lambda x: (x >= 0) & checks.is_finite(x), value, message=message)
+        valid &= checks.holds(lambda x: (x >= 0) & checks.is_finite(x), message, value)
         message = "rtol and atol are both zero. Make one of them positive."
         if name == "atol":
-            valid &= checks.holds(lambda r, a: r + a > 0, rtol, value, message=message)
+            valid &= checks.holds(lambda r, a: r + a > 0, message, rtol, value)
     return valid
 
 
-def check_mesh(
-    mesh: Any, layout: Layout, periods: int, is_delay: bool
-) -> tuple[Mesh, Array | bool]:
+def check_mesh(mesh: Any, layout: Layout, periods: int, is_delay: bool) -> tuple[Mesh, Any]:
     """The mesh, and whether what is traced in it is valid. `flat_tolerances` completes it."""
+    checks.instance(mesh, "mesh", Uniform, Adaptive)
     if isinstance(mesh, Uniform):
         most = int(1 / (_LEAST_STEP * jnp.finfo(jnp.result_type(float)).eps))
         steps = checks.integer(mesh.steps, "Without jax_enable_x64, steps", 1, most)
-        return UniformMesh(np.asarray(steps, float), longest_replay=steps), True
+        return UniformMesh(np.asarray(steps, float), capacity=steps), True
     rtol, atol = _DEFAULT_TOLERANCES[layout.dtype.name]
-    rtol = rtol if mesh.rtol is None else checks.reals(mesh.rtol, "rtol", 0)
-    atol = atol if mesh.atol is None else as_arrays(mesh.atol, "atol")
+    rtol = checks.reals(rtol if mesh.rtol is None else mesh.rtol, "rtol", 0)
+    atol = as_arrays(atol if mesh.atol is None else mesh.atol, "atol")
     least = _LEAST_RTOL * float(np.finfo(layout.dtype).eps)
-    remedy = "Raise it" + (
-        ", or use float64 with jax_enable_x64." * (layout.dtype == np.float32) or "."
-    )
-    message = (
-        f"rtol = {{}} cannot be reached in {layout.dtype}, where the least is {least:.1e}. {remedy}"
-    )
-    valid = checks.holds(lambda x: (x == 0) | (x >= least), rtol, message=message)
-    tolerances = jax.tree.map(lambda x: float(x) if _is_host_scalar(x) else x, (rtol, atol))
-    longest_replay = min(
-        mesh.max_steps, max(Adaptive.max_steps, _MOST_RECORDED >> periods.bit_length())
-    )
-    checked = AdaptiveMesh(
-        Tolerance(*tolerances), mesh.max_steps, longest_replay, bound_inside=is_delay
-    )
+    remedy = ", or use float64 with jax_enable_x64" if layout.dtype == np.float32 else ""
+    message = f"rtol = {{}} cannot be reached in {layout.dtype}, where the least is {least:.1e}. "
+    message += f"Raise it{remedy}."
+    valid = checks.holds(lambda x: (x == 0) | (x >= least), message, rtol)
+    capacity = min(mesh.max_steps, max(Adaptive.max_steps, _MOST_RECORDED >> periods.bit_length()))
+    checked = AdaptiveMesh(Tolerance(rtol, atol), mesh.max_steps, capacity, bound_inside=is_delay)
     return checked, valid & _tolerances_are_valid(rtol, atol)
-
-
-def _is_host_scalar(x: Any) -> bool:
-    return isinstance(x, np.ndarray) and x.ndim == 0
 
 
 def flat_tolerances(mesh: Mesh, layout: Layout) -> Mesh:
@@ -119,4 +106,4 @@ def flat_tolerances(mesh: Mesh, layout: Layout) -> Mesh:
         layout.unflatten(layout.flatten(atol, "atol", broadcast=True)),
     )
     rtol, atol = jnp.asarray(rtol, layout.dtype), layout.flatten(both_parts, "atol")
-    return dataclasses.replace(mesh, tolerance=Tolerance(rtol, atol))
+    return mesh._replace(tolerance=Tolerance(rtol, atol))

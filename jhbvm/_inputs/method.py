@@ -1,13 +1,29 @@
-"""How a step is taken."""
+"""How a step is taken: the method, and the iteration that suits the size and structure of f."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from .. import _accelerate as accelerate
+from .._inspect.closure import Closure
+from .._inspect.dependence import band_width
+from .._layout import Layout
 from .._method.coefficients import Scheme, coefficients
+from .._method.method import Method
+from .._method.preconditioners import Blended, BlendedByUser, BlendedOnBand, Newton, Preconditioner
 from . import checks
+
+# "auto" inverts the whole sm×sm matrix up to this size. It then costs about one step's iterations.
+_MAX_NEWTON_SIZE = 40
+# The blended iteration contracts too slowly past this s, so Newton is worth far more.
+_MAX_BLENDED_S, _MAX_NEWTON_SIZE_AT_HIGH_S = 12, 512
+# Past this many components "auto" has no dense path, whose memory would be reserved even if unused.
+_MAX_AUTO_DENSE = 1500
+# A band is reserved too. It beats a dense matrix only if it is a small part of one.
+_MAX_WIDTH, _LEAST_SIZE_PER_WIDTH = 32, 32
 
 
 class Tableau(NamedTuple):
@@ -74,3 +90,44 @@ class HBVM:
         """
         rule = coefficients(Scheme(self.k, self.s, self.quadrature))
         return Tableau(rule.butcher.copy(), rule.projection[0].copy(), rule.nodes.copy())
+
+
+def check_method(method: HBVM | None, layout: Layout) -> tuple[Method, Any]:
+    """The method for a state of this size, and the user's `linear_solve`."""
+    checks.instance(method, "method", HBVM, type(None))
+    if method is None:
+        method = HBVM(4, 4) if layout.dtype == np.float32 else HBVM(8, 8)
+    scheme = Scheme(method.k, method.s, method.quadrature)
+    chosen = _preconditioner(method, layout.size)
+    return Method(scheme, method.iteration, chosen, accelerate.tuning()), method.linear_solve
+
+
+def suited_to(method: Method, f: Closure, size: int) -> Method:
+    """The same method, but with a band for its matrix if f has a narrow one."""
+    method, chosen = accelerate.tuned_to(method, f, size), method.preconditioner
+    lacks_matrix = method.iteration == "auto" and chosen == Preconditioner()
+    # Unless they are fused, as on a CPU, a band's loops over the rows lose to a dense product.
+    is_fused = isinstance(method.tuning, accelerate.Accelerated) and jax.default_backend() == "cpu"
+    if not (lacks_matrix or (chosen == Blended() and is_fused)):
+        return method
+    width = band_width(f, size)
+    if width > min(_MAX_WIDTH, size // _LEAST_SIZE_PER_WIDTH):
+        return method
+    return method._replace(preconditioner=BlendedOnBand(width, method.tuning.native))
+
+
+def _preconditioner(method: HBVM, size: int) -> Preconditioner:
+    if method.linear_solve is not None:
+        return BlendedByUser()
+    if method.iteration == "auto":
+        limit = _MAX_NEWTON_SIZE if method.s <= _MAX_BLENDED_S else _MAX_NEWTON_SIZE_AT_HIGH_S
+        if method.s * size <= limit:
+            return Newton()
+        return Blended() if size <= _MAX_AUTO_DENSE else Preconditioner()
+    if method.iteration == "fixed_point":
+        return Preconditioner()
+    is_newton = method.iteration == "newton"
+    purpose = f'iteration="{method.iteration}"'
+    remedy = 'Pass linear_solve, or use iteration="auto".'
+    checks.dense_size(method.s * size if is_newton else size, purpose, remedy)
+    return Newton() if is_newton else Blended()

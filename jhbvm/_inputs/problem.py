@@ -1,6 +1,5 @@
 """From the user's arguments to the problem and the solver that the driver takes."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,21 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _trees as trees
 from .._driver.problem import Carry, Problem, Solver
 from .._inspect.closure import Closure
-from .._integrate.period import Point, fresh_control
+from .._integrate.period import Control, Point
 from .._layout import Layout, as_arrays, describe
 from .._memory.base import Memory
 from .._memory.delay import Delayed
 from .._memory.sampled import Sampled
 from .._method.method import Method
-from .._status import Status, first_failure
-from .._trees import Tree
+from .._status import Status, first_failure, work
+from .._trees import Tree, is_traced, shapes_of
 from . import checks
 from .memory import Delay, at_of
 from .mesh import Uniform, check_mesh, flat_tolerances
-from .solver import check_method, suited_to
+from .method import check_method, suited_to
 from .state import State
 from .times import Schedule
 
@@ -32,26 +30,19 @@ _ROOM_FOR_STOPS = 256
 
 def check_problem(
     f: Any, args: Any, layout: Layout, memory: Any, method: Any, mesh: Any, times: Schedule
-) -> tuple[Problem, Solver, Array | bool]:
-    """Both as pytrees that hold the user's functions, and whether their traced parts are valid."""
+) -> tuple[Problem, Solver]:
+    """Both as pytrees that hold the user's functions."""
     checks.function(f, "f", "t, y, z, args")
     method, linear_solve = check_method(method, layout)
     checked_mesh, valid = check_mesh(mesh, layout, times.periods, isinstance(memory, Delay))
     at = at_of(memory)
-    advanced = trees.is_traced(at) or bool(at.any())
+    advanced = is_traced(at) or bool(at.any())
     if advanced:
         checks.dense_size(layout.size, "at > 0", "Use at=0, or a smaller state.")
-    problem = Problem(
-        f=f,
-        linear_solve=linear_solve,
-        jump=getattr(memory, "jump", None),
-        args=args,
-        memory=_memory(memory, layout, mesh),
-        span=times.span,
-        layout=layout,
-        advanced=advanced,
-    )
-    return problem, Solver(method, checked_mesh, times.periods), valid & times.valid
+    held, jump = _memory(memory, layout, mesh), getattr(memory, "jump", None)
+    valid &= times.valid
+    problem = Problem(f, linear_solve, jump, args, held, times.span, valid, layout, advanced)
+    return problem, Solver(method, checked_mesh, times.periods)
 
 
 def _memory(memory: Any, layout: Layout, mesh: Any) -> Memory:
@@ -64,25 +55,20 @@ def _memory(memory: Any, layout: Layout, mesh: Any) -> Memory:
     return Sampled(layout, memory.lags, memory.update, as_arrays(memory.init, "init"), history)
 
 
-def set_up(
-    problem: Problem, solver: Solver, y0: Tree | State, valid: Array | bool
-) -> tuple[Problem, Solver, Carry]:
+def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem, Solver, Carry]:
     """Trace the user's functions, once each, and make the first carry."""
     layout, span, method = problem.layout, problem.span, solver.method
     y = layout.flatten(y0.y if isinstance(y0, State) else y0, "y0")
     n, t = jnp.zeros((), int), jnp.zeros((), float)
-    memory, held = problem.memory.start(method, layout, problem.args, span.clock.interval(n), y)
+    memory, held = problem.memory.start(method, problem.args, span.clock.interval(n), y)
     z = jax.eval_shape(lambda: memory.source(held, n)(t))
     f, linear_solve = flat_field(method, problem.f, problem.linear_solve, problem.args, layout, z)
     jump = None if problem.jump is None else _flat_jump(method, problem, y)
-    problem = dataclasses.replace(
-        problem, f=f, linear_solve=linear_solve, jump=jump, args=None, memory=memory
-    )
-    solver = dataclasses.replace(
-        solver, method=suited_to(method, f, y.size), mesh=flat_tolerances(solver.mesh, layout)
-    )
+    problem = problem._replace(f=f, linear_solve=linear_solve, jump=jump, args=None, memory=memory)
+    mesh = flat_tolerances(solver.mesh, layout)
+    solver = solver._replace(method=suited_to(method, f, y.size), mesh=mesh)
     status = first_failure(
-        (jnp.logical_not(valid), Status.INVALID_INPUT),
+        (jnp.logical_not(problem.valid), Status.INVALID_INPUT),
         (~jnp.all(jnp.isfinite(y)), Status.NON_FINITE),
     )
     start = Carry(
@@ -94,7 +80,7 @@ def set_up(
         completed=n,
         offset=lax.stop_gradient(span.offset0),
         y1=y,
-        control=fresh_control(status),
+        control=Control(status, work(), stiff=jnp.asarray(False), step_size=jnp.zeros(())),
         buffers={},
     )
     if isinstance(y0, State):
@@ -105,7 +91,7 @@ def set_up(
 def _resume(start: Carry, state: State, memory: str) -> Carry:
     if state.memory != memory:
         raise ValueError(f"y0 is a state made with {state.memory}, not {memory}. Use that.")
-    if trees.shapes_of((state.held.z, state.peak)) != trees.shapes_of((start.held.z, start.y1)):
+    if shapes_of((state.held.z, state.peak)) != shapes_of((start.held.z, start.y1)):
         raise ValueError(
             f"y0 is a state that holds z = {describe(state.held.z)}, where this memory holds "
             f"{describe(start.held.z)}. Resume with the same memory, and under vmap for a batch."

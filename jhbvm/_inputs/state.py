@@ -1,22 +1,18 @@
 """What a solve starts from: an initial value, or the state in which an earlier one stopped."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from .. import _trees as trees
 from .._layout import Layout, as_arrays
 from .._memory.base import Held
-from .._trees import Tree
+from .._trees import Record, Tree, is_traced, static
 from .times import Bookmark, first_bookmark
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class State:
+class State(Record):
     """Pass this as `y0` to continue a solve. Its fields are private."""
 
     y: Tree
@@ -27,7 +23,7 @@ class State:
     peak: Array
     has_newton: Array  # Whether its last period was taken by a program with Newton's iteration.
     bookmark: Bookmark | None
-    memory: str = trees.static()  # The kind that `held` belongs to.
+    memory: str = static()  # The kind that `held` belongs to.
 
 
 def check_state(y: Any, name: str) -> tuple[Tree, Layout]:
@@ -36,15 +32,12 @@ def check_state(y: Any, name: str) -> tuple[Tree, Layout]:
     layout = Layout.of(y)
     if layout.size == 0:
         raise ValueError(f"{name} is empty: {y!r}. It must hold at least one number.")
+    # A traced state fails at its first step instead.
+    if not is_traced(y) and not all(np.all(np.isfinite(x)) for x in jax.tree.leaves(y)):
+        raise ValueError(f"{name} must be finite, but is {y!r}. Check how it was computed.")
     return y, layout
 
 
 def start_of(y0: Any, t0: Any) -> Bookmark:
     """A state knows its own time."""
     return y0.bookmark if isinstance(y0, State) and y0.bookmark else first_bookmark(t0)
-
-
-def require_finite(y: Tree, name: str) -> None:
-    """Only for a concrete state. A traced one fails at its first step instead."""
-    if not trees.is_traced(y) and not all(np.all(np.isfinite(x)) for x in jax.tree.leaves(y)):
-        raise ValueError(f"{name} must be finite, but is {y!r}. Check how it was computed.")

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _trees as trees
-from .._memory.clock import Clock, Place, Span, module_for, slack
+from .._memory.clock import Clock, Place, Span, slack
+from .._trees import is_inexact, is_traced, module_for
 from . import checks
 from .memory import Floor, Memory, Samples, at_of, is_valid, spacing_of
 
@@ -26,7 +26,6 @@ class Schedule(NamedTuple):
     following: Bookmark
     valid: Array | bool
     periods: int  # How many to scan.
-    points: tuple[int, int] | None  # If known: how many samples and uniform mesh points, with t1.
 
 
 class _Times(NamedTuple):
@@ -47,8 +46,9 @@ def first_bookmark(t0: Any) -> Bookmark:
 
 def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
     """`steps` is the number of mesh points in a period that are fixed in advance."""
+    checks.instance(memory, "memory", *Memory.__args__)
     t1 = checks.reals(t1, "t1", 0)
-    start = Bookmark(*(x if trees.is_traced(x) else np.asarray(x) for x in start))
+    start = Bookmark(*(x if is_traced(x) else np.asarray(x) for x in start))
     spacing = start.t[None] if memory is None else spacing_of(memory)
     given = _Times(start.origin, start.t, t1, spacing, at_of(memory))
     eps = max(map(precision_of, given[:-1]))
@@ -61,47 +61,39 @@ def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
     fixed = _Times(*(xp.asarray(x, float) for x in (*frozen[:4], 0.0)))
     begin, end, consistent = _places(fixed, eps, xp.asarray(frozen[4], int), frozen[5], steps)
     message = "y0 is a state from a solve with other sample times. Resume with the same memory."
-    valid &= checks.holds(lambda x: x, consistent, message=message)
+    valid &= checks.holds(lambda x: x, message, consistent)
     if isinstance(memory, Samples) and 0 < given.at.size == len(spacing) - 1 and given.at.ndim:
         message = "at has no entry for the interval from the last of times to t1. Add one."
-        valid &= checks.holds(lambda n: n < len(spacing) - 1, end.n, message=message)
+        valid &= checks.holds(lambda n: n < len(spacing) - 1, message, end.n)
 
-    movable = trees.is_traced(given)
+    movable = is_traced(given)
     live = _Times(*((jnp if movable else np).asarray(x, float) for x in given))
     offset0, offset1 = live.t0 - live.origin, live.t1 - live.origin
-    span = Span(live.clock(eps), begin, end, live.t0, live.t1, offset0, offset1, movable)
+    is_empty = (fixed.t0 == fixed.t1) | ((begin.n == end.n) & (begin.fraction == end.fraction))
+    span = Span(live.clock(eps), begin, end, live.t0, live.t1, offset0, offset1, is_empty, movable)
     following = Bookmark(start.origin, t1, end.n + end.on_sample.astype(int), end.on_sample)
     periods = _periods_to_scan(memory, int(end.n - begin.n) + 1 if is_known else None)
-    points = _count_points(fixed, begin, end, periods, steps) if is_known else None
-    return Schedule(
-        span, first_bookmark(t1) if memory is None else following, valid, periods, points
-    )
+    return Schedule(span, first_bookmark(t1) if memory is None else following, valid, periods)
 
 
 def precision_of(time: Any) -> float:
-    dtype = time.dtype if trees.is_inexact(time) else np.float64
+    dtype = time.dtype if is_inexact(time) else np.float64
     return float(jnp.finfo(dtype).eps)
 
 
 def _check_times(memory: Memory, times: _Times, eps: float) -> Array | bool:
-    valid = checks.holds(checks.is_finite, times.t0, message="t0 must be finite, but is {}.")
-    valid &= checks.holds(checks.is_finite, times.t1, message="t1 must be finite, but is {}.")
+    valid = checks.holds(checks.is_finite, "t0 must be finite, but is {}.", times.t0)
+    valid &= checks.holds(checks.is_finite, "t1 must be finite, but is {}.", times.t1)
     if memory is None:
         return valid
-    valid &= is_valid(memory) & checks.holds(
-        lambda t0, t1: t1 >= t0 - slack(t0, eps, t0),
-        times.t0,
-        times.t1,
-        message="t1 = {1} is before the start, {0}. Only with memory=None can time run backwards.",
-    )
+    valid &= is_valid(memory)
+    message = "t1 = {1} is before the start, {0}. Only with memory=None can time run backwards."
+    valid &= checks.holds(lambda a, b: b >= a - slack(a, eps, a), message, times.t0, times.t1)
     if not isinstance(memory, Samples):
         return valid
-    return valid & checks.holds(
-        lambda t0, first: abs(first - t0) <= slack(t0, eps, t0),
-        times.origin,
-        times.spacing[0],
-        message="times must start at t0 = {}, but start at {}. Pass that as t0, or add t0.",
-    )
+    message = "times must start at t0 = {}, but start at {}. Pass that as t0, or add t0."
+    firsts = times.origin, times.spacing[0]
+    return valid & checks.holds(lambda a, b: abs(b - a) <= slack(a, eps, a), message, *firsts)
 
 
 def _places(times: _Times, eps: float, first: Any, on_sample: Any, steps: int) -> Any:
@@ -118,11 +110,8 @@ def _places(times: _Times, eps: float, first: Any, on_sample: Any, steps: int) -
         )
     begin = clock.place(first, offset0, steps)
     gap = abs(offset0 - clock.interval(first).offset)
-    consistent = xp.where(
-        on_sample,
-        gap <= 64 * clock.slack(offset0) + 1e-6 * abs(clock.interval(first).length),
-        (begin.fraction >= 0) & (begin.fraction <= 1),
-    )
+    is_there = gap <= 64 * clock.slack(offset0) + 1e-6 * abs(clock.interval(first).length)
+    consistent = xp.where(on_sample, is_there, (begin.fraction >= 0) & (begin.fraction <= 1))
     begin = Place(first, xp.where(on_sample, 0.0, begin.fraction), xp.asarray(on_sample))
     last = last if xp is np else xp.minimum(last, 2.0**30)  # It must fit an integer.
     end = clock.place(last.astype(int), offset1, steps)
@@ -140,16 +129,3 @@ def _periods_to_scan(memory: Memory, count: int | None) -> int:
             f"traced. Pass a bound on it: {kind}(…, max_periods=…)."
         )
     return min(n for n in (count, memory.max_periods) if n is not None)
-
-
-def _count_points(
-    times: _Times, begin: Place, end: Place, periods: int, steps: int
-) -> tuple[int, int]:
-    is_empty = times.t0 == times.t1 or (begin.n == end.n and begin.fraction == end.fraction)
-    if is_empty:
-        return 1, 1
-    wiggle = 4 * float(jnp.finfo(jnp.result_type(float)).eps)
-    skipped = int(np.floor(begin.fraction * steps * (1 + wiggle)))
-    is_whole = end.n - begin.n < periods
-    in_last = int(np.ceil(end.fraction * steps * (1 - wiggle))) if is_whole else steps
-    return periods + 1, (periods - 1) * steps + in_last - skipped + 1

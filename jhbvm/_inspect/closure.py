@@ -1,6 +1,5 @@
 """A user's function, traced once into a pytree whose leaves are the values it closes over."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,16 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from .._trees import Tree, static
+from .._trees import Record, Tree, static
 
 Values = dict[Any, Any]  # Of the variables of a jaxpr.
 # By the name of a primitive: (equation, its inputs) -> its result, or None to leave it as it is.
 Rewrites = Mapping[str, Callable[..., Any]]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Closure:
+class Closure(Record):
     """Derivative rules see only arguments, so closed-over values must become arguments."""
 
     captured: list[Array]
@@ -33,18 +30,14 @@ class Closure:
         return cls(list(traced.consts), jaxpr, jax.tree.structure(shapes))
 
     def __call__(self, *args: Tree) -> Tree:
-        return self.result.unflatten(
-            _evaluate(self.jaxpr, self.captured + jax.tree.leaves(args), {})
-        )
+        inputs = self.captured + jax.tree.leaves(args)
+        return self.result.unflatten(_evaluate(self.jaxpr, inputs, {}))
 
     def rewritten(self, rewrites: Rewrites) -> "Closure":
         """The same function, with some operations replaced."""
-        arguments = self.jaxpr.invars[len(self.captured) :]
-        flat = Closure.of(
-            lambda *leaves: _evaluate(self.jaxpr, [*self.captured, *leaves], rewrites),
-            *(v.aval for v in arguments),
-        )
-        return dataclasses.replace(flat, result=self.result)
+        types = [v.aval for v in self.jaxpr.invars[len(self.captured) :]]
+        flat = Closure.of(lambda *x: _evaluate(self.jaxpr, [*self.captured, *x], rewrites), *types)
+        return flat._replace(result=self.result)
 
 
 def body_of(traced: Any) -> Any:

@@ -1,25 +1,22 @@
 """The adaptive mesh: accept a step if its error is within the tolerance, and size the next."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _trees as trees
 from .._autodiff.control import any_member
+from .._method.derivative import Linearisation
 from .._method.equation import Field, Step, increment
 from .._method.linalg import eps_of, tiny_of
 from .._method.method import Method
-from .._method.newton import Accuracy, nothing_to_reuse
+from .._method.newton import Accuracy
 from .._method.step import accuracy_for
 from .._status import Status, first_failure, succeeded
-from .._trees import Tree, static
+from .._trees import Record, Tree, choose, read_row, static, write_row
 from . import probe, record
-from .error_estimate import LEAST_SHARE, Tolerance, error_ratio, order_of
-from .pair import solve_with_reference
+from .error_estimate import LEAST_SHARE, Tolerance, error_ratio, order_of, solve_with_reference
 from .period import March, Period, Point, WarmStart, advance
 
 # An error within this many last corrections of the iteration is round-off: f is the difference of
@@ -42,12 +39,10 @@ class _State(NamedTuple):
     tangent: Array | None  # See `probe`.
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class AdaptiveMesh:
+class AdaptiveMesh(Record):
     tolerance: Tolerance
     max_steps: int = static()
-    longest_replay: int = static()  # The room in the record of one period.
+    capacity: int = static()  # The room in the record of one period.
     bound_inside: bool = static()  # Whether the polynomial inside a step feeds back, as a delay's.
     # Which of the values that f closes over are being differentiated. None if nothing is.
     probed: tuple[bool, ...] | None = static(default=None)
@@ -55,9 +50,7 @@ class AdaptiveMesh:
     def cross(self, method: Method, period: Period, start: March) -> March:
         """The number of steps is not known in advance, so this is a `while_loop`."""
         y, zero = start.point.y, jnp.zeros((), int)
-        warm = WarmStart.at_sample(
-            method, y, nothing_to_reuse(method, method.scheme.s + 1, y, rows=2)
-        )
+        warm = WarmStart.at_sample(method, y, with_reference=True)
         tangent = None if self.probed is None else probe.first_tangent(y, self.tolerance)
         first = _State(start, attempts=zero, was_rejected=zero > 0, warm=warm, tangent=tangent)
         attempt = functools.partial(self._attempt, method, period)
@@ -77,26 +70,25 @@ class AdaptiveMesh:
         # A step that was cut short to land on a sample says nothing against the longer one.
         step_size = jnp.maximum(jnp.abs(step.h) * factor, jnp.where(factor > 1, wished, 0))
         is_stuck = ((error > 1) | (step.h != 0)) & _is_unresolved(period, step, step_size)
-        status = self._verdict(method, step, solved.status, is_stuck, old)
+        status = self._verdict(step, solved.status, is_stuck, old)
+        if not method.has_newton:  # A shorter step is no substitute for it.
+            status = first_failure((jnp.isinf(error), Status.NOT_CONVERGED), (True, status))
         status, accepted = lax.optimization_barrier((status, (error <= 1) & succeeded(status)))
 
         step_size = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)
         march = march._replace(control=march.control._replace(step_size=step_size))
         if march.record is not None:
-            march = march._replace(record=trees.write_row(march.record, march.steps, code))
+            march = march._replace(record=write_row(march.record, march.steps, code))
         march = advance(period, march, upper, step, solved._replace(status=status), accepted)
         after = WarmStart.after(step, solved, reuse)[:2], tangent
-        (gamma, h), tangent = trees.choose(accepted, after, (old.warm[:2], old.tangent))
+        (gamma, h), tangent = choose(accepted, after, (old.warm[:2], old.tangent))
         return _State(march, old.attempts + 1, ~accepted, WarmStart(gamma, h, reuse), tangent)
 
     def _solve(self, method: Method, step: Step, fraction: Array, old: _State) -> Tree:
         """Also the error, in units of what is allowed and infinite on failure, and the probe."""
         tolerance, tangent, h = self.tolerance, old.tangent, step.h.astype(step.y.dtype)
         rough = _REFERENCE_ACCURACY * tolerance.for_step(jnp.abs(step.y), fraction)
-        asked = [
-            accuracy_for(step, eps_of(h) * tolerance.atol, 4 * rough),
-            accuracy_for(step, rough),
-        ]
+        asked = accuracy_for(step, eps_of(h) * tolerance.atol, 4 * rough), accuracy_for(step, rough)
         guess, reuse, wanted = old.warm.guess(method, step.h), old.warm.reuse, old.march.running
         solved, finer, reuse = solve_with_reference(method, step, asked, guess, reuse, wanted)
 
@@ -110,22 +102,17 @@ class AdaptiveMesh:
             excess = jnp.maximum(1, jnp.max(floor / tolerance.at(size)) / LEAST_SHARE)
             loosened = Tolerance(excess * tolerance.rtol, excess * tolerance.atol)
             direction = probe.direction(step, tangent, self.probed, not self.bound_inside)
-            at = (step, finer, reuse.stiff[1])
-            its_error, tangent = probe.advance(
-                method, at, direction, loosened, size, self.bound_inside, wanted=error <= 1
-            )
+            at = Linearisation(step, finer, reuse.stiff[1], wanted=error <= 1)
+            its_error, tangent = probe.advance(method, at, direction, loosened, self.bound_inside)
             error = jnp.where(error <= 1, jnp.maximum(error, its_error), error)
         return solved, reuse, jnp.where(jnp.isnan(error), jnp.inf, error).astype(float), tangent
 
-    def _verdict(
-        self, method: Method, step: Step, status: Array, stuck: Array, old: _State
-    ) -> Array:
+    def _verdict(self, step: Step, status: Array, stuck: Array, old: _State) -> Array:
         """Whether to give up. A step that merely failed is tried again, shorter."""
         is_undefined, size = status == int(Status.NON_FINITE), jnp.abs(step.y)
         has_slope = jnp.all(jnp.isfinite(step.field(step.t + step.h * 1e-12, step.y)))
-        is_full = self.probed is not None and old.march.steps >= self.longest_replay
+        is_full = self.is_recorded and old.march.steps >= self.capacity
         return first_failure(
-            (~succeeded(status) & (not method.has_newton), status),
             (is_undefined & (stuck | ~has_slope), Status.NON_FINITE),
             (jnp.any(self.tolerance.at(size) < eps_of(size) * size), Status.TOLERANCE_TOO_SMALL),
             (stuck, Status.STEP_TOO_SMALL),
@@ -135,22 +122,22 @@ class AdaptiveMesh:
 
     def point_after(self, period: Period, fraction: Array, i: Array, codes: Array) -> Array:
         """The end of the i-th step of a march that has been recorded."""
-        return record.end_of_step(trees.read_row(codes, i), fraction, period.end)
+        return record.end_of_step(read_row(codes, i), fraction, period.end)
 
     def accuracy(self, step: Step, point: Point) -> Accuracy:
         """For a step that is taken again: round-off, or as a last resort the reference's."""
         tolerable = _REFERENCE_ACCURACY * self.tolerance.at(jnp.abs(point.y))
         return accuracy_for(step, eps_of(point.y) * self.tolerance.atol, tolerable)
 
-    def blank_record(self) -> Array | None:
-        """It has a spare entry, since a rejected attempt is written too."""
-        return None if self.probed is None else jnp.zeros(self.longest_replay + 1, jnp.uint16)
+    @property
+    def is_recorded(self) -> bool:
+        return self.probed is not None
 
     def for_derivatives(self, moving: Field) -> "AdaptiveMesh":
         """It then keeps a record, and controls the error of a tangent too."""
         before = self.probed or [False] * len(moving.f.captured)
         pairs = zip(before, moving.f.captured, strict=True)
-        return dataclasses.replace(self, probed=tuple(was or x is not None for was, x in pairs))
+        return self._replace(probed=tuple(was or x is not None for was, x in pairs))
 
 
 def _step_size(march: March, period: Period) -> Array:

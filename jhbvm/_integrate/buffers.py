@@ -46,9 +46,8 @@ class StepsContaining(NamedTuple):
     def __call__(self, cursor: Array, spare: int, period: Any, end: Array, h: Array) -> Any:
         def is_passed(index: Array) -> Array:
             n, fraction = trees.read_row(self, index)
-            return (
-                (index < spare) & (n <= period.number) & ((n < period.number) | (fraction <= end))
-            )
+            is_before = (n < period.number) | ((n == period.number) & (fraction <= end))
+            return (index < spare) & is_before
 
         following = lax.while_loop(is_passed, lambda index: index + 1, cursor)
         return following, jnp.where(following > cursor, cursor, spare)

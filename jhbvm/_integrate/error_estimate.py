@@ -8,11 +8,18 @@ jump in f cannot hide outside the outermost nodes.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._method.coefficients import Scheme, norms
+from .._method.coefficients import Scheme, coefficients, norms, stacked
+from .._method.equation import Step, equation_of
 from .._method.linalg import eps_of, tiny_of
+from .._method.method import Method
+from .._method.newton import Reuse, newton
+from .._method.preconditioners import Jacobian
+from .._method.step import Solved, by_fixed_point, outcome
+from .._trees import Tree, read_row
 
 # Local errors add up, so a step gets a part of the tolerance: its part of the period, times this,
 _SHARE = 0.25
@@ -49,7 +56,7 @@ class Tolerance(NamedTuple):
 
 def error_ratio(own: Array, reference: Array, allowed: Array, size: Array, inside: bool) -> Array:
     """From hγ of each, the error in units of what is `allowed`. If `inside`, all along the step."""
-    gap = jnp.abs(reference - jnp.pad(own, ((0, 1), (0, 0))))
+    gap = jnp.abs(reference - _padded(own))
     # Below the rounding of the increment, only luck would decide how fast the steps grow.
     at_end = jnp.maximum(gap[0], eps_of(gap) * jnp.abs(own[0]))
     within = jnp.sum(gap / norms(len(gap)).astype(gap.dtype)[:, None], axis=0)  # |∫₀ᶜ P_j| ≤ 1/norm
@@ -58,3 +65,47 @@ def error_ratio(own: Array, reference: Array, allowed: Array, size: Array, insid
     if not inside:
         within *= within / (size + allowed)
     return jnp.max(jnp.maximum(at_end, within) / allowed)
+
+
+def solve_with_reference(
+    method: Method, step: Step, asked: Tree, guess: Array, reuse: Reuse, wanted: Array
+) -> tuple[Solved, Array, Reuse]:
+    """The step, with the work and the status of both. Then the reference's γ.
+    `asked` has an `Accuracy` for each.
+
+    Each has its own fixed-point iteration, which is short. They share one copy of Newton's, which
+    is long and seldom runs: a loop takes them in turn, with the step's arrays padded.
+    """
+    schemes = method.scheme, reference_for(method.scheme)
+    own, finer = (equation_of(coefficients(scheme), step) for scheme in schemes)
+    first = by_fixed_point(method, own, guess, asked[0].negligible, wanted & ~reuse.stiff[0])
+    first, guess = first._replace(gamma=_padded(first.gamma)), _padded(guess)
+    may_contract = first.converged & ~reuse.stiff[1]
+    second = by_fixed_point(method, finer, first.gamma, asked[1].negligible, may_contract)
+    needs_newton = wanted & ~second.converged
+    # Copies: JAX remembers the type that it gave an array, even if 64-bit mode has changed since.
+    rules = jax.tree.map(lambda x: x.astype(step.h.dtype), stacked(*schemes))
+
+    def take_turn(state: Tree) -> Tree:
+        row, (accuracy, root), other, start, wanted, reuse = state
+        rule = read_row(rules, row)
+        equation, J = equation_of(rule, step), Jacobian(rule, step)
+        root, reuse = newton(method, equation, J, accuracy, start, root, reuse, wanted, row)
+        return row + 1, other, (accuracy, root), root.gamma, root.converged, reuse
+
+    if method.has_newton:
+        start = jnp.zeros((), int), (asked[0], first), (asked[1], second), guess, wanted, reuse
+        end = lax.while_loop(lambda state: needs_newton & (state[0] < 2), take_turn, start)
+        _, (_, first), (_, second), _, _, reuse = end
+    both = first._replace(
+        gamma=first.gamma[:-1],
+        correction=first.correction + second.correction,
+        converged=first.converged & second.converged,
+        defined=first.defined & second.defined,
+        work=first.work + second.work,
+    )
+    return outcome(step, both, needs_newton), second.gamma, reuse
+
+
+def _padded(gamma: Array) -> Array:
+    return jnp.pad(gamma, ((0, 1), (0, 0)))

@@ -4,7 +4,6 @@ The forward pass decides where the steps fall, once. A derivative replays those 
 each one's equation again, and differentiates y + hγ₀. It makes no decision of its own.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -29,14 +28,15 @@ from .period import March, Period, Point, WarmStart, solve_next
 from .uniform import UniformMesh
 
 Mesh = UniformMesh | AdaptiveMesh
-# What `jax.checkpoint` must keep, so as never to decide on a mesh a second time.
+# What `jax.checkpoint` must keep, so as never to decide on a mesh a second time: all of
+# a march but its point and its rows, which may be large.
 DECISIONS = "jhbvm_decisions"
 
 
 def march(method: Method, mesh: Mesh, period: Period, start: March, checkpoint: bool) -> March:
     """Step from `period.begin` until `period.end` or a failure, and return the last good state.
     With `checkpoint`, the point and the rows can be computed again from the `DECISIONS` alone."""
-    replay = _replay(method, mesh.longest_replay, start.buffers)
+    replay = _replay(method, mesh.capacity, start.buffers)
     # JAX may ask for a derivative several times, and `jit` then saves tracing this again.
     forward = jax.jit(method.tuning.native(functools.partial(_cross, method)))
 
@@ -46,23 +46,24 @@ def march(method: Method, mesh: Mesh, period: Period, start: March, checkpoint: 
     def jvp(args: Tree, moving: Tree) -> tuple[March, March]:
         (mesh, period, start), (_, dperiod, dstart) = args, moving
         end = cross(mesh.for_derivatives(dperiod.field), period, start)
+        cursors = {name: start.buffers[name].cursor for name in _rows(start)}
         # Uniform steps need no record, so for them a second forward pass is as good as a replay.
         is_replayed = checkpoint and end.record is not None
-        end = _with_named_decisions(end) if is_replayed else end
-        cursors = {name: start.buffers[name].cursor for name in _rows(start)}
+        end = checkpoint_name(_with(end, None, {}), DECISIONS) if is_replayed else end
         inputs = (end.steps, start.point, _Route(mesh, period, end.record, cursors), _rows(start))
         if is_replayed:
             end = _with(end, *loop.run(replay, *inputs))
         changes = (None, dstart.point, _Route(None, dperiod, None, None), _rows(dstart))
         tangents = _with(jax.tree.map(lambda _: None, end), *loop.tangents(replay, inputs, changes))
-        return end._replace(record=None) if mesh.blank_record() is None else end, tangents
+        return end if mesh.is_recorded else end._replace(record=None), tangents
 
     return cross(mesh, period, start)
 
 
 def _cross(method: Method, mesh: Mesh, period: Period, start: March) -> March:
     """An idle period does not even set up its Jacobian's factors, which may be large."""
-    start = start._replace(record=mesh.blank_record())
+    if mesh.is_recorded:  # With a spare entry, since a rejected attempt is written too.
+        start = start._replace(record=jnp.zeros(mesh.capacity + 1, jnp.uint16))
     return only_if(any_member(start.running), functools.partial(mesh.cross, method, period), start)
 
 
@@ -70,15 +71,9 @@ def _rows(march: March) -> dict[str, Piece]:
     return {name: x.rows for name, x in march.buffers.items() if x.rows is not None}
 
 
-def _with(march: March, point: Point, rows: dict[str, Piece]) -> March:
+def _with(march: March, point: Tree, rows: dict[str, Piece]) -> March:
     buffers = {name: x._replace(rows=rows.get(name)) for name, x in march.buffers.items()}
     return march._replace(point=point, buffers=buffers)
-
-
-def _with_named_decisions(end: March) -> March:
-    """They are all but the point and the rows, which may be large."""
-    named = checkpoint_name(_with(end, None, {}), DECISIONS)  # type: ignore[arg-type]
-    return _with(named, end.point, _rows(end))
 
 
 class _Route(NamedTuple):
@@ -93,7 +88,7 @@ class _Route(NamedTuple):
 def _replay(method: Method, most_steps: int, buffers: dict[str, Buffer]) -> Loop:
     spares = {name: buffer.spare for name, buffer in buffers.items()}
     with_gamma = {k: x.rows.gamma is not None for k, x in buffers.items() if x.rows is not None}
-    method = dataclasses.replace(method, patient=True)
+    method = method._replace(patient=True)
     differentiable = implicit_gamma(method)
 
     def start(point: Point, route: _Route) -> Tree:
@@ -105,9 +100,8 @@ def _replay(method: Method, most_steps: int, buffers: dict[str, Buffer]) -> Loop
         step = period.step(point.y, lower, upper)
         solved, warm = solve_next(method, step, mesh.accuracy(step, point), warm, wanted)
         gamma = jnp.where(succeeded(solved.status), solved.gamma, jnp.nan)
-        saved = {
-            k: period.save_rules[k](cursors[k], spares[k], period, upper, step.h) for k in cursors
-        }
+        rules = period.save_rules
+        saved = {k: rules[k](cursors[k], spares[k], period, upper, step.h) for k in cursors}
         cursors, slots = ({k: pair[part] for k, pair in saved.items()} for part in (0, 1))
         return (upper, warm, cursors), (lower, upper, gamma, warm.reuse.stiff[0]), slots
 

@@ -5,12 +5,11 @@ fractions at which the march begins and ends do, so the mesh moves with them.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _trees as trees
 from .._autodiff.loop import add_row
 from .._method.equation import Field, Step, increment
 from .._method.method import Method
@@ -18,7 +17,7 @@ from .._method.newton import Accuracy, Reuse, nothing_to_reuse
 from .._method.polynomial import EXTRAPOLATED, Piece, extrapolate
 from .._method.step import Solved, solve_step
 from .._status import succeeded, work
-from .._trees import Tree
+from .._trees import Tree, choose
 from .buffers import Buffer
 
 # Beyond a few of its own lengths, a step says nothing about the next.
@@ -67,10 +66,6 @@ class Control(NamedTuple):
     step_size: Array  # To try next, or 0 for no opinion.
 
 
-def fresh_control(status: Array) -> Control:
-    return Control(status, work(), stiff=jnp.asarray(False), step_size=jnp.zeros((), float))
-
-
 class March(NamedTuple):
     """The state within a period."""
 
@@ -82,12 +77,10 @@ class March(NamedTuple):
     running: Array
     record: Array | None = None  # Of the accepted steps, if they are to be replayed.
 
-
-def start_march(
-    period: Period, point: Point, control: Control, buffers: Tree, wanted: Array
-) -> March:
-    running, zero = wanted & succeeded(control.status), jnp.zeros((), int)
-    return March(point, control, buffers, lax.stop_gradient(period.begin), zero, running)
+    @classmethod
+    def at(cls, begin: Array, point: Point, control: Control, buffers: Tree, wanted: Array) -> Self:
+        running, zero = wanted & succeeded(control.status), jnp.zeros((), int)
+        return cls(point, control, buffers, lax.stop_gradient(begin), zero, running)
 
 
 def advance(
@@ -108,7 +101,7 @@ def advance(
         return buffer._replace(cursor=jnp.where(accepted, cursor, buffer.cursor))
 
     return march._replace(
-        point=trees.choose(accepted, march.point.plus(increment(step, solved.gamma)), march.point),
+        point=choose(accepted, march.point.plus(increment(step, solved.gamma)), march.point),
         control=old._replace(
             status=status,
             work=old.work + solved.work + counted,
@@ -129,12 +122,11 @@ class WarmStart(NamedTuple):
     reuse: Reuse
 
     @classmethod
-    def at_sample(cls, method: Method, y: Array, reuse: Reuse | None = None) -> "WarmStart":
+    def at_sample(cls, method: Method, y: Array, with_reference: bool = False) -> "WarmStart":
         """y′ jumps at a sample, so the step before it is no guide."""
         gamma = jnp.zeros((min(method.scheme.s, EXTRAPOLATED), y.size), y.dtype)
-        return cls(
-            gamma, jnp.ones((), float), reuse or nothing_to_reuse(method, method.scheme.s, y)
-        )
+        reuse = nothing_to_reuse(method, method.scheme.s + with_reference, y, 1 + with_reference)
+        return cls(gamma, jnp.ones((), float), reuse)
 
     @classmethod
     def after(cls, step: Step, solved: Solved, reuse: Reuse) -> "WarmStart":
@@ -149,7 +141,6 @@ class WarmStart(NamedTuple):
 def solve_next(
     method: Method, step: Step, accuracy: Accuracy, warm: WarmStart, wanted: Array
 ) -> tuple[Solved, WarmStart]:
-    solved, reuse = solve_step(
-        method, step, accuracy, warm.guess(method, step.h), warm.reuse, wanted
-    )
+    guess = warm.guess(method, step.h)
+    solved, reuse = solve_step(method, step, accuracy, guess, warm.reuse, wanted)
     return solved, WarmStart.after(step, solved, reuse)

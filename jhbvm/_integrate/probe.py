@@ -5,19 +5,17 @@ differentiated, a probe is carried along: a tangent in a generic direction, whos
 controlled too.
 """
 
-import dataclasses
 import itertools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _trees as trees
-from .._method.derivative import forcing_along, solve_linearised
+from .._method.derivative import Linearisation, forcing_along, solve_linearised
 from .._method.equation import Step
 from .._method.linalg import eps_of, irregular, size_of, tiny_of
 from .._method.method import Method
-from .._trees import Tree
+from .._trees import Tree, inexact_part
 from .error_estimate import Tolerance, reference_for
 
 _SHARE = 0.25  # Of the tolerance, for each step.
@@ -32,37 +30,29 @@ def first_tangent(y: Array, tolerance: Tolerance) -> Array:
 
 def direction(step: Step, probe: Array, probed: tuple[bool, ...], with_held: bool) -> Step:
     """The partial tree of tangents: the probe in y, and a push on z and on f's parameters."""
-    nothing = jax.tree.map(lambda _: None, step)
-    field = step.field
-    captured = [
-        leaf if moves else None for leaf, moves in zip(field.f.captured, probed, strict=True)
-    ]
-    held = trees.inexact_part(field.held) if with_held else nothing.field.held
+    field, nothing = step.field, jax.tree.map(lambda _: None, step)
+    captured = [x if moves else None for x, moves in zip(field.f.captured, probed, strict=True)]
+    held = inexact_part(field.held) if with_held else nothing.field.held
     captured, held = _pushes((captured, held))
-    f = jax.tree.unflatten(jax.tree.structure(field.f), captured)
+    f = field.f._replace(captured=captured)
     return nothing._replace(field=nothing.field._replace(f=f, held=held), y=probe)
 
 
 def advance(
-    method: Method,
-    at: tuple[Step, Array, Array],
-    direction: Step,
-    tolerance: Tolerance,
-    size: Array,
-    bound_inside: bool,
-    wanted: Array,
+    method: Method, at: Linearisation, direction: Step, tolerance: Tolerance, bound_inside: bool
 ) -> tuple[Array, Array]:
     """The probe's error in units of the tolerance, and the probe after the step.
 
-    `at` is the step, its reference's γ, and whether that is stiff. The reference has a coefficient
-    to spare. Where they decay geometrically, dropping it errs by its square over their sum.
+    It is taken `at` the reference, which has a coefficient to spare. Where they decay
+    geometrically, dropping it errs by its square over their sum.
     """
-    method = dataclasses.replace(method, scheme=reference_for(method.scheme))
-    probe, h, rtol = direction.y, at[0].h.astype(size.dtype), tolerance.rtol
+    method = method._replace(scheme=reference_for(method.scheme))
+    probe, h, rtol = direction.y, at.step.h.astype(at.gamma.dtype), tolerance.rtol
+    size = jnp.maximum(jnp.abs(at.step.y), jnp.abs(at.step.y + h * at.gamma[0]))
     size = tolerance.at(size) / jnp.maximum(rtol, eps_of(probe))
-    forcing = forcing_along(method.scheme, *at[:2], direction)
+    forcing = forcing_along(method.scheme, at.step, at.gamma, direction)
     negligible = _ACCURACY * _floored(rtol) * size / jnp.where(h == 0, 1, jnp.abs(h))
-    terms = h * solve_linearised(method, *at, forcing, negligible=negligible, wanted=wanted)
+    terms = h * solve_linearised(method, at._replace(negligible=negligible), forcing)
     following = probe + terms[0]
     # The probe's length is arbitrary: judge it as if it were no longer than the state.
     size *= jnp.maximum(1, jnp.max(jnp.maximum(jnp.abs(probe), jnp.abs(following)) / size))

@@ -1,9 +1,7 @@
 """The paper's mesh: the same number of equal steps in every period, as a scan over them."""
 
-import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,18 +11,17 @@ from .._method.method import Method
 from .._method.newton import Accuracy
 from .._method.step import accuracy_for
 from .._status import succeeded
-from .._trees import Tree, static
+from .._trees import Record, Tree, module_for, static
 from .period import March, Period, Point, WarmStart, advance, solve_next
 
 # A decayed component may still be computed from terms of its old size, with their rounding.
 _ROUNDING_OF_PEAK = 16
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class UniformMesh:
+class UniformMesh(Record):
     steps: Any  # A float, and traced, so that one program can serve several counts.
-    longest_replay: int = static()  # The length of the scan, which is at least that.
+    capacity: int = static()  # The length of the scan, which is at least that.
+    is_recorded = False  # Its points are known without a record.
 
     def cross(self, method: Method, period: Period, start: March) -> March:
         """A march that covers only part of the period, or that fails, idles through the rest."""
@@ -35,13 +32,11 @@ class UniformMesh:
             step = period.step(march.point.y, march.fraction, upper)
             accuracy = self.accuracy(step, march.point)
             solved, warm = solve_next(method, step, accuracy, warm, march.running)
-            return (
-                advance(period, march, upper, step, solved, succeeded(solved.status)),
-                warm,
-            ), None
+            march = advance(period, march, upper, step, solved, succeeded(solved.status))
+            return (march, warm), None
 
         carry = start, WarmStart.at_sample(method, start.point.y)
-        return lax.scan(take_step, carry, length=self.longest_replay)[0][0]
+        return lax.scan(take_step, carry, length=self.capacity)[0][0]
 
     def point_after(self, period: Period, fraction: Array, i: Array, record: Any) -> Array:
         """The end of the i-th step of a march. Only the last is cut short."""
@@ -49,20 +44,22 @@ class UniformMesh:
         return jnp.where(_rounded_up(point) >= period.end, period.end, point)
 
     def steps_before(self, fraction: Array) -> Array:
-        return jnp.floor(_rounded_up(fraction * self.steps)).astype(int)
+        return module_for(self, fraction).floor(_rounded_up(fraction * self.steps)).astype(int)
 
-    def steps_to(self, fraction: Array) -> Array:
-        return jnp.ceil(fraction * self.steps / _rounded_up(jnp.ones(()))).astype(int)
+    def steps_between(self, begin: Any, end: Any) -> Array:
+        """Each is the number of a period, and a fraction of that."""
+        in_last = (
+            module_for(self, end).ceil(end.fraction * self.steps / _rounded_up(1.0)).astype(int)
+        )
+        whole = (end.n - begin.n) * self.steps.astype(int)
+        return whole + in_last - self.steps_before(begin.fraction)
 
     def accuracy(self, step: Step, point: Point) -> Accuracy:
         return accuracy_for(step, 0.0, _ROUNDING_OF_PEAK * eps_of(point.y) * point.peak)
-
-    def blank_record(self) -> None:
-        """Its points are known without one."""
 
     def for_derivatives(self, moving: Any) -> "UniformMesh":
         return self
 
 
-def _rounded_up(x: Array) -> Array:
-    return x * (1 + 4 * eps_of(x))
+def _rounded_up(x: Any) -> Any:
+    return x * (1 + 4 * float(jnp.finfo(jnp.result_type(float)).eps))

@@ -1,17 +1,15 @@
 """What every memory does. On its own it is `memory=None`: a plain ODE."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-import jax
 from jax import Array
 from jax.tree_util import Partial
 
 from .._integrate.buffers import Buffer
 from .._layout import Layout
 from .._method.method import Method
-from .._trees import Tree
+from .._trees import Record, Tree
 from .clock import Interval
 
 
@@ -23,12 +21,8 @@ class Held(NamedTuple):
     present: Buffer | None = None  # For a delay, this period's steps.
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Memory:
-    def start(
-        self, method: Method, layout: Layout, args: Any, first: Interval, y0: Array
-    ) -> tuple["Memory", Held]:
+class Memory(Record):
+    def start(self, method: Method, args: Any, first: Interval, y0: Array) -> tuple[Self, Held]:
         """This memory with the user's functions traced, and what it holds before any sample."""
         return self, Held()
 

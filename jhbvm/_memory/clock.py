@@ -3,7 +3,6 @@
 Periods are counted in integers, and times are measured from the origin of the clock.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._trees import Tree, is_traced, static
+from .._trees import Record, module_for, static
 
 # Times this many ε apart are the same time. Adding up a hundred periods stays within it.
 _SNAP = 16
@@ -25,7 +24,7 @@ class Interval(NamedTuple):
     stop: Array
     offset: Array  # start − origin, without the rounding of a large origin.
     length: Array
-    closed: Array  # Whether a sample ends it, and not merely t1.
+    closed: Any  # Whether a sample ends it, and not merely t1.
     at: Array
 
 
@@ -42,9 +41,9 @@ def slack(origin: Any, eps: Any, offset: Any) -> Any:
     return eps * (_SNAP * abs(offset) + _SNAP_OF_ORIGIN * abs(origin))
 
 
-def module_for(*values: Tree) -> Any:
-    """NumPy when the times are known, so that counts can fix shapes."""
-    return jnp if is_traced(values) else np
+def is_between(t: Any, first: Any, last: Any, near: Any) -> Any:
+    """In either order, and to within `near`."""
+    return ((t >= first - near) & (t <= last + near)) | ((t <= first + near) & (t >= last - near))
 
 
 class Clock(NamedTuple):
@@ -78,7 +77,7 @@ class Clock(NamedTuple):
             return row or self.rows(n)  # type: ignore[return-value]
         n = n.astype(self.period.dtype)
         offset, stop = n * self.period, self.origin + (n + 1) * self.period
-        return Interval(self.origin + offset, stop, offset, self.period, n == n, self.at)
+        return Interval(self.origin + offset, stop, offset, self.period, np.True_, self.at)
 
     def slack(self, offset: Any) -> Any:
         return slack(self.origin, self.eps, offset)
@@ -106,9 +105,7 @@ class Clock(NamedTuple):
         return Place(n, fraction, interval.closed & (fraction == 1))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Span:
+class Span(Record):
     """From t0 to t1. The places have no derivative: snapping a time to the mesh changes counts."""
 
     clock: Clock
@@ -118,6 +115,7 @@ class Span:
     t1: Array
     offset0: Array
     offset1: Array
+    is_empty: Array
     movable: bool = static()  # Whether the times may carry derivatives.
 
     def interval(self, number: Array) -> Interval:

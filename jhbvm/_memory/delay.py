@@ -1,9 +1,7 @@
 """`Delay`: the period is τ, and a sample is the whole of the last period's polynomials."""
 
-import dataclasses
-from typing import Any
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
@@ -18,8 +16,6 @@ from .base import Held, Memory, flat_history
 from .clock import Interval
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class Delayed(Memory):
     """`held.z` keeps y0, the default history."""
 
@@ -27,13 +23,11 @@ class Delayed(Memory):
     capacity: int = static()  # In steps.
     history: Any = None  # Once traced: (the time since t0, y0) -> y, one delay earlier.
 
-    def start(
-        self, method: Method, layout: Layout, args: Any, first: Interval, y0: Array
-    ) -> tuple["Delayed", Held]:
-        at, start = flat_history(self.history, layout), first.start - first.length
+    def start(self, method: Method, args: Any, first: Interval, y0: Array) -> tuple[Self, Held]:
+        at, start = flat_history(self.history, self.layout), first.start - first.length
         history = method.tuning.trace(lambda t, y0: at(start + t, y0), first.start, y0)
         buffer = empty_buffer(self.capacity, y0, method.scheme.s)
-        return dataclasses.replace(self, history=history), Held(y0, past=buffer, present=buffer)
+        return self._replace(history=history), Held(y0, past=buffer, present=buffer)
 
     def sample(self, held: Held, n: Array, t: Array, reading: Array) -> Held:
         return Held(held.z, past=held.present, present=trees.zeros(held.present))

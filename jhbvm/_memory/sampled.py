@@ -1,7 +1,6 @@
 """`Floor` and `Samples`: a reading is queued, the lags pick from the queue, `update` makes z."""
 
-import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,6 @@ from .base import Held, Memory, flat_history
 from .clock import Interval
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class Sampled(Memory):
     layout: Layout = static()
     lags: int | tuple[int, ...] = static()
@@ -30,15 +27,14 @@ class Sampled(Memory):
     def depth(self) -> int:
         return max(jax.tree.leaves(self.lags))
 
-    def start(
-        self, method: Method, layout: Layout, args: Any, first: Interval, y0: Array
-    ) -> tuple["Sampled", Held]:
+    def start(self, method: Method, args: Any, first: Interval, y0: Array) -> tuple[Self, Held]:
         times = first.start + (first.at - jnp.arange(1, self.depth + 1, dtype=float)) * first.length
-        past = jax.vmap(flat_history(self.history, layout), (0, None))(times, y0)
+        past = jax.vmap(flat_history(self.history, self.layout), (0, None))(times, y0)
         update, z = None, self.lagged(Held(past=past), y0)
         if self.update is not None:
             update, z = self._traced_update(method, args, z)
-        return Sampled(layout, self.lags, update), Held(z, past if self.depth else None)
+        traced = self._replace(update=update, init=None, history=None)
+        return traced, Held(z, past if self.depth else None)
 
     def sample(self, held: Held, n: Array, t: Array, reading: Array) -> Held:
         z = self.lagged(held, reading)

@@ -84,30 +84,16 @@ def transposed(scheme: Scheme) -> Coefficients:
 
 
 @functools.cache
-def stacked(schemes: tuple[Scheme, ...]) -> Coefficients:
-    """Several methods on a leading axis, so that one piece of compiled code can serve them all."""
-    k, s = max(scheme.k for scheme in schemes), max(scheme.s for scheme in schemes)
-    rules = [_padded(coefficients(scheme), k, s) for scheme in schemes]
-    return Coefficients(*map(np.stack, zip(*rules, strict=True)))
+def stacked(small: Scheme, large: Scheme) -> Coefficients:
+    """Two methods on a leading axis, so that one piece of compiled code can serve both. The small
+    one gets more nodes, with no weight, and more coefficients, which are zero."""
 
+    def stack(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        padded = np.zeros_like(second)
+        padded[tuple(map(slice, first.shape))] = first
+        return np.stack([padded, second])
 
-def _padded(rule: Coefficients, k: int, s: int) -> Coefficients:
-    """The same method in larger arrays: more copies of its last node, with no weight, and more
-    coefficients, which are zero."""
-
-    def pad(matrix: np.ndarray, rows: int, columns: int, mode: Any = "constant") -> np.ndarray:
-        taller = np.pad(matrix, ((0, rows - len(matrix)), (0, 0)), mode)
-        return np.pad(taller, ((0, 0), (0, columns - matrix.shape[1])))
-
-    return rule._replace(
-        nodes=np.pad(rule.nodes, (0, k - len(rule.nodes)), "edge"),
-        integrals=pad(rule.integrals, k, s, "edge"),
-        projection=pad(rule.projection, s, k),
-        values=0,  # Only fixed-point iteration has a use for these two.
-        butcher=0,
-        x=pad(rule.x, s, s),
-        blend=pad(rule.blend, s, s),
-    )
+    return Coefficients(*map(stack, coefficients(small), coefficients(large)))
 
 
 def _completed(nodes: Any, integrals: Any, projection: Any, butcher: Any) -> Coefficients:

@@ -4,20 +4,19 @@ Along a change in the step's data, the residual η stays zero, so (∂η/∂γ) 
 equation of a step again, with the Jacobian in place of f, and the same iterations solve it.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _trees as trees
 from .._autodiff.control import only_if
 from .._autodiff.rules import with_tangent
 from .._status import succeeded
-from .._trees import Tree
+from .._trees import Tree, jvp_along
 from .coefficients import Scheme, coefficients, transposed
 from .equation import Equation, Step, equation_of, increment, residual
 from .iteration import STALL
@@ -30,20 +29,29 @@ from .step import Solved, below_all_components, by_fixed_point, solve_step
 _REFINEMENTS = 4
 
 
+class Linearisation(NamedTuple):
+    step: Step
+    gamma: Array
+    stiff: Array
+    negligible: Array | float = 0.0  # An error that a derivative of γ may have.
+    wanted: Array | bool = True
+
+
 def implicit_gamma(method: Method) -> Callable[[Step, Array, Array], Array]:
     """(step, its solved γ, whether it is stiff) -> γ, as a differentiable function of the step."""
+    method = method._replace(has_newton=True)  # It may be stiff where the step was not.
     # JAX asks for a derivative several times over, and `jit` saves tracing the iteration again.
     solve = jax.jit(functools.partial(solve_linearised, method), static_argnames="adjoint")
 
     def tangent(gamma: Array, args: Tree, moving: Tree) -> Array:
         step, stiff = args
         # What only iterates must have no tangent, or JAX 0.10 fails on a symbolic zero.
-        at = lax.stop_gradient((step, gamma, stiff))
+        at = Linearisation(*lax.stop_gradient((step, gamma, stiff)))
         return lax.custom_linear_solve(
             functools.partial(residual, _linearised(method.scheme, step, gamma)),
             forcing_along(method.scheme, step, gamma, moving[0]),
-            solve=lambda _, forcing: solve(*at, forcing),
-            transpose_solve=lambda _, forcing: solve(*at, forcing, adjoint=True),
+            solve=lambda _, forcing: solve(at, forcing),
+            transpose_solve=lambda _, forcing: solve(at, forcing, adjoint=True),
         )
 
     native = method.tuning.native
@@ -53,40 +61,32 @@ def implicit_gamma(method: Method) -> Callable[[Step, Array, Array], Array]:
 def forcing_along(scheme: Scheme, step: Step, gamma: Array, moving: Step) -> Array:
     """−dη, for a partial tree of tangents."""
     rule = coefficients(scheme)
-    return -trees.jvp_along(lambda at: residual(equation_of(rule, at), gamma), step, moving)[1]
+    return -jvp_along(lambda at: residual(equation_of(rule, at), gamma), step, moving)[1]
 
 
 def _linearised(scheme: Scheme, step: Step, gamma: Array, adjoint: bool = False) -> Equation:
     """The equation whose residual is ∂η/∂γ times its unknown, or the transpose of that."""
     rule, f, y, h, _ = equation_of(coefficients(scheme), step)
     jacobians = jax.linearize(f, y + h * product(rule.integrals, gamma))[1]
-    if not adjoint:
-        return Equation(rule, jacobians, jnp.zeros_like(y), h)
-    return Equation(
-        transposed(scheme), lambda v: jax.linear_transpose(jacobians, v)(v)[0], jnp.zeros_like(y), h
-    )
+
+    def transposes(v: Array) -> Array:
+        return jax.linear_transpose(jacobians, v)(v)[0]
+
+    rule, f = (transposed(scheme), transposes) if adjoint else (rule, jacobians)
+    return Equation(rule, f, jnp.zeros_like(y), h)
 
 
 def solve_linearised(
-    method: Method,
-    step: Step,
-    gamma: Array,
-    stiff: Array,
-    forcing: Array,
-    *,
-    adjoint: bool = False,
-    negligible: Array | float = 0.0,
-    wanted: Array | bool = True,
+    method: Method, at: Linearisation, forcing: Array, adjoint: bool = False
 ) -> Array:
     """Solve (∂η/∂γ) v = `forcing`. NaN if the iteration fails."""
-    # It may be stiff where the step was not.
-    method = dataclasses.replace(method, has_newton=True)
+    step, gamma, stiff, negligible, wanted = at
     equation = _linearised(method.scheme, step, gamma, adjoint)._replace(forcing=forcing)
     nothing, wanted = jnp.zeros_like(step.y), jnp.asarray(wanted)
     negligible += nothing + below_all_components(size_of(forcing)) + tiny_of(forcing)
     guess = jnp.where(stiff, 0, forcing)
     root = by_fixed_point(method, equation, guess, negligible, wanted & ~stiff)
-    if isinstance(method.preconditioner, Newton):  # Its matrix is as costly as the exact one.
+    if method.has_newton and isinstance(method.preconditioner, Newton):  # The exact matrix will do.
         return only_if(wanted & ~root.converged, lambda _: _solve_directly(equation), root.gamma)
     accuracy = Accuracy(background=nothing, negligible=negligible, tolerable=nothing)
     J = Jacobian(equation.rule, step, gamma, adjoint)

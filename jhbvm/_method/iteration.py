@@ -16,7 +16,7 @@ from .linalg import eps_of, size_of
 
 # A correction that has stopped shrinking is round-off only if it is within this many ε.
 STALL = 16.0
-# Enough to reach round-off at the slowest rate that any `DivergenceTest` allows.
+# A last resort. A `DivergenceTest` ends an iteration long before this, unless it is patient.
 _MAX_ITERATIONS = 1000
 # Iterations between two tests. On a small system a test costs half as much as an iteration.
 _BLOCK = 2

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _trees as trees
+from .._trees import read_row
 
 # Up to these sizes, plain loops beat a call of BLAS or LAPACK, often tenfold.
 _MAX_SMALL_RESULT = 2048
@@ -36,9 +36,8 @@ def unrolled_product(left: Array | np.ndarray, right: Array) -> Array:
     left = left.astype(right.dtype)
     if len(left) * right.shape[1] > _MAX_SMALL_RESULT or len(right) > _MAX_UNROLLED:
         return product(left, right)
-    return _sum(
-        [lax.mul(left[:, j : j + 1], lax.index_in_dim(right, j)) for j in range(len(right))]
-    )
+    terms = [lax.mul(left[:, j : j + 1], lax.index_in_dim(right, j)) for j in range(len(right))]
+    return _sum(terms)
 
 
 def _sum(terms: list[Array]) -> Array:
@@ -57,11 +56,10 @@ def inverse(matrix: Array) -> Array:
         """One Gauss-Jordan step, with partial pivoting."""
         column = lax.dynamic_index_in_dim(table, j, axis=1, allow_negative_indices=False)
         pivot = jnp.argmax(jnp.where(index[:, 0] >= j, jnp.abs(column[:, 0]), -1))
-        row = (trees.read_row(table, pivot) / trees.read_row(column, pivot))[None]
-        displaced = trees.read_row(table, j)[None] - trees.read_row(column, j)[None] * row
-        return jnp.where(
-            index == j, row, jnp.where(index == pivot, displaced, table - column * row)
-        )
+        row = (read_row(table, pivot) / read_row(column, pivot))[None]
+        displaced = read_row(table, j)[None] - read_row(column, j)[None] * row
+        others = jnp.where(index == pivot, displaced, table - column * row)
+        return jnp.where(index == j, row, others)
 
     index = jnp.arange(size)[:, None]
     augmented = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])

@@ -3,11 +3,10 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax
 from jax import Array
 
 from .._inspect.closure import Closure
-from .._trees import Tree
+from .._trees import Record, Tree, static
 from .coefficients import Coefficients, Scheme, coefficients
 from .equation import Equation
 from .iteration import DivergenceTest, Iteration, fixed_point
@@ -33,17 +32,15 @@ class Tuning:
         return fixed_point(equation, guess)
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Method:
+class Method(Record):
     """HBVM(k,s), with its choice of iteration made."""
 
-    scheme: Scheme
-    iteration: str  # As it was asked for.
-    preconditioner: Preconditioner
-    tuning: Tuning
-    has_newton: bool = True  # If not, a step fails where fixed-point iteration is slow.
-    patient: bool = False  # For a step that is known to have a solution, and cannot be shortened.
+    scheme: Scheme = static()
+    iteration: str = static()  # As it was asked for.
+    preconditioner: Preconditioner = static()
+    tuning: Tuning = static()
+    has_newton: bool = static(default=True)  # If not, it fails where a step is stiff.
+    patient: bool = static(default=False)  # For a step that is known to have a solution.
 
     @property
     def rule(self) -> Coefficients:

@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _trees as trees
 from .._status import work
-from .._trees import Tree
+from .._trees import Tree, read_row, write_row
 from .equation import Equation, residual
 from .iteration import STALL, Root, iterate, on_gamma
 from .linalg import eps_of, finite_or_zero, irregular, size_of
@@ -64,7 +63,7 @@ def newton(
     def attempt(state: Tree) -> Tree:
         old, reuse, starts, resume = state
         start = jnp.where(resume, old.gamma, jnp.where(starts == 0, guess, 0))
-        prepared, factors = method.tuning.prepare(equation), trees.read_row(reuse.factors, row)
+        prepared, factors = method.tuning.prepare(equation), read_row(reuse.factors, row)
         round_off = measure_round_off(prepared, start, *accuracy[:2], thorough=resume)
         is_root = resume & round_off.is_root
         factors, is_fresh = P.refresh(J, factors, J.state(start), resume | (starts == 0), ~is_root)
@@ -90,7 +89,7 @@ def newton(
         )
         # Fixed-point iteration contracts by h‖J‖ times the radius, and the gain is about h‖J‖/2.
         is_stiff = new.converged & (round_off.gain * J.rule.radius.astype(start.dtype) > 0.5)
-        reuse = trees.write_row(reuse, row, Reuse(factors, is_stiff))
+        reuse = write_row(reuse, row, Reuse(factors, is_stiff))
         return new, reuse, starts + (~resume).astype(int), ~resume & _stalled(new, accuracy)
 
     def is_running(state: Tree) -> Array:

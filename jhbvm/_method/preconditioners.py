@@ -30,9 +30,8 @@ class Jacobian(NamedTuple):
     transposed: bool = False
 
     def state(self, gamma: Array) -> Array:
-        return value_at(
-            self.step.y, self.step.h, gamma if self.solved is None else self.solved, 0.5
-        )
+        gamma = gamma if self.solved is None else self.solved
+        return value_at(self.step.y, self.step.h, gamma, 0.5)
 
     def times(self, y: Array, v: Array) -> Array:
         """hJv"""
@@ -45,13 +44,12 @@ class Jacobian(NamedTuple):
 
     def solve(self, y: Array, v: Array) -> Array:
         """(I − ρhJ)⁻¹v, by the user's `linear_solve`."""
-        field, t, h = self.step.field, self.step.t + self.step.h / 2, self.step.h.astype(y.dtype)
+        field, t = self.step.field, self.step.t + self.step.h / 2
+        rho_h = self.rule.rho.astype(y.dtype) * self.step.h.astype(y.dtype)
 
         def solve(v: Array) -> Array:
             assert field.linear_solve is not None
-            return field.linear_solve(
-                field.start + t, y, field.held(t), self.rule.rho.astype(h.dtype) * h, v
-            )
+            return field.linear_solve(field.start + t, y, field.held(t), rho_h, v)
 
         return jax.vjp(solve, v)[1](v)[0] if self.transposed else solve(v)
 
@@ -67,9 +65,7 @@ class Preconditioner:
         """Factors that serve for nothing yet."""
         return None
 
-    def refresh(
-        self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
-    ) -> tuple[Tree, Array]:
+    def refresh(self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array) -> Tree:
         """Factors that suit the state y, and whether that took a factorisation."""
         return None, jnp.asarray(False)
 
@@ -100,9 +96,7 @@ class _Factorised(Preconditioner):
         """From hJ times each of the seeds. The result multiplies rows, so it is transposed too."""
         raise NotImplementedError
 
-    def refresh(
-        self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
-    ) -> tuple[Tree, Array]:
+    def refresh(self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array) -> Tree:
         def factorise(_: Factors) -> Factors:
             direction = jnp.where(y == 0, 1, y) * irregular(y.shape, y.dtype)
             products = jax.vmap(J.times, (None, 0))(y, jnp.vstack([self.seeds(y), direction]))
@@ -182,9 +176,7 @@ class BlendedByUser(Blended):
     def blank(self, s: int, y: Array) -> Array:
         return jnp.zeros_like(y)
 
-    def refresh(
-        self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
-    ) -> tuple[Tree, Array]:
+    def refresh(self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array) -> Tree:
         return y, jnp.asarray(False)
 
     def theta(self, J: Jacobian, factors: Array, rows: Array) -> Array:

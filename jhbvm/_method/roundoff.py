@@ -64,9 +64,7 @@ def measure_round_off(
         gain = jnp.max(response) / (jnp.max(size) + tiny_of(gamma))
         return _State(old.trials + 1, base, floor, gain, unexplained, is_first | goes_on)
 
-    zero = jnp.zeros((), int)
-    start = _State(
-        zero, gamma, jnp.zeros_like(rounding), jnp.zeros((), gamma.dtype), zero, zero == 0
-    )
+    zero, floor, gain = jnp.zeros((), int), jnp.zeros_like(rounding), jnp.zeros((), gamma.dtype)
+    start = _State(zero, gamma, floor, gain, unexplained=zero, running=jnp.asarray(True))
     end = lax.while_loop(lambda state: state.running, perturb, start)
     return RoundOff(end.floor, end.gain, end.unexplained == 0, end.trials)

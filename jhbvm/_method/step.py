@@ -64,6 +64,7 @@ def accuracy_for(step: Step, negligible: Any = 0.0, tolerable: Any = 0.0) -> Acc
     duration = jnp.maximum(jnp.abs(step.h).astype(size.dtype), tiny_of(size))
     # The compensated sum keeps what falls below the last bit of y, so go some way past that.
     negligible = negligible + eps_of(size) / 16 * size + below_all_components(size)
+    tolerable = jnp.broadcast_to(tolerable, size.shape)
     return Accuracy(size / duration, negligible / duration + tiny_of(size), tolerable / duration)
 
 

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._autodiff.nan import nan_where
-from .._memory.clock import Span
+from .._memory.clock import Span, is_between
 from .._method.polynomial import Piece, evaluate
 from .saving import Run
 
@@ -29,22 +30,24 @@ def make_dense(run: Run, failure: Array) -> Dense:
     return Dense(pieces, buffer.cursor, span, reached, run.end.y1, failure)
 
 
-def is_inside(span: Span, offset: Array, end: Array) -> Array:
-    low, high = jnp.minimum(span.offset0, end), jnp.maximum(span.offset0, end)
-    return (offset >= low - span.clock.slack(offset)) & (offset <= high + span.clock.slack(offset))
+def require_inside(span: Span, ts: np.ndarray) -> None:
+    offsets = jnp.asarray(ts, float) - span.clock.origin
+    inside = np.asarray(is_between(offsets, span.offset0, span.offset1, span.clock.slack(offsets)))
+    if not inside.all():
+        t, ends = ts[~inside][0], [float(span.t0), float(span.t1)]
+        raise ValueError(f"t = {t} is outside the span {ends}. Solve over a longer one.")
 
 
 @jax.jit
 def interpolate(dense: Dense, ts: Array) -> Array:
     """The flat states at a 1-D array of times. They are NaN outside the span, or past a failure."""
     offsets = ts.astype(float) - dense.span.clock.origin
-    good = is_inside(dense.span, offsets, dense.reached)
+    good = is_between(offsets, dense.span.offset0, dense.reached, dense.span.clock.slack(offsets))
     offsets = jnp.where(good, offsets, dense.span.offset0)
     is_filled = jnp.arange(len(dense.pieces.t)) < dense.filled
     starts = jnp.where(is_filled, jnp.abs(dense.pieces.t), jnp.inf)
-    keys = jnp.abs(offsets) + dense.span.clock.slack(
-        offsets
-    )  # At a sample, take the step after it.
+    # At a sample, take the step after it.
+    keys = jnp.abs(offsets) + dense.span.clock.slack(offsets)
     index = jnp.searchsorted(*lax.stop_gradient((starts, keys)), side="right") - 1
     pieces = jax.tree.map(lambda x: x[jnp.maximum(index, 0)], dense.pieces)
     ys = jax.vmap(evaluate)(pieces, offsets)

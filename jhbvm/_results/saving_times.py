@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._driver.problem import Carry, Problem, Solver, after_jump, failing
-from .._integrate.buffers import StepsContaining, empty_buffer
+from .._integrate.buffers import StepsContaining
 from .._integrate.period import Point
 from .._memory.base import constant
 from .._memory.clock import Interval, Place, Span
@@ -35,56 +35,57 @@ class _Target(NamedTuple):
     reached: Array
 
 
-class AtTimes(NamedTuple):
+class Times(NamedTuple):
+    """Those to be saved."""
+
     ts: Array
     offsets: Array
+    places: Place
+    order: Array
 
-    def needs(self, problem: Problem, solver: Solver, y: Array) -> Tree:
-        span = problem.span
-        place = self._places(span, self.offsets[self._order()])
-        # With one more entry, for the cursor to rest on.
-        rule = jnp.append((place.n - span.begin.n).astype(float), 0), jnp.append(place.fraction, 0)
-        buffer = empty_buffer(len(self.ts), y, solver.method.scheme.s)
-        return ("z",), (buffer, StepsContaining(*rule))
-
-    def rows(self, run: Run) -> tuple[Rows, Carry]:
-        if len(self.ts) == 0:
-            return Rows(self.ts, self.offsets, run.end.y1[None][:0], 0), run.end
-        targets, peak = self._targets(run), run.end.point.peak
-        reach_all = run.solver.method.tuning.native(_reach_all)
-        ys, statuses, spent = reach_all(run.problem, run.solver, Point(peak, peak, peak), targets)
-        end = _with_outcomes(run.end, targets, statuses, spent)
-        return Rows(self.ts, self.offsets, ys, len(ys)), end
-
-    def _order(self) -> Array:
-        # XLA would sort constant times while it compiles, and is very slow at that.
-        return jnp.argsort(lax.optimization_barrier(jnp.abs(lax.stop_gradient(self.offsets))))
-
-    @staticmethod
-    def _places(span: Span, offsets: Array) -> Place:
+    @classmethod
+    def of(cls, span: Span, ts: Array, offsets: Array) -> "Times":
         """A sample ends its period, and round-off outside the span is the span's end."""
-        span, offsets = lax.stop_gradient((span, offsets))
-        n = span.clock.last_period(span.begin.n, offsets)
-        place = span.clock.place(jnp.minimum(n.astype(int), span.end.n), offsets, 1)
+        span, fixed = lax.stop_gradient((span, offsets))
+        n = span.clock.last_period(span.begin.n, fixed)
+        place = span.clock.place(jnp.minimum(n.astype(int), span.end.n), fixed, 1)
         most = jnp.where(place.n == span.end.n, span.end.fraction, 1)
-        return place._replace(fraction=jnp.minimum(place.fraction, most))
+        # XLA would sort constant times while it compiles, and is very slow at that.
+        order = jnp.argsort(lax.optimization_barrier(jnp.abs(fixed)))
+        return cls(ts, offsets, place._replace(fraction=jnp.minimum(place.fraction, most)), order)
 
-    def _targets(self, run: Run) -> _Target:
-        buffer, span, order = run.end.buffers["save"], run.problem.span, self._order()
-        rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
-        # A step is saved under the first time that it contains, and serves those that follow.
-        saved = jnp.where(buffer.rows.h != 0, jnp.arange(len(buffer.rows.h)), 0)
-        pieces = jax.tree.map(lambda x: x[lax.cummax(saved)[rank]], buffer.rows)
-        interval = span.interval(pieces.period)
-        z = jax.tree.map(lambda x: x[pieces.period.astype(int)], run.kept["z"])
-        # With no step to go by, only the start itself can be wanted.
-        is_void = pieces.h == 0
-        pieces = pieces._replace(
-            t=jnp.where(is_void, span.offset0 - interval.offset, pieces.t),
-            y=jnp.where(is_void[:, None], run.start.point.y[None], pieces.y),
-        )
-        place = self._places(span, self.offsets)
-        return _Target(self.offsets, place, interval, pieces, z, reached=rank < buffer.cursor)
+    def rule(self, span: Span) -> StepsContaining:
+        """It has one more entry, for the cursor to rest on."""
+        columns = (self.places.n - span.begin.n).astype(float), self.places.fraction
+        return StepsContaining(*(jnp.append(x[self.order], 0) for x in columns))
+
+
+def at_times(run: Run, times: Times) -> tuple[Rows, Carry]:
+    """Also the end of the run, since making these rows takes work, and can fail."""
+    if len(times.ts) == 0:
+        return Rows(times.ts, times.offsets, run.end.y1[None][:0], 0), run.end
+    targets, peak = _targets(run, times), run.end.point.peak
+    reach_all = run.solver.method.tuning.native(_reach_all)
+    ys, statuses, spent = reach_all(run.problem, run.solver, Point(peak, peak, peak), targets)
+    end = _with_outcomes(run.end, targets, statuses, spent)
+    return Rows(times.ts, times.offsets, ys, len(ys)), end
+
+
+def _targets(run: Run, times: Times) -> _Target:
+    buffer, span, order = run.end.buffers["times"], run.problem.span, times.order
+    rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+    # A step is saved under the first time that it contains, and serves those that follow.
+    saved = jnp.where(buffer.rows.h != 0, jnp.arange(len(buffer.rows.h)), 0)
+    pieces = jax.tree.map(lambda x: x[lax.cummax(saved)[rank]], buffer.rows)
+    interval = span.interval(pieces.period)
+    z = jax.tree.map(lambda x: x[pieces.period.astype(int)], run.kept["z"])
+    # With no step to go by, only the start itself can be wanted.
+    is_void = pieces.h == 0
+    pieces = pieces._replace(
+        t=jnp.where(is_void, span.offset0 - interval.offset, pieces.t),
+        y=jnp.where(is_void[:, None], run.start.point.y[None], pieces.y),
+    )
+    return _Target(times.offsets, times.places, interval, pieces, z, reached=rank < buffer.cursor)
 
 
 def _reach_all(problem: Problem, solver: Solver, largest: Point, targets: _Target) -> Tree:
@@ -105,9 +106,8 @@ def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) ->
         field = Field(problem.f, problem.linear_solve, interval.start, constant(target.z))
         step = Step(field, piece.t, piece.y, t - piece.t)
         guess = truncate(method.rule, piece.gamma, step.h / jnp.where(piece.h == 0, 1, piece.h))
-        y, solved = single_step(
-            method, step, solver.mesh.accuracy(step, largest), guess, target.reached
-        )
+        accuracy = solver.mesh.accuracy(step, largest)
+        y, solved = single_step(method, step, accuracy, guess, target.reached)
         status, spent = jnp.where(target.reached, solved.status, 0), solved.work
     on_sample = target.reached & target.place.on_sample
     return after_jump(problem, target.place.n + 1, interval.stop, y, on_sample), status, spent
@@ -118,8 +118,6 @@ def _with_outcomes(end: Carry, targets: _Target, statuses: Array, spent: Array) 
     starts = lax.stop_gradient(targets.interval.offset + targets.piece.t)
     first = jnp.argmin(jnp.where(succeeded(statuses), jnp.inf, jnp.abs(starts)))
     failed = ~succeeded(statuses[first])
-    end = end._replace(
-        control=end.control._replace(work=end.control.work + spent),
-        offset=jnp.where(failed, starts[first], end.offset),
-    )
+    control = end.control._replace(work=end.control.work + spent)
+    end = end._replace(control=control, offset=jnp.where(failed, starts[first], end.offset))
     return failing(end, failed, statuses[first])

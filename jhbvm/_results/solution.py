@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _trees as trees
 from .._inputs import checks
 from .._inputs.state import State
 from .._layout import Layout
-from .._memory.clock import Span
 from .._status import Stats, Status
-from .._trees import Tree
-from .dense import Dense, interpolate, is_inside
+from .._trees import Record, Tree, is_traced, static
+from .dense import Dense, interpolate, require_inside
 from .messages import Settings, explain
 
 
@@ -34,9 +32,7 @@ class SolveError(RuntimeError):
         self.solution = solution
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Solution:
+class Solution(Record):
     """What `solve` returns. It is a pytree, so it can come out of `jit`, `vmap` and `sweep`.
 
     Attributes:
@@ -64,17 +60,16 @@ class Solution:
     state: State = dataclasses.field(repr=False)
     _dense: Dense | None = dataclasses.field(repr=False)
     _was_stiff: Array = dataclasses.field(repr=False)
-    _layout: Layout = trees.static(repr=False)
-    _settings: Settings = trees.static(repr=False)
+    _layout: Layout = static(repr=False)
+    _settings: Settings = static(repr=False)
 
     @property
     def message(self) -> str:
         """The status in words, with the remedy. For a batch, that of its first failure."""
         if checks.known(self.status) is None:
             raise TypeError("message and check() need values: use them outside jit and vmap.")
-        status, t_fail, stiff = (
-            np.asarray(checks.known(x)) for x in (self.status, self.t_fail, self._was_stiff)
-        )
+        outcome = self.status, self.t_fail, self._was_stiff
+        status, t_fail, stiff = (np.asarray(checks.known(x)) for x in outcome)
         failures = np.argwhere(status != Status.OK)
         if len(failures) == 0:
             return explain(Status.OK, np.inf, False, self._settings)
@@ -111,16 +106,7 @@ class Solution:
         if jnp.ndim(self.ok):
             return jax.vmap(lambda member: member.evaluate(t))(self)
         ts = checks.reals(t, "t")
-        if not trees.is_traced((ts, self._dense)):
-            _require_inside(self._dense.span, np.ravel(ts))
+        if not is_traced((ts, self._dense)):
+            require_inside(self._dense.span, np.ravel(ts))
         flat = interpolate(self._dense, jnp.ravel(ts))
         return self._layout.unflatten(flat.reshape(*ts.shape, self._layout.size))
-
-
-def _require_inside(span: Span, ts: np.ndarray) -> None:
-    inside = np.asarray(is_inside(span, jnp.asarray(ts, float) - span.clock.origin, span.offset1))
-    if not inside.all():
-        ends = [float(span.t0), float(span.t1)]
-        raise ValueError(
-            f"t = {ts[~inside][0]} is outside the span {ends}. Solve over a longer one."
-        )
