@@ -8,7 +8,7 @@ from .._inputs import checks
 from .._inputs.memory import Floor
 from .._inputs.mesh import Adaptive, Uniform
 from .._inputs.method import HBVM
-from . import windows, with_optax
+from . import windows
 from .experiment import Experiment, tabulate
 from .objective import Objective
 from .parameters import check_parameters
@@ -97,6 +97,8 @@ def fit_many(
     if optimizer is None:
         found = windows.search(objective, max_evaluations, progress)
     else:
+        from . import with_optax  # optax is slow to import, and most programs have no use for it.
+
         found = with_optax.search(objective, optimizer, max_evaluations, progress)
     return judge(objective, found, experiments[0].sigma is not None, reverse=optimizer is not None)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from .objective import Misfit, Objective, SpentError
 
@@ -62,7 +62,7 @@ def descend(
         if not is_whole:
             problem.pull = _FIRST_PULL * first.mean_square**0.5 if noise is None else noise
             tolerance, most = 1e-5, EVALUATIONS_ON_A_WINDOW
-        result = least_squares(
+        result = scipy.optimize.least_squares(
             problem.residuals,
             problem.origin,
             problem.jacobian,

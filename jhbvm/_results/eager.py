@@ -77,7 +77,7 @@ def _with_longer_scans(problem: Problem, solver: Solver, output: Output) -> Solv
     if problem.layout.size > _SMALL_STATE:
         return solver
     is_whole = problem.span.end.n - problem.span.begin.n < solver.periods
-    is_fixed = output.save in ("end", "times") and not output.dense
+    is_fixed = output.save in ("end", "times") and not (output.dense or output.progress)
     if is_whole and is_fixed and isinstance(problem.memory, Sampled):
         solver = solver._replace(periods=max(_LEAST_SCANNED, power_of_two(solver.periods)))
     if isinstance(mesh := solver.mesh, UniformMesh):
