@@ -82,7 +82,8 @@ def defers_newton(problem: Problem, solver: Solver) -> bool:
 
 
 def _side_by_side(problem: Problem, solver: Solver, start: Carry) -> tuple[Tree, Array]:
-    tuning = Accelerated(independent_half(problem.f, problem.layout.size), side_by_side=True)
+    assert isinstance(solver.method.tuning, Accelerated)
+    tuning = dataclasses.replace(solver.method.tuning, side_by_side=True)
     method = solver.method._replace(has_newton=False, tuning=tuning)
     end, kept = periods.integrate(problem, solver._replace(method=method), start)
     return (end, kept), succeeded(end.control.status)

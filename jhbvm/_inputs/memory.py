@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from . import checks
@@ -116,7 +115,7 @@ def is_valid(memory: Any) -> Array | bool:
     if not isinstance(memory, Samples):
         name = "tau" if isinstance(memory, Delay) else "period"
         message = f"{name} must be positive and finite, but is {{}}."
-        return valid & checks.holds(lambda p: (p > 0) & (p < np.inf), message, spacing)
+        return valid & checks.holds(lambda p: (p > 0) & checks.is_finite(p), message, spacing)
     if len(spacing) == 0:
         raise ValueError("times is empty. It must hold at least t0.")
     if at.ndim and len(at) not in (len(spacing), len(spacing) - 1 or 1):

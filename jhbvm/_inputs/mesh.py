@@ -13,6 +13,7 @@ from .._integrate.error_estimate import Tolerance
 from .._integrate.march import Mesh
 from .._integrate.uniform import UniformMesh
 from .._layout import Layout, as_arrays
+from .._method.linalg import eps_of_time
 from . import checks
 
 _DEFAULT_TOLERANCES: dict[str, Any] = {"float64": (1e-9, 1e-12), "float32": (1e-5, 1e-7)}
@@ -80,7 +81,7 @@ def check_mesh(mesh: Any, layout: Layout, periods: int, is_delay: bool) -> tuple
     """The mesh, and whether what is traced in it is valid. `flat_tolerances` completes it."""
     checks.instance(mesh, "mesh", Uniform, Adaptive)
     if isinstance(mesh, Uniform):
-        most = int(1 / (_LEAST_STEP * jnp.finfo(jnp.result_type(float)).eps))
+        most = int(1 / (_LEAST_STEP * eps_of_time()))
         steps = checks.integer(mesh.steps, "Without jax_enable_x64, steps", 1, most)
         return UniformMesh(np.asarray(steps, float), capacity=steps), True
     rtol, atol = _DEFAULT_TOLERANCES[layout.dtype.name]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._method.derivative import Linearisation, forcing_along, solve_linearised
-from .._method.equation import Step
+from .._method.equation import Step, increment
 from .._method.linalg import eps_of, irregular, size_of, tiny_of
 from .._method.method import Method
 from .._trees import Tree, inexact_part
@@ -48,7 +48,7 @@ def advance(
     """
     method = method._replace(scheme=reference_for(method.scheme))
     probe, h, rtol = direction.y, at.step.h.astype(at.gamma.dtype), tolerance.rtol
-    size = jnp.maximum(jnp.abs(at.step.y), jnp.abs(at.step.y + h * at.gamma[0]))
+    size = jnp.maximum(jnp.abs(at.step.y), jnp.abs(at.step.y + increment(at.step, at.gamma)))
     size = tolerance.at(size) / jnp.maximum(rtol, eps_of(probe))
     forcing = forcing_along(method.scheme, at.step, at.gamma, direction)
     negligible = _ACCURACY * _floored(rtol) * size / jnp.where(h == 0, 1, jnp.abs(h))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._method.equation import Step
-from .._method.linalg import eps_of
+from .._method.linalg import eps_of, eps_of_time
 from .._method.method import Method
 from .._method.newton import Accuracy
 from .._method.step import accuracy_for
@@ -48,9 +48,8 @@ class UniformMesh(Record):
 
     def steps_between(self, begin: Any, end: Any) -> Array:
         """Each is the number of a period, and a fraction of that."""
-        in_last = (
-            module_for(self, end).ceil(end.fraction * self.steps / _rounded_up(1.0)).astype(int)
-        )
+        xp = module_for(self, end)
+        in_last = xp.ceil(end.fraction * self.steps / _rounded_up(1.0)).astype(int)
         whole = (end.n - begin.n) * self.steps.astype(int)
         return whole + in_last - self.steps_before(begin.fraction)
 
@@ -62,4 +61,4 @@ class UniformMesh(Record):
 
 
 def _rounded_up(x: Any) -> Any:
-    return x * (1 + 4 * float(jnp.finfo(jnp.result_type(float)).eps))
+    return x * (1 + 4 * eps_of_time())

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._method.linalg import eps_of_time
 from .._trees import Record, module_for, static
 
 # Times this many ε apart are the same time. Adding up a hundred periods stays within it.
@@ -99,7 +100,7 @@ class Clock(NamedTuple):
         fraction = xp.where(interval.length == 0, 1, (offset - interval.offset) / length)
         nearest = xp.round(fraction * steps) / steps
         # The march itself compares fractions to a few ε of its own precision.
-        own = 8 * float(jnp.finfo(jnp.result_type(float)).eps) * fraction
+        own = 8 * eps_of_time() * fraction
         is_near = abs(fraction - nearest) <= self.slack(offset) / abs(length) + own
         fraction = xp.where(is_near, nearest, fraction)
         return Place(n, fraction, interval.closed & (fraction == 1))

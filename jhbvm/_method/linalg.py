@@ -90,5 +90,10 @@ def eps_of(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+def eps_of_time() -> float:
+    """Times have JAX's default precision, whatever the state has."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
 def tiny_of(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)

@@ -26,8 +26,7 @@ def make_dense(run: Run, failure: Array) -> Dense:
     span, buffer = run.problem.span, run.end.buffers["dense"]
     offset = span.interval(buffer.rows.period).offset
     pieces = buffer.rows._replace(t=offset + buffer.rows.t)
-    reached = jnp.where(run.end.control.status == 0, span.offset1, run.end.offset)
-    return Dense(pieces, buffer.cursor, span, reached, run.end.y1, failure)
+    return Dense(pieces, buffer.cursor, span, run.reached, run.end.y1, failure)
 
 
 def require_inside(span: Span, ts: np.ndarray) -> None:

@@ -7,6 +7,7 @@ from jax import Array
 
 from .._driver.problem import Carry, Problem, Solver
 from .._integrate.uniform import UniformMesh
+from .._status import succeeded
 from .._trees import Tree
 
 
@@ -25,6 +26,12 @@ class Run(NamedTuple):
     start: Carry
     end: Carry
     kept: dict[str, Tree]
+
+    @property
+    def reached(self) -> Array:
+        """The offset of t1, or after a failure that of the last good state."""
+        is_ok = succeeded(self.end.control.status)
+        return jnp.where(is_ok, self.problem.span.offset1, self.end.offset)
 
 
 def at_end(run: Run) -> Rows:
@@ -51,7 +58,7 @@ def at_steps(run: Run) -> Rows:
         t = step.astype(float) / mesh.steps * interval.length
     else:
         interval, t, count = span.interval(buffer.rows.period), buffer.rows.t, buffer.cursor
-        final = jnp.where(run.end.control.status == 0, span.offset1, run.end.offset)
+        final = run.reached
     t1 = jnp.where(final == span.offset1, span.t1, span.clock.origin + final)
     ts = jnp.where(index == count, t1, interval.start + t)
     offsets = jnp.where(index == count, final, interval.offset + t)
