@@ -67,9 +67,9 @@ def solve(
     times = schedule(memory, start, t1, mesh.steps if isinstance(mesh, Uniform) else 1)
     problem, solver = check_problem(f, args, layout, memory, method, mesh, times)
     solver = solver._replace(checkpoint=bool(checkpoint))
-    options = {"progress": bool(progress), "max_periods": getattr(memory, "max_periods", None)}
-    given = (start.origin, times.following.t)
-    output, is_in_span = check_output(save, times.span, solver, given, bool(dense), **options)
+    output, is_in_span = check_output(save, times, start.origin, solver, bool(dense))
+    max_periods = getattr(memory, "max_periods", None)
+    output = output._replace(progress=bool(progress), max_periods=max_periods)
 
     y0 = y0._replace(bookmark=None) if isinstance(y0, State) else y
     sol = run(problem._replace(valid=problem.valid & is_in_span), solver, output, y0)

@@ -27,7 +27,9 @@ _OLDEST_KEEPING_BARRIERS = (0, 12)
 # Before this, XLA aborts if a fused call ignores one of its arguments.
 _OLDEST_IGNORING_ARGUMENTS = (0, 12, 1)
 
-_REDUCTIONS = ("argmax", "argmin", *(f"reduce_{x}" for x in "and max min or prod sum".split()))
+_REDUCTIONS = frozenset(
+    "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()
+)
 _STRUCTURAL = frozenset(
     """
     bitcast_convert_type broadcast_in_dim closed_call concatenate cond custom_jvp_call

@@ -78,7 +78,13 @@ def _check_devices(devices: Any) -> frozenset[Any] | None:
 
 
 @compile_once
-def _sweep(fn: Callable, batch: Tree, chunk: int | None, devices: Any, progress: bool) -> Tree:
+def _sweep(
+    fn: Callable[[Tree], Tree],
+    batch: Tree,
+    chunk: int | None,
+    devices: frozenset[Any] | None,
+    progress: bool,
+) -> Tree:
     size = len(jax.tree.leaves(batch)[0])
     member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
     once = jax.jit(lambda member: fn(member))  # Traced for its size, and not again.

@@ -69,11 +69,15 @@ def reverse(
 
 
 def _undo(
-    take_step: Callable, undo_step: Callable, first: Tree, count: Array, most: int, last: Tree
+    take_step: Callable[..., Tree],
+    undo_step: Callable[..., Tree],
+    first: _Checkpoint,
+    count: Array,
+    most_steps: int,
+    cotangents: Tree,
 ) -> Tree:
-    """From the cotangents `last`, after `count` steps, those before the first."""
     entry = jax.eval_shape(take_step, first)[1]
-    length, depth = _buffer_sizes(most, entry, first)
+    length, depth = _buffer_sizes(most_steps, entry, first)
 
     def visit(start: _Checkpoint, steps: Array, undone: Array, cotangents: Tree) -> Tree:
         """Take `steps` steps onto the tape, and undo the last `undone` of them."""
@@ -99,10 +103,10 @@ def _undo(
         stack = trees.write_row(stack, top + 1, end)
         return stack, top + jnp.where(fits, -1, 1), jnp.where(fits, start.i, remaining), cotangents
 
-    if most <= length:
-        return visit(first, count, count, last)[1]
+    if most_steps <= length:
+        return visit(first, count, count, cotangents)[1]
     stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (depth + 1, *x.shape)), first)
-    start = (stack, jnp.zeros_like(count), count, last)
+    start = (stack, jnp.zeros_like(count), count, cotangents)
     return lax.while_loop(lambda state: state[1] >= 0, from_top_of_stack, start)[-1]
 
 

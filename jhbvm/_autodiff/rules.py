@@ -43,7 +43,12 @@ def with_jvp(fn: Callable[[Tree], Tree], jvp: Jvp, args: Tree) -> Tree:
     return _call(fn, args, _Rules(on_leaves))
 
 
-def linear(fn: Callable, transpose: Callable, fixed: Tree, operand: Tree) -> Tree:
+def linear(
+    fn: Callable[[Tree, Tree], Tree],
+    transpose: Callable[[Tree, Tree], Tree],
+    fixed: Tree,
+    operand: Tree,
+) -> Tree:
     """`fn(fixed, operand)`, linear in `operand`, whose transpose is `transpose(fixed, ·)`."""
 
     def on_leaves(*leaves: Array) -> list[Array]:

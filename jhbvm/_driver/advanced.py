@@ -6,13 +6,13 @@ from jax import Array
 from .._integrate.march import march
 from .._integrate.period import March
 from .._status import Status, succeeded, work
-from .._trees import Tree
 from .problem import Carry, Problem, Solver, accuracy_of, after_jump, failing, period_of
 from .roots import fixed_point
 
 
-def read_ahead(problem: Problem, solver: Solver, carry: Carry, wanted: Array) -> Tree:
-    """The carry, with the work and any failure, and the reading."""
+def read_ahead(
+    problem: Problem, solver: Solver, carry: Carry, wanted: Array
+) -> tuple[Carry, Array]:
     interval, point = carry.interval, carry.point
 
     def outcome_of(reading: Array) -> tuple[Array, tuple[Array, Array]]:

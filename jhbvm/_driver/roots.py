@@ -122,7 +122,16 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
         has_hope = (search.damping >= _LEAST_DAMPING) & (search.evaluations < _MAX_EVALUATIONS)
         return wanted & has_hope & ~_is_converged(search)
 
-    zero, ones = jnp.zeros((), int), jnp.ones_like(guess)
-    counts = {"small_corrections": zero, "evaluations": zero, "work": work()}
-    start = _Search(guess, 0 * ones, identity, ones, ones[0], is_well_posed=zero > 0, **counts)
+    zero, one = jnp.zeros((), int), jnp.ones((), guess.dtype)
+    start = _Search(
+        x=guess,
+        correction=jnp.zeros_like(guess),
+        inverse=identity,
+        scale=jnp.ones_like(guess),
+        damping=one,
+        is_well_posed=zero > 0,
+        small_corrections=zero,
+        evaluations=zero,
+        work=work(),
+    )
     return lax.while_loop(is_running, try_next, start)

@@ -110,8 +110,8 @@ def _numbers(value: Any, name: str) -> np.ndarray:
     cells = np.asarray(value, object).copy()
     cells[is_missing] = None
     for cell in cells.flat:
-        is_text = array.dtype.kind in "mM" or isinstance(cell, str | bytes)
-        if cell is not None and (is_text or not hasattr(cell, "__float__")):
+        only_looks_numeric = array.dtype.kind in "mM" or isinstance(cell, str | bytes)
+        if cell is not None and (only_looks_numeric or not hasattr(cell, "__float__")):
             raise ValueError(
                 f"{name} must hold numbers, but holds text or another object: {cell!r}. Convert "
                 "it, and mark what is missing with NaN."

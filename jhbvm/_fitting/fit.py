@@ -58,9 +58,20 @@ def fit(
     >>> print(f"{result.params:.6f}", result.converged)
     0.300000 True
     """
-    run = Experiment(y0, ts, data, observe=observe, sigma=sigma, args=args, t0=t0, memory=memory)
-    search = {"bounds": bounds, "optimizer": optimizer, "max_evaluations": max_evaluations}
-    result = fit_many(f, [run], params, method=method, mesh=mesh, progress=progress, **search)
+    experiment = Experiment(
+        y0, ts, data, observe=observe, sigma=sigma, args=args, t0=t0, memory=memory
+    )
+    result = fit_many(
+        f,
+        [experiment],
+        params,
+        bounds=bounds,
+        optimizer=optimizer,
+        max_evaluations=max_evaluations,
+        method=method,
+        mesh=mesh,
+        progress=progress,
+    )
     return dataclasses.replace(result, residuals=result.residuals[0])
 
 
@@ -93,7 +104,7 @@ def fit_many(
     tables = [tabulate(experiment, parameters.example) for experiment in experiments]
     if not any(table.weights.any() for table in tables):
         raise ValueError("data is all NaN, which means missing. There is nothing to fit.")
-    objective = Objective(f, experiments, tables, parameters, method=method, mesh=mesh)
+    objective = Objective(f, experiments, tables, parameters, method, mesh)
     if optimizer is None:
         found = windows.search(objective, max_evaluations, progress)
     else:

@@ -17,6 +17,7 @@ from jax import Array
 
 from .._inputs.cache import specialise
 from .._inputs.memory import Delay, Floor
+from .._inputs.mesh import Adaptive
 from .._inputs.state import State, check_state, start_of
 from .._inputs.times import schedule
 from .._layout import Layout
@@ -39,19 +40,27 @@ class Simulation(NamedTuple):
     args: Callable[[Tree], Any] | None
     t0: float
     memory: Any
-    row: Layout
     max_periods: int
-    options: dict[str, Any]  # The method and the mesh.
+    method: Any
+    mesh: Any
+    row: Layout
 
 
 def _predict(simulation: Simulation, params: Tree, ts: Array) -> tuple[Array, Solution]:
     memory = given(simulation.memory, params)
     if isinstance(memory, Floor | Delay) and memory.max_periods is None:
         memory = dataclasses.replace(memory, max_periods=simulation.max_periods)
-    y0 = given(simulation.y0, params)
-    args = params if simulation.args is None else simulation.args(params)
-    options = {"t0": simulation.t0, "memory": memory, "save": ts, **simulation.options}
-    sol = solve(simulation.f, y0, jnp.max(ts), args, **options)
+    sol = solve(
+        simulation.f,
+        given(simulation.y0, params),
+        jnp.max(ts),
+        params if simulation.args is None else simulation.args(params),
+        t0=simulation.t0,
+        memory=memory,
+        method=simulation.method,
+        mesh=simulation.mesh,
+        save=ts,
+    )
 
     def row(y: Tree) -> Array:
         return simulation.row.flatten(observed(simulation.observe, y, params), "An observation")
@@ -107,12 +116,23 @@ class SpentError(Exception):
 
 class Objective:
     def __init__(
-        self, f: Callable, runs: list, tables: list[Table], parameters: Parameters, **options: Any
+        self,
+        f: Callable[..., Tree],
+        experiments: list[Experiment],
+        tables: list[Table],
+        parameters: Parameters,
+        method: Any,
+        mesh: Any,
     ) -> None:
         self.tables, self.parameters = tables, parameters
-        pairs = list(zip(runs, tables, strict=True))
+        pairs = list(zip(experiments, tables, strict=True))
         periods = power_of_two(max(_periods(*pair, parameters.example) for pair in pairs))
-        simulations = [_simulation(f, *pair, periods, options) for pair in pairs]
+        simulations = [
+            Simulation(
+                f, _start(e.y0), e.observe, e.args, t.t0, e.memory, periods, method, mesh, t.row
+            )
+            for e, t in pairs
+        ]
         self._forward = [specialise(_with_jacobian, s) for s in simulations]
         self._reverse = [specialise(_with_gradient, s) for s in simulations]
         self._length = max(_LEAST_ROWS, *(len(table.ts) for table in tables))
@@ -121,7 +141,7 @@ class Objective:
         data = np.concatenate([(t.values * t.weights)[t.weights > 0] for t in tables])
         self.data_size = float(np.sqrt(np.mean(data**2))) or 1.0
         # Residuals smaller than this are the solver's own error.
-        rtol = float(getattr(options["mesh"], "rtol", None) or 0)
+        rtol = float(mesh.rtol or 0) if isinstance(mesh, Adaptive) else 0.0
         self.resolution = max(self.eps**0.5, rtol) * self.data_size
 
     def selection(self, window: float) -> list[np.ndarray]:
@@ -166,10 +186,9 @@ class Objective:
         return self._reverse[i](params, ts, np.pad(table.values, padding), np.pad(weights, padding))
 
 
-def _simulation(f: Callable[..., Tree], run: Experiment, table: Table, *how: Any) -> Simulation:
-    # Python integers in y0 would be compiled in, one compilation for each.
-    y0 = run.y0 if callable(run.y0) or isinstance(run.y0, State) else check_state(run.y0, "y0")[0]
-    return Simulation(f, y0, run.observe, run.args, table.t0, run.memory, table.row, *how)
+def _start(y0: Any) -> Any:
+    """Python integers would be compiled in, one compilation for each."""
+    return y0 if callable(y0) or isinstance(y0, State) else check_state(y0, "y0")[0]
 
 
 def _periods(experiment: Experiment, table: Table, params: Tree) -> int:

@@ -118,7 +118,9 @@ def _verdict(objective: Objective, found: Found, has_jacobian: bool) -> tuple[bo
     )
 
 
-def _covariance(objective: Objective, misfit: Misfit, has_sigma: bool) -> tuple[Any, list[str]]:
+def _covariance(
+    objective: Objective, misfit: Misfit, has_sigma: bool
+) -> tuple[np.ndarray, list[str]]:
     cov, unseen = uncertainty.covariance(objective, misfit)
     sentence = "Not identifiable from these data: {}. Fix one, or observe more."
     notes = _naming(objective, unseen, sentence)

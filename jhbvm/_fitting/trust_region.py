@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -24,7 +24,9 @@ class Descent(NamedTuple):
 class _Scaled:
     """The problem in units of each parameter's size and of the data's."""
 
-    def __init__(self, objective: Objective, evaluate: Callable, start: np.ndarray) -> None:
+    def __init__(
+        self, objective: Objective, evaluate: Callable[[np.ndarray], Misfit], start: np.ndarray
+    ) -> None:
         self.parameters, self.unit = objective.parameters, objective.data_size
         self.evaluate, self.free = evaluate, objective.parameters.free
         self.size = self.parameters.size_at(start)[self.free]
@@ -51,7 +53,11 @@ class _Scaled:
 
 
 def descend(
-    objective: Objective, evaluate: Callable, start: np.ndarray, is_whole: bool, noise: Any
+    objective: Objective,
+    evaluate: Callable[[np.ndarray], Misfit],
+    start: np.ndarray,
+    is_whole: bool,
+    noise: float | None,
 ) -> Descent:
     """`noise` is the typical residual on the window before, if there was one."""
     problem, parameters = _Scaled(objective, evaluate, start), objective.parameters

@@ -97,7 +97,12 @@ def _minimise(loss: _Loss, optimizer: Any) -> None:
 
 
 def _update(
-    optimizer: Any, loss: Callable, gradient: Tree, state: Tree, params: Tree, value: Array
+    optimizer: Any,
+    loss: Callable[[Tree], Array],
+    gradient: Tree,
+    state: Tree,
+    params: Tree,
+    value: Array,
 ) -> Tree:
     with jax.numpy_dtype_promotion("standard"):  # optax relies on it.
         return optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=loss)

@@ -77,7 +77,9 @@ def _tolerances_are_valid(rtol: Any, atol: Any) -> Array | bool:
     return valid
 
 
-def check_mesh(mesh: Any, layout: Layout, periods: int, is_delay: bool) -> tuple[Mesh, Any]:
+def check_mesh(
+    mesh: Any, layout: Layout, periods: int, is_delay: bool
+) -> tuple[Mesh, Array | bool]:
     """The mesh, and whether what is traced in it is valid. `flat_tolerances` completes it."""
     checks.instance(mesh, "mesh", Uniform, Adaptive)
     if isinstance(mesh, Uniform):

@@ -10,7 +10,7 @@ from .._integrate.uniform import UniformMesh
 from .._memory.clock import Span, is_between, slack
 from .._trees import Record, is_traced, module_for, static
 from . import checks
-from .times import precision_of
+from .times import Schedule, precision_of
 
 
 class Output(Record):
@@ -20,20 +20,20 @@ class Output(Record):
     rows: int | None = static()  # How many, if that is known in advance.
     capacity: int = static()  # The room for steps, if they are all kept.
     dense: bool = static()
-    progress: bool = static()
-    max_periods: int | None = static()  # For the message.
+    progress: bool = static(default=False)
+    max_periods: int | None = static(default=None)  # For the message.
 
 
 def check_output(
-    save: Any, span: Span, solver: Solver, given: tuple[Any, Any], dense: bool, **options: Any
+    save: Any, times: Schedule, origin: Any, solver: Solver, dense: bool
 ) -> tuple[Output, Array | bool]:
-    """`given` is the origin and t1, in the precision that the user gave them."""
-    mesh, periods = solver.mesh, solver.periods
+    """`origin` is in the precision that the user gave it."""
+    span, mesh, periods = times.span, solver.mesh, solver.periods
     ts, offsets, valid = None, None, True
     if isinstance(save, str):
         checks.one_of(save, "Unless it gives times, save", "samples", "steps", "end")
     else:
-        save, (ts, offsets, valid) = "times", _check_times(save, span, *given)
+        save, (ts, offsets, valid) = "times", _check_times(save, span, origin, times.following.t)
     rows = {"end": 1, "times": None if ts is None else len(ts), "samples": None, "steps": None}
     steps = periods * (mesh.capacity if isinstance(mesh, UniformMesh) else mesh.max_steps)
     if not is_traced(span.is_empty):
@@ -44,7 +44,7 @@ def check_output(
             steps = int(min(wanted, allowed))
             rows["steps"] = steps + 1
     capacity = steps if dense or save == "steps" else 0
-    return Output(save, ts, offsets, rows[save], capacity, dense, **options), valid
+    return Output(save, ts, offsets, rows[save], capacity, dense), valid
 
 
 def _check_times(save: Any, span: Span, origin: Any, t1: Any) -> tuple[Any, Any, Any]:

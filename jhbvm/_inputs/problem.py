@@ -39,9 +39,17 @@ def check_problem(
     advanced = is_traced(at) or bool(at.any())
     if advanced:
         checks.dense_size(layout.size, "at > 0", "Use at=0, or a smaller state.")
-    held, jump = _memory(memory, layout, mesh), getattr(memory, "jump", None)
-    valid &= times.valid
-    problem = Problem(f, linear_solve, jump, args, held, times.span, valid, layout, advanced)
+    problem = Problem(
+        f=f,
+        linear_solve=linear_solve,
+        jump=getattr(memory, "jump", None),
+        args=args,
+        memory=_memory(memory, layout, mesh),
+        span=times.span,
+        valid=valid & times.valid,
+        layout=layout,
+        advanced=advanced,
+    )
     return problem, Solver(method, checked_mesh, times.periods)
 
 

@@ -72,7 +72,7 @@ class AdaptiveMesh(Record):
         is_stuck = ((error > 1) | (step.h != 0)) & _is_unresolved(period, step, step_size)
         status = self._verdict(step, solved.status, is_stuck, old)
         if not method.has_newton:  # A shorter step is no substitute for it.
-            status = first_failure((jnp.isinf(error), Status.NOT_CONVERGED), (True, status))
+            status = jnp.where(jnp.isinf(error), int(Status.NOT_CONVERGED), status)
         status, accepted = lax.optimization_barrier((status, (error <= 1) & succeeded(status)))
 
         step_size = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)
@@ -88,7 +88,8 @@ class AdaptiveMesh(Record):
         """Also the error, in units of what is allowed and infinite on failure, and the probe."""
         tolerance, tangent, h = self.tolerance, old.tangent, step.h.astype(step.y.dtype)
         rough = _REFERENCE_ACCURACY * tolerance.for_step(jnp.abs(step.y), fraction)
-        asked = accuracy_for(step, eps_of(h) * tolerance.atol, 4 * rough), accuracy_for(step, rough)
+        own = accuracy_for(step, eps_of(h) * tolerance.atol, 4 * rough)
+        asked = [own, accuracy_for(step, rough)]
         guess, reuse, wanted = old.warm.guess(method, step.h), old.warm.reuse, old.march.running
         solved, finer, reuse = solve_with_reference(method, step, asked, guess, reuse, wanted)
 

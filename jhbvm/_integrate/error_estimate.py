@@ -16,7 +16,7 @@ from .._method.coefficients import Scheme, coefficients, norms, stacked
 from .._method.equation import Step, equation_of
 from .._method.linalg import eps_of, tiny_of
 from .._method.method import Method
-from .._method.newton import Reuse, newton
+from .._method.newton import Accuracy, Reuse, newton
 from .._method.preconditioners import Jacobian
 from .._method.step import Solved, by_fixed_point, outcome
 from .._trees import Tree, read_row
@@ -68,10 +68,9 @@ def error_ratio(own: Array, reference: Array, allowed: Array, size: Array, insid
 
 
 def solve_with_reference(
-    method: Method, step: Step, asked: Tree, guess: Array, reuse: Reuse, wanted: Array
+    method: Method, step: Step, asked: list[Accuracy], guess: Array, reuse: Reuse, wanted: Array
 ) -> tuple[Solved, Array, Reuse]:
     """The step, with the work and the status of both. Then the reference's γ.
-    `asked` has an `Accuracy` for each.
 
     Each has its own fixed-point iteration, which is short. They share one copy of Newton's, which
     is long and seldom runs: a loop takes them in turn, with the step's arrays padded.

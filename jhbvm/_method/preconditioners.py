@@ -65,7 +65,9 @@ class Preconditioner:
         """Factors that serve for nothing yet."""
         return None
 
-    def refresh(self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array) -> Tree:
+    def refresh(
+        self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
+    ) -> tuple[Tree, Array]:
         """Factors that suit the state y, and whether that took a factorisation."""
         return None, jnp.asarray(False)
 
@@ -96,7 +98,9 @@ class _Factorised(Preconditioner):
         """From hJ times each of the seeds. The result multiplies rows, so it is transposed too."""
         raise NotImplementedError
 
-    def refresh(self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array) -> Tree:
+    def refresh(
+        self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
+    ) -> tuple[Tree, Array]:
         def factorise(_: Factors) -> Factors:
             direction = jnp.where(y == 0, 1, y) * irregular(y.shape, y.dtype)
             products = jax.vmap(J.times, (None, 0))(y, jnp.vstack([self.seeds(y), direction]))
@@ -176,7 +180,9 @@ class BlendedByUser(Blended):
     def blank(self, s: int, y: Array) -> Array:
         return jnp.zeros_like(y)
 
-    def refresh(self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array) -> Tree:
+    def refresh(
+        self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
+    ) -> tuple[Tree, Array]:
         return y, jnp.asarray(False)
 
     def theta(self, J: Jacobian, factors: Array, rows: Array) -> Array:

@@ -47,7 +47,9 @@ def run(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Solution:
     return sol._replace(ts=ts, ys=ys)
 
 
-def _newton_on_demand(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Tree:
+def _newton_on_demand(
+    problem: Problem, solver: Solver, output: Output, y0: Tree
+) -> tuple[Solution, Array]:
     """Newton's iteration is half of the program, so it is compiled only once a step needs it.
 
     Two programs need not round alike, and a solve in parts must equal the whole bit for bit. So the
