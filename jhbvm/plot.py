@@ -121,7 +121,9 @@ def fit(
         above.plot(curves.ts, curves.data[:, j], ".", color=f"C{i}", markersize=4)
     above.set_ylabel("data and model")
     if labels:
-        above.legend()
+        # Above the axes, since data may fill them.
+        columns_at_most = min(len(labels), 6)
+        above.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=columns_at_most, frameon=False)
     return above, residuals(result, below)
 
 

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from jhbvm import Solution, plot
 
-from . import printed
 from .experiments import Runs, relative_error
 from .problems import PROBLEM_1, PROBLEM_2, PROBLEM_3
 
@@ -63,11 +62,9 @@ def figure_3(held: Runs) -> Figure:
 
 def figure_4(runs: Runs) -> Figure:
     figure, columns = _grid(runs)
-    for (top, middle, bottom), ((k, _), sol) in columns:
+    for (top, middle, bottom), (_, sol) in columns:
         top.semilogy(sol.ts, np.abs(PROBLEM_3.energy(sol)), **DOTS)
         top.set(xlabel="t", ylabel="|H|")
         plot.energy(sol, PROBLEM_3.H, ax=middle, change=True, **DOTS)
         plot.phase_portrait(_rows(sol, slice(-156, None)), bottom, linestyle="", marker=".")
-        if k in printed.TABLE_4:
-            bottom.plot(*printed.TABLE_4[k][-1], "ko", markersize=12, fillstyle="none")
     return figure

@@ -37,9 +37,16 @@ def test_tune_controller(example):
 
 
 @pytest.mark.exhaustive
-def test_bifurcation(example, capsys):
-    example("bifurcation")
-    assert "r = 2.00" in capsys.readouterr().out
+def test_bifurcation(example):
+    """At the samples it is Ricker's map N ↦ N·exp(r(1 − N)), whose period doubles at r = 2, 2.526
+    and 2.656 (May, 1976)."""
+    names = example("bifurcation")
+    rates, samples = names["rates"], np.asarray(names["samples"])
+    following = samples[:, :-1] * np.exp(rates[:, None] * (1 - samples[:, :-1]))
+    np.testing.assert_allclose(samples[:, 1:], following, rtol=1e-9)
+    for period, doubling in [(1, 2.0), (2, 2.526), (4, 2.656)]:
+        repeats = np.abs(samples[:, -1] - samples[:, -1 - period]) < 0.02
+        assert rates[np.argmin(repeats)] == pytest.approx(doubling, abs=0.01)
 
 
 def test_stability_map(example):
