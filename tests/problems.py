@@ -57,3 +57,10 @@ def shared(name):
     if not path.exists():
         pytest.skip(f"needs the reference file {name}")
     return path
+
+
+def mostly_exhaustive(*cases, quick=1):
+    """Cases that each take seconds to compile. Only the first few are in the quick run."""
+    slow = pytest.mark.exhaustive
+    rest = (pytest.param(*c if isinstance(c, tuple) else [c], marks=slow) for c in cases[quick:])
+    return [*cases[:quick], *rest]

@@ -96,8 +96,25 @@ def solve_linearised(
 
 
 def _solve_directly(equation: Equation) -> Array:
-    """By Newton's method with the exact matrix. One iteration solves it, and the others make up for
-    bad scaling. NaN unless the corrections are then down to round-off."""
+    """By Newton's method with the exact matrix. NaN unless its corrections fall to round-off.
+
+    Pivots that are chosen by size mix components of very different sizes, as along a non-normal
+    chain. So a second attempt takes each pivot from the component that it eliminates.
+    """
+    matrix, size = _exact_matrix(equation), equation.y.size
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        attempts = state[0]
+        for_rows = inverse(matrix, stride=jnp.where(attempts == 0, 1, size))
+        return attempts + 1, *_refined(equation, matrix, for_rows)
+
+    start = jnp.zeros((), int), jnp.asarray(False), jnp.zeros_like(matrix[0]).reshape(-1, size)
+    _, converged, gamma = lax.while_loop(lambda state: (state[0] < 2) & ~state[1], attempt, start)
+    return jnp.where(converged, gamma, jnp.nan)
+
+
+def _exact_matrix(equation: Equation) -> Array:
+    """∂η/∂γ, transposed, since it multiplies rows."""
     (s, k), size = equation.rule.projection.shape, equation.y.size
     # ∂η_a/∂γ_b = δ_ab − h Σ_i (𝒫ᵀΩ)_ai ℐ_ib J_i, with the Jacobian J_i at each node.
     weights = np.einsum("ai,ib->bai", equation.rule.projection, equation.rule.integrals)
@@ -105,11 +122,15 @@ def _solve_directly(equation: Equation) -> Array:
     columns = lax.map(lambda seed: equation.f(jnp.broadcast_to(seed, (k, size))), seeds)
     blocks = unrolled_product(weights.reshape(-1, k), columns.transpose(1, 0, 2).reshape(k, -1))
     matrix = blocks.reshape(s, s, size, size).transpose(0, 2, 1, 3).reshape(s * size, -1)
-    matrix = jnp.eye(s * size, dtype=matrix.dtype) - equation.h * matrix
-    for_rows, zero = inverse(matrix), jnp.zeros((1, s * size), matrix.dtype)
+    return jnp.eye(s * size, dtype=matrix.dtype) - equation.h * matrix
+
+
+def _refined(equation: Equation, matrix: Array, for_rows: Array) -> tuple[Array, Array]:
+    """Whether it converged, and γ. One iteration solves it, and the others make up for rounding."""
+    shape, zero = (-1, equation.y.size), jnp.zeros((1, len(matrix)), matrix.dtype)
 
     def refine(_: Array, latest: tuple[Array, Array]) -> tuple[Array, Array]:
-        eta = residual(equation, latest[0].reshape(s, size))
+        eta = residual(equation, latest[0].reshape(shape))
         correction = product(eta.reshape(1, -1), for_rows)
         return latest[0] - correction, jnp.max(jnp.abs(correction))
 
@@ -118,7 +139,7 @@ def _solve_directly(equation: Equation) -> Array:
     # Skeel's bound on what rounding in the residual does to the solution.
     floor = eps * jnp.max(product(product(jnp.abs(gamma), jnp.abs(matrix)), jnp.abs(for_rows)))
     allowed = jnp.minimum(STALL * floor + eps**0.75 * norm, eps**0.25 * norm)
-    return jnp.where(correction <= allowed, gamma, jnp.nan).reshape(s, size)
+    return correction <= allowed, gamma.reshape(shape)
 
 
 def single_step(

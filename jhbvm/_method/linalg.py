@@ -46,8 +46,9 @@ def _sum(terms: list[Array]) -> Array:
     return lax.add(_sum(terms[:half]), _sum(terms[half:])) if half else terms[0]
 
 
-def inverse(matrix: Array) -> Array:
-    """An explicit inverse: it is applied many times, and only to precondition."""
+def inverse(matrix: Array, stride: Array | None = None) -> Array:
+    """An explicit inverse: it is applied many times, and only to precondition. In a small matrix,
+    only rows that are a multiple of `stride` apart are exchanged."""
     size = len(matrix)
     if size > _MAX_SMALL_MATRIX:
         return jnp.linalg.inv(matrix)
@@ -55,7 +56,9 @@ def inverse(matrix: Array) -> Array:
     def eliminate(j: Array, table: Array) -> Array:
         """One Gauss-Jordan step, with partial pivoting."""
         column = lax.dynamic_index_in_dim(table, j, axis=1, allow_negative_indices=False)
-        pivot = jnp.argmax(jnp.where(index[:, 0] >= j, jnp.abs(column[:, 0]), -1))
+        below = index[:, 0] - j
+        is_eligible = (below >= 0) & (stride is None or lax.rem(below, stride) == 0)
+        pivot = jnp.argmax(jnp.where(is_eligible, jnp.abs(column[:, 0]), -1))
         row = (read_row(table, pivot) / read_row(column, pivot))[None]
         displaced = read_row(table, j)[None] - read_row(column, j)[None] * row
         others = jnp.where(index == pivot, displaced, table - column * row)
