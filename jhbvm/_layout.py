@@ -1,6 +1,7 @@
 """States as users write them (pytrees, real or complex), and as one flat real vector."""
 
 import dataclasses
+import datetime
 import itertools
 import math
 import numbers
@@ -25,10 +26,22 @@ def as_arrays(tree: Tree, name: str) -> Tree:
                 return jnp.asarray(leaf)
         array = np.ma.filled(leaf, np.nan) if np.ma.is_masked(leaf) else np.asarray(leaf)
         if array.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must hold only numbers or arrays of them, but holds {leaf!r}.")
+            wrong = f"{name} must hold only numbers or arrays of them, but holds {leaf!r}."
+            raise TypeError(complaint_about_units(array, name) or wrong)
         return array
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: _list_shape(node) is not None)
+
+
+def complaint_about_units(array: np.ndarray, name: str) -> str | None:
+    """If it holds durations or dates, for which only the user can choose the unit."""
+    kinds = {type(x) for x in array.flat} if array.dtype == object else {array.dtype.type}
+    unit = 'by a unit, such as np.timedelta64(1, "s")'
+    if any(issubclass(kind, np.timedelta64 | datetime.timedelta) for kind in kinds):
+        return f"{name} must hold numbers, but holds durations (timedelta). Divide them {unit}."
+    if any(issubclass(kind, np.datetime64 | datetime.date) for kind in kinds):
+        return f"{name} must hold numbers, but holds dates. Subtract the first, and divide {unit}."
+    return None
 
 
 def _list_shape(node: Any) -> tuple[int, ...] | None:

@@ -13,16 +13,17 @@ from ._autodiff.control import only_if
 _bars: list[tqdm] = []  # Compiled code outlives any one bar, so it finds the open one here.
 
 
-def open_bar(label: str) -> Array:
+def open_bar(label: str, wanted: Array | bool = True) -> Array:
     """The percentage shown, which is 0. Whatever uses it runs after the bar has opened."""
 
-    def start() -> np.ndarray:
-        _close()
-        _bars.append(tqdm(total=100, desc=label, unit="%"))
+    def start(wanted: np.ndarray) -> np.ndarray:
+        if wanted:
+            _close()
+            _bars.append(tqdm(total=100, desc=label, unit="%"))
         return np.zeros((), np.int32)
 
     shape = jax.ShapeDtypeStruct((), np.int32)
-    return jax.pure_callback(start, shape, vmap_method="sequential").astype(int)
+    return jax.pure_callback(start, shape, wanted, vmap_method="sequential").astype(int)
 
 
 def advance_bar(shown: Array, done: Array) -> Array:
@@ -36,8 +37,8 @@ def advance_bar(shown: Array, done: Array) -> Array:
     return only_if(percent.astype(int) > shown, show, shown)
 
 
-def close_bar(shown: Array) -> None:
-    jax.debug.callback(lambda _: _close(), shown)
+def close_bar(shown: Array, wanted: Array | bool = True) -> None:
+    jax.debug.callback(lambda _, wanted: _close() if wanted else None, shown, wanted)
 
 
 def show_time(span: Any, shown: Array, offset: Array) -> Array:

@@ -8,17 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._autodiff.nan import nan_where
+from ._driver.resolution import reads_time
 from ._inputs import checks
 from ._inputs.cache import compile_once
 from ._inputs.method import HBVM, check_method, suited_to
 from ._inputs.problem import flat_field
+from ._inputs.snapshot import snapshot
 from ._inputs.state import check_state
 from ._layout import Layout, as_arrays
 from ._memory.base import constant
 from ._method.derivative import single_step
 from ._method.equation import Field, Step
+from ._method.linalg import eps_of
 from ._method.step import accuracy_for
-from ._status import Stats, succeeded
+from ._status import Stats, Status, first_failure, succeeded
 from ._trees import Tree
 
 
@@ -52,12 +55,13 @@ def step(
     t, h = checks.reals(t, "t", 0), checks.reals(h, "h", 0)
     checks.holds(checks.is_finite, "t must be finite, but is {}.", t)
     checks.holds(checks.is_finite, "h must be finite, but is {}.", h)
-    return _step(f, args, layout, check_method(method, layout), (t, y, as_arrays(z, "z"), h))
+    data = t, y, as_arrays(z, "z"), h
+    return _step(f, (args, snapshot(args)), layout, check_method(method, layout), data)
 
 
 @compile_once
-def _step(f: Any, args: Any, layout: Layout, how: Tree, data: Tree) -> tuple[Tree, StepInfo]:
-    (method, linear_solve), (t, y, z, h) = how, data
+def _step(f: Any, args: Tree, layout: Layout, how: Tree, data: Tree) -> tuple[Tree, StepInfo]:
+    (args, _), (method, linear_solve), (t, y, z, h) = args, how, data
     t, h, y = jnp.asarray(t, float), jnp.asarray(h, float), layout.flatten(y, "y")
     z = jax.tree.map(jnp.asarray, z)
     field = Field(*flat_field(method, f, linear_solve, args, layout, z), start=t, held=constant(z))
@@ -65,5 +69,7 @@ def _step(f: Any, args: Any, layout: Layout, how: Tree, data: Tree) -> tuple[Tre
     guess = jnp.zeros((method.scheme.s, y.size), y.dtype)
     advance = method.tuning.native(single_step)
     following, solved = advance(method, problem, accuracy_for(problem), guess, jnp.asarray(True))
-    info = StepInfo(succeeded(solved.status), solved.status, Stats(*solved.work).iterations)
+    is_blurred = reads_time(field.f) and (h != 0) & (eps_of(y) * jnp.abs(t) > jnp.abs(h))
+    status = first_failure((is_blurred, Status.TIME_UNRESOLVED), (True, solved.status))
+    info = StepInfo(succeeded(status), status, Stats(*solved.work).iterations)
     return layout.unflatten(nan_where(~info.ok, following, problem)), info

@@ -67,7 +67,7 @@ def solve(
     times = schedule(memory, start, t1, mesh.steps if isinstance(mesh, Uniform) else 1)
     problem, solver = check_problem(f, args, layout, memory, method, mesh, times)
     solver = solver._replace(checkpoint=bool(checkpoint))
-    output, is_in_span = check_output(save, times, start.origin, solver, bool(dense))
+    output, is_in_span = check_output(save, times, start.origin, problem, solver, bool(dense))
     max_periods = getattr(memory, "max_periods", None)
     output = output._replace(progress=bool(progress), max_periods=max_periods)
 

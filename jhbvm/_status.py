@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     TOLERANCE_TOO_SMALL = 8
     DELAY_FULL = 9
     RECORD_FULL = 10
+    OUT_OF_BOUNDS = 11
+    TIME_UNRESOLVED = 12
 
 
 class Stats(NamedTuple):

@@ -8,7 +8,7 @@ import pytest
 import jhbvm
 from jhbvm import HBVM, Adaptive, Delay, Floor, Samples, SolveError, Status, Uniform, solve
 
-from .problems import AB, FINE, close, linear, minus_y, squared
+from .problems import AB, FINE, close, linear, minus_y, minus_z, squared
 
 ENTRY_POINTS = {
     "solve": lambda f, y0: solve(f, y0, 1.0),
@@ -182,3 +182,15 @@ def test_a_state_needs_the_memory_that_made_it(memory):
     state = solve(linear, 1.0, 2.0, AB, mesh=FINE, save="end").state
     with pytest.raises(ValueError, match="y0 is a state"):
         solve(minus_y, state, 3.0, memory=memory, mesh=FINE)
+
+
+def test_a_delay_that_is_resumed_too_often():
+    """Each stop splits the one step of the period, and there is room for 256 more."""
+    options = {"memory": Delay(1.0), "method": HBVM(1, 1), "mesh": Uniform(1), "throw": False}
+    state = 1.0
+    for stop in range(1, 258):
+        sol = solve(minus_z, state, stop / 512, save="end", **options)
+        close(sol.y1, 1 - stop / 512)
+        state = sol.state
+    sol = solve(minus_z, state, 0.75, save="end", **options)
+    assert sol.status == Status.DELAY_FULL and np.isnan(sol.y1) and "resumed" in sol.message

@@ -51,6 +51,25 @@ def test_both_devices_work_and_a_sweep_may_be_nested():
     assert len(result.devices()) == 2
 
 
+def _square(x):
+    return x**2
+
+
+@pytest.mark.parametrize("options", [{}, {"chunk": 2}])
+def test_a_sweep_runs_where_vmap_would(options):
+    second, xs = jax.devices()[1], np.arange(5.0)
+    committed = jax.device_put(xs, second)
+    with jax.default_device(second):
+        by_default = sweep(_square, xs, **options)
+    for result in sweep(_square, committed, **options), by_default:
+        close(result, xs**2)
+        assert result.devices() == {second}
+    close(jax.grad(lambda xs: sweep(_square, xs, **options).sum())(committed), 2 * xs)
+    close(sweep(lambda x: x * committed[2], xs, **options), 2 * xs)
+    for devices in (1, 2):
+        close(sweep(_square, committed, devices=devices, **options), xs**2)
+
+
 def test_random_keys_are_a_batch():
     keys = jax.random.split(jax.random.key(0), 5)
     close(sweep(jax.random.normal, keys, chunk=2), jax.vmap(jax.random.normal)(keys))

@@ -40,7 +40,7 @@ class Accelerated(Tuning):
     side_by_side: bool = False
 
     def trace(self, fn: Callable[..., Tree], *examples: Tree) -> Closure:
-        return Closure.of(fn, *examples).rewritten(rewriting.FOR_FUSION)
+        return super().trace(fn, *examples).rewritten(rewriting.FOR_FUSION)
 
     def native(self, fn: Callable[..., Tree]) -> Callable[..., Tree]:
         return native(fn)
@@ -60,7 +60,8 @@ def tuning() -> Tuning:
 
 
 def tuned_to(method: Method, f: Closure, size: int) -> Method:
-    if not isinstance(method.tuning, Accelerated):
+    # Going by halves calls f on states that are half made up, which its effects would show.
+    if not isinstance(method.tuning, Accelerated) or f.is_serial:
         return method
     return method._replace(tuning=Accelerated(independent_half(f, size)))
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from .._inspect.closure import bind, body_of, inputs_of
+from .._autodiff.jaxprs import body_of, inputs_of
+from .._inspect.closure import bind
 from .._inspect.dependence import ELEMENTWISE
 from .fusion import MAX_REDUCED
 

@@ -13,11 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from .._autodiff.jaxprs import equations_in
 from .._autodiff.rules import Flat
-from .._inspect.closure import body_of
 from .._inspect.dependence import ELEMENTWISE
 
 # XLA hands a reduction of 4096 elements or more to a library.
@@ -45,10 +44,9 @@ def can_fuse(traced: Any) -> bool:
         name = equation.primitive.name
         if name in _REDUCTIONS:
             return equation.invars[0].aval.size <= MAX_REDUCED
-        is_listed = name in ELEMENTWISE or name in _STRUCTURAL
-        return is_listed and all(map(can_fuse, jaxprs_in_params(equation.params)))
+        return name in ELEMENTWISE or name in _STRUCTURAL
 
-    return all(map(is_safe, body_of(traced).eqns))
+    return all(map(is_safe, equations_in(traced)))
 
 
 def can_be_argument(aval: Any) -> bool:

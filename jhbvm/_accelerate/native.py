@@ -13,8 +13,17 @@ import jax
 from jax.extend.core import Var, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from .._autodiff.rules import Axes, Flat, apply_jvp, define_call, jvp_of, members_first
-from .._inspect.closure import body_of
+from .._autodiff.jaxprs import body_of
+from .._autodiff.rules import (
+    Axes,
+    Flat,
+    apply_jvp,
+    bind_call,
+    define_call,
+    in_own_mode,
+    jvp_of,
+    members_first,
+)
 from .._trees import Tree
 from . import batches, fusion
 
@@ -35,13 +44,16 @@ def native(fn: Callable[..., Tree], shortcut: Callable[..., Tree] | None = None)
 
     def call(*args: Tree) -> Tree:
         jaxpr, result = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
+        if jaxpr.effects:  # They cannot be fused, and `checkify` must see them.
+            return fn(*args)
         leaves, structure = jax.tree.flatten(args)
 
         def on_leaves(*leaves: Any) -> list[Any]:
             assert shortcut is not None
             return jax.tree.leaves(shortcut(*jax.tree.unflatten(structure, leaves)))
 
-        outputs = _native_p.bind(*leaves, jaxpr=jaxpr, shortcut=shortcut and on_leaves, vmaps=())
+        flat_shortcut = shortcut and on_leaves
+        outputs = bind_call(_native_p, *leaves, jaxpr=jaxpr, shortcut=flat_shortcut, vmaps=())
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return call
@@ -55,7 +67,12 @@ def _in_lockstep(jaxpr: Any, shortcut: Flat | None, vmaps: tuple[Batch, ...]) ->
 def _result_types(*_: Any, jaxpr: Any, shortcut: Any, vmaps: tuple[Batch, ...]) -> Any:
     sizes = tuple(batch.size for batch in reversed(vmaps))
     batched = [jax.core.ShapedArray(sizes + x.shape, x.dtype) for x in jaxpr.out_avals]
-    return batched if vmaps else jaxpr.out_avals, jaxpr.effects
+    return batched if vmaps else jaxpr.out_avals
+
+
+def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
+    """That of the plain function. The calls inside that are native in their turn."""
+    return apply_jvp(jvp_of(_in_lockstep(**params)), primals, tangents)
 
 
 def _batch(batch: Any, args: Any, axes: Axes, *, vmaps: tuple[Batch, ...], **params: Any) -> Any:
@@ -63,13 +80,15 @@ def _batch(batch: Any, args: Any, axes: Axes, *, vmaps: tuple[Batch, ...], **par
     if is_batched:
         args, axes = members_first(args, axes)
         vmaps = (*vmaps, Batch(axes, batch.size))
-    results = _native_p.bind(*args, vmaps=vmaps, **params)
+    results = bind_call(_native_p, *args, vmaps=vmaps, **params)
     return results, [0 if is_batched else None] * len(results)
 
 
 def _lower_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in context.avals_in]
-    fn, is_nested = _fusable(shapes, **params), _is_inside_fused.get()
+    # An export may be for several platforms at once, or for a batch of unknown size.
+    is_definite = context.module_context.platforms == ("cpu",) and not _is_symbolic(shapes)
+    fn, is_nested = _fusable(shapes, **params) if is_definite else None, _is_inside_fused.get()
     if fn is None or is_nested or not all(map(fusion.can_be_argument, shapes)):
         return mlir.lower_fun(fn or _in_lockstep(**params))(context, *args)
     devices = getattr(context.module_context.axis_context, "num_devices", 1)  # Not in shard_map.
@@ -79,6 +98,10 @@ def _lower_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
         return mlir.lower_fun(fused)(context, *args)
     finally:
         _is_inside_fused.reset(token)
+
+
+def _is_symbolic(shapes: Any) -> bool:
+    return any(jax.export.is_symbolic_dim(size) for x in shapes for size in x.shape)
 
 
 def _fusable(shapes: Any, jaxpr: Any, shortcut: Flat | None, vmaps: tuple[Batch, ...]) -> Any:
@@ -116,12 +139,11 @@ def _updated_in_place(traced: Any) -> set[int]:
 def _opened(evaluate: Callable[..., Any], equation: Any, xs: list[Any]) -> Any:
     """In a group, an inner call is no more than its function."""
     shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
-    return evaluate(jax.make_jaxpr(_in_lockstep(**equation.params))(*shapes), *xs)
+    return evaluate(jax.make_jaxpr(in_own_mode(_in_lockstep)(**equation.params))(*shapes), *xs)
 
 
 _native_p = define_call("native", _in_lockstep)
-_native_p.def_effectful_abstract_eval(_result_types)
-# A derivative is that of the plain function. The calls inside that are native in their turn.
-ad.primitive_jvps[_native_p] = lambda *args, **kw: apply_jvp(jvp_of(_in_lockstep(**kw)), *args)
-batching.fancy_primitive_batchers[_native_p] = _batch
-mlir.register_lowering(_native_p, _lower_for_cpu, platform="cpu")
+_native_p.def_abstract_eval(in_own_mode(_result_types))
+ad.primitive_jvps[_native_p] = in_own_mode(_jvp)
+batching.fancy_primitive_batchers[_native_p] = in_own_mode(_batch)
+mlir.register_lowering(_native_p, in_own_mode(_lower_for_cpu), platform="cpu")

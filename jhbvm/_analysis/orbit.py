@@ -24,9 +24,8 @@ from .._inputs.problem import check_problem, set_up, state_of
 from .._inputs.state import State, check_state
 from .._inputs.times import first_bookmark, schedule
 from .._inspect.closure import Closure
-from .._inspect.dependence import dependence, union
+from .._inspect.dependence import entries_read
 from .._layout import Layout
-from .._memory.base import Held
 from .._memory.sampled import Sampled
 from .._status import succeeded
 from .._trees import Record, Tree
@@ -136,7 +135,8 @@ class _Unknowns(NamedTuple):
         z = jax.tree.leaves(start.held.z)
         if memory.update is None:
             return cls(None, np.zeros(0, int), [])
-        masks = _read_by(memory.update, memory.lagged(start.held, start.point.y), z)
+        seen = memory.lagged(start.held, start.point.y)
+        masks = [mask.ravel() for mask in entries_read(memory.update, (0, 0, seen), z)]
         pairs = list(zip(z, masks, strict=True))
         counters = [i for i, (x, m) in enumerate(pairs) if m.any() and not trees.is_inexact(x)]
         parts = [np.tile(m, 1 + jnp.iscomplexobj(x)) for x, m in pairs if trees.is_inexact(x)]
@@ -152,7 +152,8 @@ class _Unknowns(NamedTuple):
 
     def put(self, carry: Carry, x: Array) -> Carry:
         y, past, own = jnp.split(x, [carry.point.y.size, x.size - self.read.size])
-        held = Held(carry.held.z, jax.tree.map(lambda p: past.reshape(p.shape), carry.held.past))
+        held = carry.held
+        held = held._replace(past=jax.tree.map(lambda p: past.reshape(p.shape), held.past))
         if self.floats is not None:
             flat = self._flat_z(carry).at[self.read].set(own.astype(self.floats.dtype))
             z = trees.merge(self.floats.unflatten(flat), held.z)
@@ -166,15 +167,6 @@ class _Unknowns(NamedTuple):
     def _flat_z(self, carry: Carry) -> Array:
         assert self.floats is not None
         return self.floats.flatten(trees.inexact_part(carry.held.z), "z")
-
-
-def _read_by(update: Closure, seen: Tree, z: list[Array]) -> list[np.ndarray]:
-    """For each leaf of z, which of its entries the next z can depend on."""
-    edges = np.cumsum([leaf.size for leaf in z])
-    bits = np.split(np.array([1 << i for i in range(edges[-1])], object), edges[:-1])
-    labels = [part.reshape(leaf.shape) for part, leaf in zip(bits, z, strict=True)]
-    read = union(dependence(update, 0, 0, jax.tree.map(lambda _: 0, seen), labels))
-    return [part & read != 0 for part in bits]
 
 
 def _jacobian(fn: Closure, x: Array, value: Array) -> Array:

@@ -13,10 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.experimental import checkify
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from .._trees import Tree, branches_at, is_inexact, jvp_along, shapes_of
+from .jaxprs import uses
 
 Flat = Callable[..., Sequence[Array]]  # A function of arrays, not of pytrees.
 Axes = tuple[int | None, ...]  # 0 for an argument with a row for each member of a batch.
@@ -82,8 +84,24 @@ def with_tangent(
 def _call(fn: Callable[[Tree], Tree], args: Tree, rules: _Rules) -> Tree:
     # The fresh lambda keeps JAX from caching the trace under `fn`.
     jaxpr, result = jax.make_jaxpr(lambda args: fn(args), return_shape=True)(args)
-    leaves = _call_p.bind(*jax.tree.leaves(args), jaxpr=jaxpr, rules=rules)
+    if jaxpr.effects and uses(jaxpr, "check"):
+        jaxpr = _with_checks_outside(jaxpr, jax.tree.leaves(args), rules)
+    leaves = bind_call(_call_p, *jax.tree.leaves(args), jaxpr=jaxpr, rules=rules)
     return jax.tree.unflatten(jax.tree.structure(result), leaves)
+
+
+def _with_checks_outside(jaxpr: Any, args: list[Array], rules: _Rules) -> Any:
+    """`checkify` cannot see into the primitive. So the values are computed once more in the open,
+    for the sake of their checks, and the primitive gets a jaxpr that has none."""
+    if rules.jvp is not None:
+        jaxpr_as_fun(jaxpr)(*jax.lax.stop_gradient(args))
+    return jax.make_jaxpr(lambda *args: checkify.checkify(jaxpr_as_fun(jaxpr))(*args)[1])(*args)
+
+
+def _result_types(*_: Any, jaxpr: Any, rules: _Rules) -> Any:
+    """A `jax.Ref` that is made inside is no effect outside."""
+    effects = {e for e in jaxpr.effects if type(e).__name__ != "InternalMutableArrayEffect"}
+    return jaxpr.out_avals, effects
 
 
 def _tangent_leaves(partial: Tree, tree: Tree) -> list[Any]:
@@ -124,7 +142,8 @@ def _transpose(cotangents: Sequence[Any], *args: Any, jaxpr: Any, rules: _Rules)
 
 def _batch(batch: Any, args: Any, axes: Axes, *, jaxpr: Any, rules: _Rules) -> Any:
     if all(axis is None for axis in axes):
-        return _call_p.bind(*args, jaxpr=jaxpr, rules=rules), [None] * len(jaxpr.out_avals)
+        results = bind_call(_call_p, *args, jaxpr=jaxpr, rules=rules)
+        return results, [None] * len(results)
     args, axes = members_first(args, axes)
     members, fixed = (0,) * len(jaxpr.out_avals), rules.fixed
 
@@ -137,25 +156,42 @@ def _batch(batch: Any, args: Any, axes: Axes, *, jaxpr: Any, rules: _Rules) -> A
     return _call(lambda args: batched(*args), args, _Rules(jvp, transpose, fixed)), members
 
 
+def in_own_mode(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A rule may run after the `with jax.enable_x64(…)` around its primitive has ended. So each
+    primitive has that mode as its parameter `x64`."""
+
+    def run(*args: Any, x64: bool, **params: Any) -> Any:
+        with jax.enable_x64(x64):
+            return rule(*args, **params)
+
+    return run
+
+
+def bind_call(primitive: Primitive, *args: Array, **params: Any) -> Sequence[Array]:
+    return primitive.bind(*args, **params, x64=jax.enable_x64.value)
+
+
 def define_call(name: str, function_of: Callable[..., Flat]) -> Primitive:
     """A primitive that computes `function_of(its parameters)`."""
     primitive = Primitive(name)
     primitive.multiple_results = True
+    # Lowering the function expands any high-level primitive in it, such as `searchsorted`.
+    primitive.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
     def run(*args: Array, **params: Any) -> Sequence[Array]:
         with jax.disable_jit(False):
-            return jax.jit(functools.partial(primitive.bind, **params))(*args)
+            return jax.jit(functools.partial(bind_call, primitive, **params))(*args)
 
     def lower(context: Any, *args: Any, **params: Any) -> Any:
         return mlir.lower_fun(function_of(**params))(context, *args)
 
-    primitive.def_impl(run)
-    mlir.register_lowering(primitive, lower)
+    primitive.def_impl(in_own_mode(run))
+    mlir.register_lowering(primitive, in_own_mode(lower))
     return primitive
 
 
 _call_p = define_call("with_rules", lambda jaxpr, rules: jaxpr_as_fun(jaxpr))
-_call_p.def_effectful_abstract_eval(lambda *_, jaxpr, rules: (jaxpr.out_avals, jaxpr.effects))
-ad.primitive_jvps[_call_p] = _jvp
-ad.primitive_transposes[_call_p] = _transpose
-batching.fancy_primitive_batchers[_call_p] = _batch
+_call_p.def_effectful_abstract_eval(in_own_mode(_result_types))
+ad.primitive_jvps[_call_p] = in_own_mode(_jvp)
+ad.primitive_transposes[_call_p] = in_own_mode(_transpose)
+batching.fancy_primitive_batchers[_call_p] = in_own_mode(_batch)

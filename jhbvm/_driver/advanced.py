@@ -23,7 +23,7 @@ def read_ahead(
         end = march(solver.method, solver.mesh, period, start, solver.checkpoint)
         is_good = succeeded(end.control.status)
         at_sample = wanted & is_good & interval.closed & (interval.at == 1)
-        y = after_jump(problem, carry.n + 1, interval.stop, end.point.y, at_sample)
+        y, _ = after_jump(problem, carry.n + 1, interval.stop, end.point.y, at_sample)
         # Its steps are not steps of the solution.
         return y, (is_good, end.control.work * (1 - work(steps=1)))
 

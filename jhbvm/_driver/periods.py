@@ -7,15 +7,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._inspect.dependence import entries_read
+from .._inspect.tables import Overrun
 from .._integrate.buffers import Buffer, EveryStep
 from .._integrate.march import DECISIONS, march
 from .._integrate.period import March, Period
+from .._memory.base import Held
 from .._method.equation import Field
 from .._method.linalg import eps_of
-from .._status import Status, succeeded
-from .._trees import Tree
+from .._status import Stats, Status, succeeded
+from .._trees import Tree, any_leaf
 from .advanced import read_ahead
-from .problem import Carry, Problem, Solver, after_jump, derivative_only, failing, period_of
+from .problem import (
+    Carry,
+    Problem,
+    Solver,
+    after_jump,
+    derivative_only,
+    failing,
+    failing_by,
+    period_of,
+)
 
 
 def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, dict[str, Tree]]:
@@ -42,12 +54,15 @@ def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, di
 
 def _cross_period(problem: Problem, solver: Solver, carry: Carry, row: Tree) -> tuple[Carry, Tree]:
     span, n, is_ok = problem.span, carry.n, succeeded(carry.control.status)
-    most = solver.periods if solver.pause is None else solver.pause
-    is_next = (n - span.begin.n == carry.completed) & (carry.completed < most)
+    is_next = (n - span.begin.n == carry.completed) & (carry.completed < solver.periods)
     wanted = is_ok & is_next & (n <= span.end.n)
+    if solver.pause is not None:
+        effort = _effort(problem, carry.control.work - solver.pause.since)
+        wanted &= (carry.completed < solver.pause.periods) & (effort < solver.pause.effort)
     # An advanced reading waits for its period, which this solve may never enter.
     may_sample = is_ok if solver.sample_at_end and not problem.advanced else wanted
     carry = _take_sample(problem, solver, carry, may_sample & carry.due)
+    carry = failing_by(carry, _overrun_in_use(problem, carry.held, wanted))
     period = period_of(problem, carry)
     carry = _march(problem, solver, carry, period, wanted)
     arrived = wanted & succeeded(carry.control.status)
@@ -59,6 +74,13 @@ def _cross_period(problem: Problem, solver: Solver, carry: Carry, row: Tree) -> 
     return carry._replace(n=n + 1, interval=span.clock.interval(n + 1, row)), kept
 
 
+def _effort(problem: Problem, work: Array) -> Array:
+    """An evaluation of f is taken to touch each value that f closes over."""
+    size, stats = problem.layout.size, Stats(*work.astype(float))
+    evaluation = 16 + 8 * size + sum(jnp.size(x) for x in problem.f.captured)
+    return stats.evaluations * float(evaluation) + stats.factorisations * float(size) ** 2.5
+
+
 def _take_sample(problem: Problem, solver: Solver, carry: Carry, wanted: Array) -> Carry:
     reading = carry.point.y
     if problem.advanced:
@@ -67,6 +89,16 @@ def _take_sample(problem: Problem, solver: Solver, carry: Carry, wanted: Array) 
     sample = functools.partial(problem.memory.sample, carry.held, carry.n, carry.interval.start)
     held = lax.cond(wanted, sample, lambda _: carry.held, reading)
     return carry._replace(held=held, due=carry.due & ~wanted)
+
+
+def _overrun_in_use(problem: Problem, held: Held, wanted: Array) -> Overrun | None:
+    """A value from past the end of a table may rest in z, so long as f does not get to read it."""
+    if held.doubt is None:
+        return None
+    used = jax.tree.map(
+        jnp.logical_and, held.doubt.entries, entries_read(problem.f, (0, 0), held.z)
+    )
+    return held.doubt.cause.only_if(wanted & ~problem.span.is_empty & any_leaf(lambda x: x, used))
 
 
 def _march(problem: Problem, solver: Solver, carry: Carry, period: Period, wanted: Array) -> Carry:
@@ -100,16 +132,17 @@ def _arrive(problem: Problem, carry: Carry, period: Period, at_sample: Array) ->
     jump = functools.partial(after_jump, problem, carry.n + 1, interval.stop, wanted=at_sample)
     carry = carry._replace(due=carry.due | at_sample)
     if problem.jump is not None:
-        y = jump(point.y)
+        y, overrun = jump(point.y)
         jumped = point._replace(y=y, remainder=jnp.where(y == point.y, point.remainder, 0))
         carry = carry._replace(point=jumped, y1=jnp.where(at_sample, y, carry.y1))
+        carry = failing_by(carry, overrun)
     if not span.movable:
         return carry
     # If t1 was snapped to this sample, y1 must still move with t1, and the state must not.
     overshoot = derivative_only(span.offset1 - interval.offset - interval.length)
     y1 = lax.cond(
         at_sample & (carry.n == span.end.n),
-        lambda: jump(_flow(period.field, period.length, point.y, overshoot)),
+        lambda: jump(_flow(period.field, period.length, point.y, overshoot))[0],
         lambda: carry.y1,
     )
     return carry._replace(y1=y1)

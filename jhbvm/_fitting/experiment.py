@@ -10,7 +10,9 @@ import numpy as np
 from .._inputs import checks
 from .._inputs.memory import Floor
 from .._inputs.state import State, check_state, start_of
-from .._layout import Layout, as_arrays, describe
+from .._inputs.times import precision_of
+from .._layout import Layout, as_arrays, complaint_about_units, describe
+from .._memory.clock import slack
 from .._trees import Tree, branches_at, shapes_of
 
 
@@ -44,6 +46,7 @@ class Table(NamedTuple):
 
     t0: float
     ts: np.ndarray
+    time_dtype: np.dtype  # In which they were given, so that a solve knows their precision.
     values: np.ndarray  # 0 where missing.
     weights: np.ndarray  # 1/σ, and 0 where missing.
     row: Layout
@@ -68,7 +71,7 @@ def tabulate(experiment: Experiment, params: Tree) -> Table:
     y0 = given(experiment.y0, params)
     _, layout = check_state(y0.y if isinstance(y0, State) else y0, "y0")
     t0 = float(start_of(y0, experiment.t0).t)
-    ts = _check_times(experiment.ts, t0)
+    ts, time_dtype = _check_times(experiment.ts, t0)
     flat = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     row = jax.eval_shape(lambda y: observed(experiment.observe, layout.unflatten(y), params), flat)
     parts = [_numbers(part, "data") for part in _leaves_like(row, experiment.data, "data")]
@@ -83,19 +86,20 @@ def tabulate(experiment: Experiment, params: Tree) -> Table:
         raise ValueError(f"sigma must be positive where there is data, but is {experiment.sigma}.")
     weights = np.divide(1, sigma, where=is_present, out=np.zeros_like(sigma))
     shapes = jax.tree.unflatten(structure, shapes_of(parts))
-    return Table(t0, ts, np.nan_to_num(values), weights, Layout.of(row), shapes)
+    return Table(t0, ts, time_dtype, np.nan_to_num(values), weights, Layout.of(row), shapes)
 
 
-def _check_times(ts: Any, t0: float) -> np.ndarray:
-    ts = np.atleast_1d(_numbers(ts, "ts"))
+def _check_times(given: Any, t0: float) -> tuple[np.ndarray, np.dtype]:
+    ts = np.atleast_1d(_numbers(given, "ts"))
+    dtype = np.dtype(np.float32 if np.asarray(given).dtype == np.float32 else np.float64)
     ts = ts[:, 0] if ts.shape[1:] == (1,) else ts
     if ts.ndim != 1 or ts.size == 0 or ts.dtype.kind == "c":
         raise ValueError(f"ts must be a 1-D array of real times, but has shape {ts.shape}.")
     if not np.isfinite(ts).all():
         raise ValueError(f"ts must be finite, but holds {ts[~np.isfinite(ts)][0]}. Drop that row.")
-    if ts.min() < t0 - 4 * np.spacing(abs(t0)):
+    if ts.min() < t0 - slack(t0, precision_of(ts.astype(dtype)), t0):
         raise ValueError(f"ts starts at {ts.min():g}, before t0 = {t0:g}. Pass an earlier t0.")
-    return np.maximum(ts, t0)
+    return np.maximum(ts, t0), dtype
 
 
 def _numbers(value: Any, name: str) -> np.ndarray:
@@ -106,12 +110,13 @@ def _numbers(value: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} has rows of different lengths. Fill the gaps with NaN.") from None
     if array.dtype.kind in "biufc":
         return np.ma.filled(array.astype(np.result_type(array.dtype, float)), np.nan)
+    if complaint := complaint_about_units(np.asarray(array), name):
+        raise ValueError(complaint)
     is_missing = np.asarray(value.isna()) if hasattr(value, "isna") else np.ma.getmaskarray(array)
     cells = np.asarray(value, object).copy()
     cells[is_missing] = None
     for cell in cells.flat:
-        only_looks_numeric = array.dtype.kind in "mM" or isinstance(cell, str | bytes)
-        if cell is not None and (only_looks_numeric or not hasattr(cell, "__float__")):
+        if cell is not None and (isinstance(cell, str | bytes) or not hasattr(cell, "__float__")):
             raise ValueError(
                 f"{name} must hold numbers, but holds text or another object: {cell!r}. Convert "
                 "it, and mark what is missing with NaN."

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _interrupt
 from .._inputs.cache import specialise
 from .._inputs.memory import Delay, Floor
 from .._inputs.mesh import Adaptive
@@ -98,6 +99,10 @@ class Misfit(NamedTuple):
     failure: str | None
 
     @property
+    def has_jacobian(self) -> bool:
+        return self.derivative.ndim == 2
+
+    @property
     def mean_square(self) -> float:
         return math.inf if self.failure else float(np.mean(self.residuals**2))
 
@@ -135,6 +140,8 @@ class Objective:
         ]
         self._forward = [specialise(_with_jacobian, s) for s in simulations]
         self._reverse = [specialise(_with_gradient, s) for s in simulations]
+        self.lack_of_derivative: str | None = None  # The latest, to explain a search that stalls.
+        self._prepared: set[Any] = set()
         self._length = max(_LEAST_ROWS, *(len(table.ts) for table in tables))
         typed = [*(table.row for table in tables), *jax.tree.leaves(parameters.example)]
         self.eps = max(float(np.finfo(x.dtype).eps) for x in typed)
@@ -160,6 +167,10 @@ class Objective:
                 derivative = weights[:, None] * np.asarray(derivative)[:count][chosen]
             derivatives.append(flatten(derivative) if reverse else derivative)
             failure = failure or (None if sol.ok else sol.message)
+            is_nan = ~np.isfinite(derivatives[-1][..., self.parameters.free])
+            if not failure and is_nan.any() and np.isfinite(residuals[-1]).all():
+                times = None if reverse else table.ts[np.nonzero(chosen)[0]]
+                failure = self.lack_of_derivative = self._no_derivative(x, is_nan, times)
         residual = np.concatenate(residuals)
         total = np.sum(derivatives, axis=0) if reverse else np.concatenate(derivatives)
         with np.errstate(over="ignore"):
@@ -167,6 +178,16 @@ class Objective:
         if not (failure or np.isfinite(squares)):
             failure = "The model or its derivative is not finite. Check f, y0 and observe."
         return Misfit(x, residual, total, failure)
+
+    def _no_derivative(self, x: np.ndarray, is_nan: np.ndarray, times: np.ndarray | None) -> str:
+        """`is_nan` has a column for each free parameter, and a row for each of any `times`."""
+        first = np.flatnonzero(self.parameters.free)[np.atleast_2d(is_nan).any(axis=0)][0]
+        when = "" if times is None else f", from the datum at t = {times[is_nan.any(1)].min():g} on"
+        return (
+            f"The model is finite at {self.parameters.names[first]} = {x[first]:g}, but its "
+            f"derivative is NaN{when}. A power, root or norm has none at zero. Guard it twice, as "
+            "in jnp.where(x > 0, jnp.where(x > 0, x, 1) ** p, 0)."
+        )
 
     def model(self, index: int, x: np.ndarray, ts: np.ndarray, reverse: bool) -> np.ndarray:
         """One experiment's rows at any times, by whichever code is already compiled."""
@@ -179,11 +200,17 @@ class Objective:
         self, i: int, x: np.ndarray, ts: np.ndarray, reverse: bool, weights: np.ndarray
     ) -> Tree:
         params, table = self.parameters.tree(x), self.tables[i]
-        ts = np.concatenate([ts, np.full(self._length - len(ts), table.t0)])
-        if not reverse:
-            return self._forward[i](params, ts)
+        ts = np.concatenate([ts, np.full(self._length - len(ts), table.t0)]).astype(
+            table.time_dtype
+        )
         padding = ((0, self._length - len(weights)), (0, 0))
-        return self._reverse[i](params, ts, np.pad(table.values, padding), np.pad(weights, padding))
+        data = (np.pad(table.values, padding), np.pad(weights, padding)) if reverse else ()
+        program = (self._reverse if reverse else self._forward)[i]
+        with jax.debug_nans(False), jax.debug_infs(False):  # A search expects some solves to fail.
+            if program.compiled not in self._prepared:
+                program.prepare(params, ts, *data)
+                self._prepared.add(program.compiled)
+            return _interrupt.finished(program, params, ts, *data)
 
 
 def _start(y0: Any) -> Any:
@@ -194,5 +221,7 @@ def _start(y0: Any) -> Any:
 def _periods(experiment: Experiment, table: Table, params: Tree) -> int:
     """A bound on their number. Counting them also checks the times, while they are known."""
     memory, y0 = given(experiment.memory, params), given(experiment.y0, params)
-    count = schedule(memory, start_of(y0, table.t0), table.ts.max(), 1).periods
+    count = schedule(
+        memory, start_of(y0, table.t0), table.ts.max().astype(table.time_dtype), 1
+    ).periods
     return (count + 1) * (_ROOM_FOR_SHORTER_PERIODS if callable(experiment.memory) else 1)

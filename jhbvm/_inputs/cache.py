@@ -13,15 +13,17 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from .. import _interrupt
 from .._trees import Tree
 
 Result = TypeVar("Result")
 
 # Each entry holds compiled code, so there must be a bound.
-_MAX_ENTRIES = 256
+_MAX_ENTRIES = 64
 _IMMUTABLE = (str, bytes, int, enum.Enum, range, frozenset, np.dtype, jax.tree_util.PyTreeDef)
 
-_entries: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
+# With each, weak references that remove it when one of its functions is collected.
+_entries: OrderedDict[Hashable, tuple[Callable[..., Any], list[weakref.ref]]] = OrderedDict()
 
 
 def is_array(leaf: Any) -> bool:
@@ -36,34 +38,43 @@ def compile_once(fn: Callable[..., Result]) -> Callable[..., Result]:
     return functools.wraps(fn)(lambda *args: specialise(fn, *args)())
 
 
-def specialise(fn: Callable[..., Result], *args: Tree) -> Callable[..., Result]:
-    """`functools.partial`, compiled. Further arguments must be pytrees of arrays."""
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A compiled function, with its first arguments. Further ones must be pytrees of arrays."""
+
+    compiled: Any
+    arrays: list[Any]
+    leaves: list[Any]  # They must outlive the call, since the cache holds functions weakly.
+
+    def __call__(self, *rest: Tree) -> Any:
+        with jax.disable_jit(False):  # Or every period would compile its kernels afresh.
+            return self.compiled(self.arrays, *rest)
+
+    def prepare(self, *rest: Tree) -> None:
+        """Compile for these arguments now, in a way that Ctrl-C can interrupt."""
+        with jax.disable_jit(False):
+            _interrupt.aside(self.compiled.lower(self.arrays, *rest).compile)
+
+
+def specialise(fn: Callable[..., Any], *args: Tree) -> Program:
+    """`functools.partial`, compiled."""
     leaves, structure = jax.tree.flatten(args)
-    arrays = [leaf for leaf in leaves if is_array(leaf)]
     holders = tuple(None if is_array(leaf) else _hold(leaf) for leaf in leaves)
-    if any(isinstance(holder, _Mutable) for holder in holders):
-        compiled = _jit(fn, structure, holders)
-    else:
-        compiled = _cached_jit(fn, structure, holders)
-    return functools.partial(_call, compiled, arrays, leaves)
-
-
-def _call(compiled: Callable[..., Result], arrays: Tree, keep_alive: Any, *rest: Tree) -> Result:
-    with jax.disable_jit(False):  # Or every period would compile its kernels afresh.
-        return compiled(arrays, *rest)
+    is_mutable = any(isinstance(holder, _Mutable) for holder in holders)
+    compiled = (_jit if is_mutable else _cached_jit)(fn, structure, holders)
+    return Program(compiled, [leaf for leaf in leaves if is_array(leaf)], leaves)
 
 
 def _cached_jit(fn: Callable[..., Result], structure: Any, holders: Any) -> Callable[..., Result]:
     key = (fn, structure, holders)
     if key not in _entries:
-        _entries[key] = _jit(fn, structure, holders)
-        for holder in holders:
-            if isinstance(holder, _Function):
-                holder.when_collected(lambda: _entries.pop(key, None))
+        owners = [holder.owner() for holder in holders if isinstance(holder, _Function)]
+        watchers = [weakref.ref(owner, lambda _: _entries.pop(key, None)) for owner in owners]
+        _entries[key] = _jit(fn, structure, holders), watchers
         if len(_entries) > _MAX_ENTRIES:
             _entries.popitem(last=False)
     _entries.move_to_end(key)
-    return _entries[key]
+    return _entries[key][0]
 
 
 def _jit(fn: Callable[..., Result], structure: Any, holders: Any) -> Callable[..., Result]:
@@ -79,7 +90,7 @@ def _jit(fn: Callable[..., Result], structure: Any, holders: Any) -> Callable[..
 @dataclasses.dataclass(frozen=True)
 class _Constant:
     value: Any
-    kind: type  # True == 1, but they need not trace alike.
+    text: str  # True == 1 and 0.0 == -0.0, but they need not trace alike.
 
     def get(self) -> Any:
         return self.value
@@ -96,25 +107,27 @@ class _Function:
     identity: Hashable
     get: Callable[[], Any] = dataclasses.field(compare=False)
 
-    def when_collected(self, forget: Callable[[], Any]) -> None:
+    def owner(self) -> Any:
+        """What must stay alive for its identity to mean anything."""
         function = self.get()
-        weakref.finalize(function.__self__ if inspect.ismethod(function) else function, forget)
+        return function.__self__ if inspect.ismethod(function) else function
 
 
 def _hold(leaf: Any) -> _Constant | _Function:
     if not callable(leaf):
-        return (_Constant if _is_immutable(leaf) else _Mutable)(leaf, type(leaf))
+        return _Constant(leaf, repr(leaf)) if _is_immutable(leaf) else _Mutable(leaf, "")
     try:
         if inspect.ismethod(leaf):
             return _Function((id(leaf.__self__), leaf.__func__), weakref.WeakMethod(leaf))
         return _Function(id(leaf), weakref.ref(leaf))
     except TypeError:  # It has no weak references.
-        return (_Constant if isinstance(leaf, Hashable) else _Mutable)(leaf, type(leaf))
+        return _Constant(leaf, repr(leaf)) if isinstance(leaf, Hashable) else _Mutable(leaf, "")
 
 
 def _is_immutable(value: Any) -> bool:
     if isinstance(value, tuple):
         return all(map(_is_immutable, value))
-    if dataclasses.is_dataclass(value) and type(value).__hash__ not in (None, object.__hash__):
+    options = getattr(type(value), "__dataclass_params__", None)
+    if options and options.frozen and type(value).__hash__ not in (None, object.__hash__):
         return all(_is_immutable(getattr(value, f.name)) for f in dataclasses.fields(value))
     return value is None or isinstance(value, (*_IMMUTABLE, float, complex, types.FunctionType))

@@ -46,7 +46,7 @@ def holds(test: Callable[..., Any], message: str, *values: Any) -> Array | bool:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             return jnp.all(test(*map(jnp.asarray, values)))
     with np.errstate(invalid="ignore"):
-        if not np.all(test(*concrete)):
+        if not np.asarray(test(*concrete)).all():
             raise ValueError(message.format(*concrete))
     return True
 
@@ -72,6 +72,8 @@ def integer(value: Any, name: str, least: int, most: int = MAX_COUNT) -> int:
 
 def reals(value: Any, name: str, *ranks: int) -> Any:
     """A real number or array, of one of `ranks` if any are given. Known ones stay on the host."""
+    if type(value) is float and 0 in ranks:  # The usual case, of which a call has many.
+        return np.asarray(value)
     array = as_arrays(list(value) if isinstance(value, tuple | range) else value, name)
     if not isinstance(array, jax.Array | np.ndarray | int | float) or jnp.iscomplexobj(array):
         raise TypeError(f"{name} must be real, as a number or an array, but is {value!r}.")

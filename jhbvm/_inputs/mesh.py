@@ -96,7 +96,8 @@ def check_mesh(
     valid = checks.holds(lambda x: (x == 0) | (x >= least), message, rtol)
     capacity = min(mesh.max_steps, max(Adaptive.max_steps, _MOST_RECORDED >> periods.bit_length()))
     checked = AdaptiveMesh(Tolerance(rtol, atol), mesh.max_steps, capacity, bound_inside=is_delay)
-    return checked, valid & _tolerances_are_valid(rtol, atol)
+    is_default = mesh.rtol is None and mesh.atol is None
+    return checked, valid & (is_default or _tolerances_are_valid(rtol, atol))
 
 
 def flat_tolerances(mesh: Mesh, layout: Layout) -> Mesh:

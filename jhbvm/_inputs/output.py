@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._driver.problem import Solver
+from .._driver.problem import Problem, Solver
 from .._integrate.uniform import UniformMesh
 from .._memory.clock import Span, is_between, slack
 from .._trees import Record, is_traced, module_for, static
@@ -17,6 +17,7 @@ class Output(Record):
     save: str = static()  # One of the words, or "times".
     ts: Any
     offsets: Any  # The same times, from the origin of the clock.
+    eps: float | None = static()  # Their precision, if they are to be snapped to the samples.
     rows: int | None = static()  # How many, if that is known in advance.
     capacity: int = static()  # The room for steps, if they are all kept.
     dense: bool = static()
@@ -25,15 +26,18 @@ class Output(Record):
 
 
 def check_output(
-    save: Any, times: Schedule, origin: Any, solver: Solver, dense: bool
+    save: Any, times: Schedule, origin: Any, problem: Problem, solver: Solver, dense: bool
 ) -> tuple[Output, Array | bool]:
     """`origin` is in the precision that the user gave it."""
     span, mesh, periods = times.span, solver.mesh, solver.periods
-    ts, offsets, valid = None, None, True
+    ts, offsets, eps, valid = None, None, None, True
     if isinstance(save, str):
         checks.one_of(save, "Unless it gives times, save", "samples", "steps", "end")
     else:
-        save, (ts, offsets, valid) = "times", _check_times(save, span, origin, times.following.t)
+        save, ts = "times", checks.reals(save, "save", 0, 1).reshape(-1)
+        # Without a jump, y is continuous, and it is no matter on which side of a sample a time is.
+        eps = None if problem.jump is None else coarser_precision(ts)
+        ts, offsets, valid = _check_times(ts, span, origin, times.following.t)
     rows = {"end": 1, "times": None if ts is None else len(ts), "samples": None, "steps": None}
     steps = periods * (mesh.capacity if isinstance(mesh, UniformMesh) else mesh.max_steps)
     if not is_traced(span.is_empty):
@@ -44,12 +48,16 @@ def check_output(
             steps = int(min(wanted, allowed))
             rows["steps"] = steps + 1
     capacity = steps if dense or save == "steps" else 0
-    return Output(save, ts, offsets, rows[save], capacity, dense), valid
+    return Output(save, ts, offsets, eps, rows[save], capacity, dense), valid
 
 
-def _check_times(save: Any, span: Span, origin: Any, t1: Any) -> tuple[Any, Any, Any]:
-    ts = shown = checks.reals(save, "save", 0, 1).reshape(-1)
-    eps = max(map(precision_of, (ts, origin, t1)))
+def coarser_precision(ts: Any) -> float | None:
+    """That of times, if it is less than float64's."""
+    return eps if (eps := precision_of(ts)) > np.finfo(np.float64).eps else None
+
+
+def _check_times(ts: Any, span: Span, origin: Any, t1: Any) -> tuple[Any, Any, Any]:
+    shown, eps = ts, max(map(precision_of, (ts, origin, t1)))
 
     def is_inside(t: Any, t0: Any, t1: Any) -> Any:
         return is_between(t, t0, t1, slack(t0, eps, t - t0))

@@ -5,10 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._driver.problem import Carry, Problem, Solver
 from .._inspect.closure import Closure
+from .._inspect.tables import Overrun, reads_tables
+from .._inspect.user import with_checks_apart
 from .._integrate.period import Control, Point
 from .._layout import Layout, as_arrays, describe
 from .._memory.base import Memory
@@ -21,6 +24,7 @@ from . import checks
 from .memory import Delay, at_of
 from .mesh import Uniform, check_mesh, flat_tolerances
 from .method import check_method, suited_to
+from .snapshot import snapshot
 from .state import State
 from .times import Schedule
 
@@ -44,11 +48,13 @@ def check_problem(
         linear_solve=linear_solve,
         jump=getattr(memory, "jump", None),
         args=args,
+        snapshot=snapshot(args),
         memory=_memory(memory, layout, mesh),
         span=times.span,
         valid=valid & times.valid,
         layout=layout,
         advanced=advanced,
+        has_coarse_times=layout.dtype == np.float32 or times.is_far,
     )
     return problem, Solver(method, checked_mesh, times.periods)
 
@@ -72,7 +78,9 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
     z = jax.eval_shape(lambda: memory.source(held, n)(t))
     f, linear_solve = flat_field(method, problem.f, problem.linear_solve, problem.args, layout, z)
     jump = None if problem.jump is None else _flat_jump(method, problem, y)
-    problem = problem._replace(f=f, linear_solve=linear_solve, jump=jump, args=None, memory=memory)
+    problem = problem._replace(
+        f=f, linear_solve=linear_solve, jump=jump, args=None, snapshot=None, memory=memory
+    )
     mesh = flat_tolerances(solver.mesh, layout)
     solver = solver._replace(method=suited_to(method, f, y.size), mesh=mesh)
     status = first_failure(
@@ -93,6 +101,8 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
     )
     if isinstance(y0, State):
         start = _resume(start, y0, memory.describe(method))
+    if start.held.doubt or (jump is not None and reads_tables(jump)):
+        start = start._replace(overrun=Overrun.none())
     return problem, solver, start
 
 
@@ -106,7 +116,7 @@ def _resume(start: Carry, state: State, memory: str) -> Carry:
         )
     return start._replace(
         point=Point(start.point.y, *lax.stop_gradient((state.remainder, state.peak))),
-        held=state.held,
+        held=state.held._replace(doubt=state.held.doubt or start.held.doubt),
         due=state.due,
         control=start.control._replace(step_size=lax.stop_gradient(state.step_size)),
     )
@@ -140,7 +150,8 @@ def flat_field(
         return layout.flatten(x, "The result of linear_solve")
 
     trace = method.tuning.trace
-    return trace(field, t, y, z), None if linear_solve is None else trace(solve, t, y, z, y[0], y)
+    traced = with_checks_apart(trace(field, t, y, z))
+    return traced, None if linear_solve is None else trace(solve, t, y, z, y[0], y)
 
 
 def _flat_jump(method: Method, problem: Problem, y: Array) -> Closure:

@@ -1,5 +1,6 @@
 """Check the times of a solve, and turn them into counts and fractions of periods."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,9 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._memory.clock import Clock, Place, Span, slack
-from .._trees import is_inexact, is_traced, module_for
+from .._trees import is_traced, module_for
 from . import checks
 from .memory import Floor, Memory, Samples, at_of, is_valid, spacing_of
+
+_FAR = 1e9
 
 
 class Bookmark(NamedTuple):
@@ -26,6 +29,7 @@ class Schedule(NamedTuple):
     following: Bookmark
     valid: Array | bool
     periods: int  # How many to scan.
+    is_far: bool  # Whether the span is so far from 0 that even float64 may be coarse for it.
 
 
 class _Times(NamedTuple):
@@ -70,15 +74,38 @@ def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
     live = _Times(*((jnp if movable else np).asarray(x, float) for x in given))
     offset0, offset1 = live.t0 - live.origin, live.t1 - live.origin
     is_empty = (fixed.t0 == fixed.t1) | ((begin.n == end.n) & (begin.fraction == end.fraction))
-    span = Span(live.clock(eps), begin, end, live.t0, live.t1, offset0, offset1, is_empty, movable)
+    has_twins = isinstance(memory, Samples) and (not is_known or _has_twins(fixed, eps))
+    span = Span(
+        clock=live.clock(eps),
+        begin=begin,
+        end=end,
+        t0=live.t0,
+        t1=live.t1,
+        offset0=offset0,
+        offset1=offset1,
+        is_empty=is_empty,
+        movable=movable,
+        has_twins=has_twins,
+    )
     following = Bookmark(start.origin, t1, end.n + end.on_sample.astype(int), end.on_sample)
     periods = _periods_to_scan(memory, int(end.n - begin.n) + 1 if is_known else None)
-    return Schedule(span, first_bookmark(t1) if memory is None else following, valid, periods)
+    following = first_bookmark(t1) if memory is None else following
+    is_far = is_known and bool(abs(fixed.t0) > _FAR * abs(fixed.t1 - fixed.t0) > 0)
+    return Schedule(span, following, valid, periods, is_far)
 
 
 def precision_of(time: Any) -> float:
-    dtype = time.dtype if is_inexact(time) else np.float64
-    return float(jnp.finfo(dtype).eps)
+    return _precision_of(time.dtype)
+
+
+@functools.cache
+def _precision_of(dtype: np.dtype) -> float:
+    return float(jnp.finfo(dtype if jnp.issubdtype(dtype, jnp.inexact) else np.float64).eps)
+
+
+def _has_twins(times: _Times, eps: float) -> bool:
+    clock = times.clock(eps)
+    return bool(np.any(np.diff(clock.table.offset) <= clock.slack(clock.table.offset[1:])))
 
 
 def _check_times(memory: Memory, times: _Times, eps: float) -> Array | bool:
@@ -90,10 +117,30 @@ def _check_times(memory: Memory, times: _Times, eps: float) -> Array | bool:
     message = "t1 = {1} is before the start, {0}. Only with memory=None can time run backwards."
     valid &= checks.holds(lambda a, b: b >= a - slack(a, eps, a), message, times.t0, times.t1)
     if not isinstance(memory, Samples):
-        return valid
-    message = "times must start at t0 = {}, but start at {}. Pass that as t0, or add t0."
+        return valid & is_resolved(times.t0, times.t1, times.spacing, eps)
+    start = "times must start at t0 = {}, but start at {}. "
     firsts = times.origin, times.spacing[0]
-    return valid & checks.holds(lambda a, b: abs(b - a) <= slack(a, eps, a), message, *firsts)
+    message = start + "Put t0 in front of them. jump acts from n = 1, so it then acts at each."
+    valid &= checks.holds(lambda a, b: b - a <= slack(a, eps, a), message, *firsts)
+    message = start + "Drop those before t0, and put t0 in front of the rest."
+    valid &= checks.holds(lambda a, b: a - b <= slack(a, eps, a), message, *firsts)
+    return valid & is_resolved(times.t0, times.t1, times.spacing, eps)
+
+
+def is_resolved(t0: Any, t1: Any, spacing: Any, eps: float) -> Array | bool:
+    """Whether times from t0 to t1 that are given to within eps can tell the samples apart."""
+
+    def test(t0: Any, t1: Any, spacing: Any) -> Any:
+        if spacing.ndim:  # Only the usual interval counts, since two samples may be at one time.
+            last = module_for(t1, spacing).maximum(spacing[-1], t1)
+            spacing = (last - spacing[0]) / len(spacing)
+        return (t0 == t1) | ((4 * eps * abs(t0) <= spacing) & (4 * eps * abs(t1) <= spacing))
+
+    message = (
+        "Times from {} to {} are given too coarsely to resolve the samples. Count time from nearer "
+        "the start, or give them in float64, with jax_enable_x64."
+    )
+    return checks.holds(test, message, t0, t1, spacing)
 
 
 def _places(times: _Times, eps: float, first: Any, on_sample: Any, steps: int) -> Any:

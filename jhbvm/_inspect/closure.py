@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, Literal
+from jax.extend.source_info_util import user_context
 
+from .._autodiff.jaxprs import body_of, equations_in, inputs_of
 from .._trees import Record, Tree, static
 
 Values = dict[Any, Any]  # Of the variables of a jaxpr.
@@ -21,6 +23,7 @@ class Closure(Record):
     captured: list[Array]
     jaxpr: Any = static()  # It takes `captured` first.
     result: Any = static()
+    checks: "Closure | None" = None  # The same function with its `checkify.check`s, if it had any.
 
     @classmethod
     def of(cls, fn: Callable[..., Tree], *examples: Tree) -> "Closure":
@@ -31,25 +34,34 @@ class Closure(Record):
 
     def __call__(self, *args: Tree) -> Tree:
         inputs = self.captured + jax.tree.leaves(args)
-        return self.result.unflatten(_evaluate(self.jaxpr, inputs, {}))
+        return self.result.unflatten(evaluate(self.jaxpr, inputs, {}))
+
+    @property
+    def types(self) -> list[Any]:
+        """Those of the leaves of its arguments."""
+        return [v.aval for v in self.jaxpr.invars[len(self.captured) :]]
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether it has effects, which `vmap` would reorder, or a callback that `vmap` refuses."""
+        methods = (e.params.get("vmap_method", "") for e in equations_in(self.jaxpr))
+        return bool(self.jaxpr.effects) or None in methods
+
+    def map(self, caller: Callable[..., Tree], *rows: Array) -> Tree:
+        """`jax.vmap(caller)(*rows)`, for a `caller` of this function."""
+        if self.is_serial:
+            return lax.map(lambda row: caller(*row), rows)
+        return jax.vmap(caller)(*rows)
 
     def rewritten(self, rewrites: Rewrites) -> "Closure":
         """The same function, with some operations replaced."""
-        types = [v.aval for v in self.jaxpr.invars[len(self.captured) :]]
-        flat = Closure.of(lambda *x: _evaluate(self.jaxpr, [*self.captured, *x], rewrites), *types)
-        return flat._replace(result=self.result)
+        flat = Closure.of(
+            lambda *x: evaluate(self.jaxpr, [*self.captured, *x], rewrites), *self.types
+        )
+        return flat._replace(result=self.result, checks=self.checks)
 
 
-def body_of(traced: Any) -> Any:
-    """Before JAX 0.12, a jaxpr with constants was a wrapper around one without."""
-    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
-
-
-def inputs_of(traced: Any) -> list[Any]:
-    return [*body_of(traced).constvars, *body_of(traced).invars]
-
-
-def _evaluate(traced: Any, inputs: Sequence[Array], rewrites: Rewrites) -> list[Array]:
+def evaluate(traced: Any, inputs: Sequence[Array], rewrites: Rewrites) -> list[Array]:
     jaxpr = body_of(traced)
     values = run(jaxpr.eqns, dict(zip(inputs_of(jaxpr), inputs, strict=True)), rewrites)
     return [jnp.asarray(read(values, v), v.aval.dtype) for v in jaxpr.outvars]
@@ -66,9 +78,9 @@ def run(equations: Iterable[JaxprEqn], values: Values, rewrites: Rewrites) -> Va
         outputs: Sequence[Array]
         if name == "jit":
             inner = equation.params["jaxpr"]
-            outputs = _evaluate(inner, [*inner.consts, *inputs], rewrites)
+            outputs = evaluate(inner, [*inner.consts, *inputs], rewrites)
         elif name in rewrites and (result := rewrites[name](equation, *inputs)) is not None:
-            outputs = [result]
+            outputs = result if equation.primitive.multiple_results else [result]
         else:
             outputs = bind(equation, inputs)
         values.update(zip(equation.outvars, outputs, strict=True))
@@ -78,6 +90,7 @@ def run(equations: Iterable[JaxprEqn], values: Values, rewrites: Rewrites) -> Va
 def bind(equation: JaxprEqn, inputs: Sequence[Array], **changes: Any) -> Sequence[Array]:
     """The equation's operation on other inputs, with some of its parameters changed."""
     primitive, params = equation.primitive, equation.params | changes
-    with equation.ctx.manager:
+    # An error, and `tables`, can then tell which of the user's lines it came from.
+    with equation.ctx.manager, user_context(equation.source_info.traceback):
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return outputs if primitive.multiple_results else [outputs]

@@ -86,6 +86,16 @@ def independent_half(f: Closure, size: int) -> int | None:
     return next((i for i, half in enumerate(halves) if not union([half]) >> i & 1), None)
 
 
+def entries_read(fn: Closure, before: Tree, last: Tree) -> Tree:
+    """For `fn(*before, last)`: which entries of `last` its result can depend on."""
+    leaves, structure = jax.tree.flatten(last)
+    edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    bits = np.split(np.array([1 << i for i in range(edges[-1])], object), edges[1:])[:-1]
+    labels = [part.reshape(leaf.shape) for part, leaf in zip(bits, leaves, strict=True)]
+    read = union(dependence(fn, jax.tree.map(lambda _: 0, before), labels))
+    return jax.tree.unflatten(structure, [np.asarray(part & read != 0, bool) for part in labels])
+
+
 def union(labels: Sequence[Any], join: np.ufunc = np.bitwise_or) -> int:
     each = [int(join.reduce(np.ravel(x), initial=0)) for x in labels]
     return join.reduce(np.array(each, object), initial=0)

@@ -103,7 +103,7 @@ def solve_with_reference(
         defined=first.defined & second.defined,
         work=first.work + second.work,
     )
-    return outcome(step, both, needs_newton), second.gamma, reuse
+    return outcome(method, step, both, needs_newton), second.gamma, reuse
 
 
 def _padded(gamma: Array) -> Array:

@@ -34,7 +34,7 @@ def direction(step: Step, probe: Array, probed: tuple[bool, ...], with_held: boo
     captured = [x if moves else None for x, moves in zip(field.f.captured, probed, strict=True)]
     held = inexact_part(field.held) if with_held else nothing.field.held
     captured, held = _pushes((captured, held))
-    f = field.f._replace(captured=captured)
+    f = nothing.field.f._replace(captured=captured)
     return nothing._replace(field=nothing.field._replace(f=f, held=held), y=probe)
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 from jax import Array
 from jax.tree_util import Partial
 
+from .._inspect.tables import Doubt
 from .._integrate.buffers import Buffer
 from .._layout import Layout
 from .._method.method import Method
@@ -19,6 +20,7 @@ class Held(NamedTuple):
     z: Tree = None
     past: Tree = None  # Earlier readings, newest first. For a delay, the last period's steps.
     present: Buffer | None = None  # For a delay, this period's steps.
+    doubt: Doubt | None = None  # About z, if `update` reads a table.
 
 
 class Memory(Record):

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._method.linalg import eps_of_time
+from .._method.linalg import eps_of, eps_of_time
 from .._trees import Record, module_for, static
 
 # Times this many ε apart are the same time. Adding up a hundred periods stays within it.
@@ -81,13 +81,16 @@ class Clock(NamedTuple):
         return Interval(self.origin + offset, stop, offset, self.period, np.True_, self.at)
 
     def slack(self, offset: Any) -> Any:
-        return slack(self.origin, self.eps, offset)
+        """Without 64-bit mode, offsets are rounded once more on their way into compiled code."""
+        return slack(self.origin, self.eps, offset) + _SNAP_OF_ORIGIN * eps_of(offset) * abs(offset)
 
     def last_period(self, first: Any, offset: Any) -> Any:
         """The one that ends at or after `offset`, as a float: it may be absurdly large."""
         xp = module_for(self, first, offset)
-        if self.table is not None:
-            n = xp.searchsorted(self.table.offset[1:], offset - self.slack(offset))
+        if self.table is not None:  # Of several samples at that same time, the last.
+            samples, near = self.table.offset[1:], self.slack(offset)
+            reached = xp.searchsorted(samples, offset + near, side="right")
+            n = xp.maximum(xp.searchsorted(samples, offset - near), reached - 1)
         else:
             slack = xp.minimum(self.slack(offset), self.period / 4)
             n = xp.ceil((offset - slack) / self.period) - 1
@@ -103,6 +106,9 @@ class Clock(NamedTuple):
         own = 8 * eps_of_time() * fraction
         is_near = abs(fraction - nearest) <= self.slack(offset) / abs(length) + own
         fraction = xp.where(is_near, nearest, fraction)
+        if self.table is not None:  # The whole interval may be no more than round-off.
+            is_at_end = abs(interval.offset + interval.length - offset) <= self.slack(offset)
+            fraction = xp.where(interval.closed & is_at_end, 1.0, fraction)
         return Place(n, fraction, interval.closed & (fraction == 1))
 
 
@@ -118,8 +124,23 @@ class Span(Record):
     offset1: Array
     is_empty: Array
     movable: bool = static()  # Whether the times may carry derivatives.
+    has_twins: bool = static()  # Whether two samples may be at the same time, but for rounding.
 
     def interval(self, number: Array) -> Interval:
         """Of the periods with these numbers, which count from the first of the solve."""
         n = self.begin.n + number.astype(int)
         return Interval(*(jnp.broadcast_to(x, n.shape) for x in self.clock.interval(n)))
+
+    def snapped(self, offsets: Array, eps: float) -> Array:
+        """For times that were given more coarsely than the clock, to within eps: each that is a
+        sample or an end of the span but for rounding becomes that. Its derivative is kept."""
+        span, given = lax.stop_gradient((self, offsets))
+        interval = span.clock.interval(span.clock.last_period(span.begin.n, given).astype(int))
+        marks = [interval.offset, interval.offset + interval.length, span.offset0, span.offset1]
+        # Late in a long run, the usual slack would be a good part of a period.
+        once = _SNAP_OF_ORIGIN * eps * abs(span.clock.origin + given)
+        near = jnp.minimum(slack(span.clock.origin, eps, given), once + abs(interval.length) / 1024)
+        nearest = marks[0]
+        for mark in marks[1:]:
+            nearest = jnp.where(abs(mark - given) < abs(nearest - given), mark, nearest)
+        return jnp.where(abs(nearest - given) <= near, nearest + (offsets - given), offsets)

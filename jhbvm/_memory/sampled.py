@@ -9,6 +9,7 @@ from jax import Array
 from .. import _trees as trees
 from .._autodiff.nan import call_guarded
 from .._inspect.closure import Closure
+from .._inspect.tables import Doubt, doubt_about, reads_tables
 from .._layout import Layout, as_arrays, describe
 from .._method.method import Method
 from .._trees import Tree, static
@@ -34,13 +35,16 @@ class Sampled(Memory):
         if self.update is not None:
             update, z = self._traced_update(method, args, z)
         traced = self._replace(update=update, init=None, history=None)
-        return traced, Held(z, past if self.depth else None)
+        doubt = Doubt.none(z) if update is not None and reads_tables(update) else None
+        return traced, Held(z, past if self.depth else None, doubt=doubt)
 
     def sample(self, held: Held, n: Array, t: Array, reading: Array) -> Held:
-        z = self.lagged(held, reading)
-        if self.update is not None:
-            z = call_guarded(self.update, n, t, z, held.z)
-        return Held(z, None if held.past is None else _queue(held, reading)[:-1])
+        seen = self.lagged(held, reading)
+        return Held(
+            z=seen if self.update is None else call_guarded(self.update, n, t, seen, held.z),
+            past=None if held.past is None else _queue(held, reading)[:-1],
+            doubt=held.doubt and doubt_about(self.update, (n, t, seen), held.z, held.doubt),
+        )
 
     def lagged(self, held: Held, reading: Array) -> Tree:
         queue, lags = _queue(held, reading), self.lags

@@ -8,7 +8,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -58,7 +57,7 @@ def equation_of(rule: Coefficients, step: Step) -> Equation:
     times = _node_times(rule, step)
 
     def slopes(stages: Array) -> Array:
-        return jax.vmap(step.field.__call__)(times, stages)
+        return step.field.f.map(step.field.__call__, times, stages)
 
     return Equation(rule, slopes, step.y[None], step.h.astype(step.y.dtype))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from jax import Array
 
 from .._inspect.closure import Closure
+from .._inspect.user import trace_users
 from .._trees import Record, Tree, static
 from .coefficients import Coefficients, Scheme, coefficients
 from .equation import Equation
@@ -18,7 +19,7 @@ class Tuning:
     """The places where an accelerator may put something faster, with the same results."""
 
     def trace(self, fn: Callable[..., Tree], *examples: Tree) -> Closure:
-        return Closure.of(fn, *examples)
+        return trace_users(fn, *examples)
 
     def native(self, fn: Callable[..., Tree]) -> Callable[..., Tree]:
         """For a function with loops, which closes over no tracer."""

@@ -14,7 +14,7 @@ from . import banded
 from .coefficients import Coefficients
 from .equation import Step
 from .iteration import DivergenceTest
-from .linalg import finite_or_zero, inverse, irregular, product
+from .linalg import eps_of, finite_or_zero, inverse, irregular, product
 from .polynomial import value_at
 
 # An inverse serves while hJ stays within this fraction of what it was: a digit in each iteration.
@@ -40,7 +40,12 @@ class Jacobian(NamedTuple):
         def slope(y: Array) -> Array:
             return h.astype(y.dtype) * field(t + h / 2, y)
 
-        return jax.vjp(slope, y)[1](v)[0] if self.transposed else jax.jvp(slope, (y,), (v,))[1]
+        if self.transposed:
+            return jax.vjp(slope, y)[1](v)[0]
+        try:
+            return jax.jvp(slope, (y,), (v,))[1]
+        except (ValueError, NotImplementedError):  # f has a callback, which has no derivative.
+            return _difference_quotient(slope, y, v)
 
     def solve(self, y: Array, v: Array) -> Array:
         """(I − ρhJ)⁻¹v, by the user's `linear_solve`."""
@@ -52,6 +57,13 @@ class Jacobian(NamedTuple):
             return field.linear_solve(field.start + t, y, field.held(t), rho_h, v)
 
         return jax.vjp(solve, v)[1](v)[0] if self.transposed else solve(v)
+
+
+def _difference_quotient(fn: Callable[[Array], Array], y: Array, v: Array) -> Array:
+    """Good to half the digits, which is plenty for a preconditioner."""
+    size = jnp.abs(y) + eps_of(y) ** 0.25 * jnp.where(y.any(), jnp.max(jnp.abs(y)), 1)
+    delta = eps_of(y) ** 0.5 / jnp.where(v.any(), jnp.max(jnp.abs(v) / size), 1)
+    return (fn(y + delta * v) - fn(y)) / delta
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +115,8 @@ class _Factorised(Preconditioner):
     ) -> tuple[Tree, Array]:
         def factorise(_: Factors) -> Factors:
             direction = jnp.where(y == 0, 1, y) * irregular(y.shape, y.dtype)
-            products = jax.vmap(J.times, (None, 0))(y, jnp.vstack([self.seeds(y), direction]))
+            seeds = jnp.vstack([self.seeds(y), direction])
+            products = J.step.field.f.map(lambda seed: J.times(y, seed), seeds)
             # It only preconditions, so an entry that is undefined here may be left out.
             products = finite_or_zero(products)
             return Factors(self.invert(J.rule, products[:-1]), direction, products[-1])

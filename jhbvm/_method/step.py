@@ -1,12 +1,13 @@
 """Solve a step's equation: by fixed-point iteration while that contracts fast, else by Newton's."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._status import Status, first_failure, work
-from .equation import Equation, Step, equation_of, increment
+from .equation import Equation, Step, equation_of, increment, residual
 from .iteration import DivergenceTest, Root, iterate
 from .linalg import eps_of, size_of, tiny_of
 from .method import Method
@@ -32,7 +33,7 @@ def solve_step(
     equation, J = equation_of(method.rule, step), Jacobian(method.rule, step)
     first = by_fixed_point(method, equation, guess, accuracy.negligible, wanted & ~reuse.stiff[0])
     root, reuse = newton(method, equation, J, accuracy, guess, first, reuse, wanted)
-    return outcome(step, root, used_newton=~first.converged), reuse
+    return outcome(method, step, root, used_newton=~first.converged), reuse
 
 
 def by_fixed_point(
@@ -48,7 +49,11 @@ def by_fixed_point(
     return iterate(iteration, negligible, test, wanted)
 
 
-def outcome(step: Step, root: Root, used_newton: Array) -> Solved:
+def outcome(method: Method, step: Step, root: Root, used_newton: Array) -> Solved:
+    if (checks := step.field.f.checks) is not None:
+        checked = equation_of(method.rule, step._replace(field=step.field._replace(f=checks)))
+        check = functools.partial(residual, checked)
+        lax.cond(root.converged | ~root.defined, check, lambda gamma: gamma, root.gamma)
     overflowed = ~jnp.all(jnp.isfinite(step.y + increment(step, root.gamma)))
     status = first_failure(
         (~root.defined | (root.converged & overflowed), Status.NON_FINITE),

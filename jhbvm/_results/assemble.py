@@ -1,16 +1,18 @@
 """The compiled part of `solve`: set up, integrate, and shape the result."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from .. import _accelerate as accelerate
-from .. import _progress
+from .. import _interrupt, _progress
 from .._autodiff.nan import nan_where
-from .._driver.problem import Carry, Problem, Solver
+from .._driver.problem import Carry, Pause, Problem, Solver
+from .._driver.resolution import require_resolved
 from .._inputs import checks
-from .._inputs.cache import compile_once
 from .._inputs.output import Output
 from .._inputs.problem import set_up, state_of
 from .._integrate.buffers import Buffer, EveryStep, empty_buffer
@@ -25,28 +27,56 @@ from .solution import Solution
 _ROWS = {"end": at_end, "samples": at_samples, "steps": at_steps}
 # Calling the host from the loop over steps slows it, so a bar moves by periods if they are many.
 _FEW_PERIODS = 20
+_MANY_STEPS = 2**16  # In one period. With fewer, that of a small program is soon over.
 
 
-@compile_once
-def compiled_solve(
-    problem: Problem, solver: Solver, output: Output, y0: Tree, earlier: Tree
-) -> tuple[Solution, Array, Tree]:
-    """The solution, how many of its rows are not padding, and its progress if it may pause.
-    `earlier` is the progress of a call that did, or None."""
+class Progress(NamedTuple):
+    """What a solve that has paused goes on from."""
+
+    carry: Carry
+    kept: dict[str, Tree]
+
+
+class Result(NamedTuple):
+    solution: Solution
+    rows: Array  # How many are not padding.
+    # Only if it may pause:
+    progress: Any = None
+    is_finished: Any = None
+    ballast: Array | None = None
+
+
+def solve_from(
+    problem: Problem,
+    solver: Solver,
+    output: Output,
+    y0: Tree,
+    earlier: Progress | None = None,
+    pause: Pause | None = None,
+) -> Result:
     problem, solver, start = set_up(problem, solver, y0)
-    times = Times.of(problem.span, output.ts, output.offsets) if output.save == "times" else None
+    times = Times.of(problem.span, output) if output.save == "times" else None
     problem, solver, start = _with_buffers(problem, solver, start, output, times)
-    first = start if earlier is None else earlier[0]._replace(n=start.n, interval=start.interval)
+    first = start if earlier is None else earlier.carry._replace(n=start.n, interval=start.interval)
+    solver = solver._replace(pause=pause and pause._replace(since=first.control.work))
     end, kept = accelerate.integrate(problem, solver, first)
     if earlier is not None:
         is_earlier = jnp.arange(solver.periods) < first.completed
-        kept = jax.vmap(choose)(is_earlier, earlier[1], kept)
+        kept = jax.vmap(choose)(is_earlier, earlier.kept, kept)
+    is_finished = ~succeeded(end.control.status) | (start.n + end.completed > problem.span.end.n)
     if output.progress:
-        _progress.close_bar(end.buffers["progress"].cursor)
-    run = Run(problem, solver, start, end, kept)
-    rows, last = (_ROWS[output.save](run), end) if times is None else at_times(run, times)
+        _progress.close_bar(end.buffers["progress"].cursor, is_finished)
+    run = Run(problem, solver, start, require_resolved(problem, start, end), kept)
+    if times is None:
+        rows, last = _ROWS[output.save](run), run.end
+    else:
+        rows, last = at_times(run, times, is_finished)
     solution = _solution(run._replace(end=last), rows, output, end.completed > first.completed)
-    return solution, jnp.asarray(rows.filled), None if solver.pause is None else (end, kept)
+    result = Result(solution, jnp.asarray(rows.filled))
+    if pause is None:
+        return result
+    ballast = _interrupt.ballast(end.completed) if solver.mesh.capacity > _MANY_STEPS else None
+    return result._replace(progress=Progress(end, kept), is_finished=is_finished, ballast=ballast)
 
 
 def _with_buffers(
@@ -66,7 +96,8 @@ def _with_buffers(
         problem = problem._replace(on_period={"progress": Partial(_progress.show_time, span)})
         if solver.periods < _FEW_PERIODS:
             rules["progress"] = Partial(_progress.show_step, span)
-    values = sum(x.size for x in jax.tree.leaves((buffers, start.held)))
+    delayed = None if start.held.present is None else start.held
+    values = sum(x.size for x in jax.tree.leaves((buffers, delayed)))
     checks.room(values + (output.save == "samples") * solver.periods * (y.size + 3))
     solver = solver._replace(keep={"samples": ("y",), "times": ("z",)}.get(output.save, ()))
     return problem._replace(save_rules=rules), solver, start._replace(buffers=buffers)
@@ -100,6 +131,7 @@ def _solution(run: Run, rows: Rows, output: Output, has_marched: Array) -> Solut
         state=state_of(run.problem, run.solver, last, has_marched),
         _dense=make_dense(run, failure) if output.dense else None,
         _was_stiff=control.stiff,
+        _overrun=end.overrun,
         _layout=layout,
         _settings=settings_of(run.solver, output.max_periods),
     )

@@ -8,9 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._autodiff.nan import nan_where
+from .._inputs.output import coarser_precision
 from .._memory.clock import Span, is_between
 from .._method.polynomial import Piece, evaluate
 from .saving import Run
+
+_MOST_ROUNDING = 1e-3  # Of the span, when times are converted to 32 bits.
 
 
 class Dense(NamedTuple):
@@ -29,8 +32,20 @@ def make_dense(run: Run, failure: Array) -> Dense:
     return Dense(pieces, buffer.cursor, span, run.reached, run.end.y1, failure)
 
 
+@jax.jit
+def _offsets(span: Span, ts: Array) -> Array:
+    offsets, eps = ts.astype(float) - span.clock.origin, coarser_precision(ts)
+    return offsets if eps is None else span.snapped(offsets, eps)
+
+
 def require_inside(span: Span, ts: np.ndarray) -> None:
-    offsets = jnp.asarray(ts, float) - span.clock.origin
+    rounding = np.abs(ts - ts.astype(span.t0.dtype)).max(initial=0)
+    if rounding > _MOST_ROUNDING * abs(float(span.offset1 - span.offset0)) > 0:
+        raise ValueError(
+            f"{span.t0.dtype} cannot resolve t = {ts[0]}. Count time from nearer the start, or use "
+            "jax_enable_x64."
+        )
+    offsets = _offsets(span, jnp.asarray(ts))
     inside = np.asarray(is_between(offsets, span.offset0, span.offset1, span.clock.slack(offsets)))
     if not inside.all():
         t, ends = ts[~inside][0], [float(span.t0), float(span.t1)]
@@ -40,7 +55,7 @@ def require_inside(span: Span, ts: np.ndarray) -> None:
 @jax.jit
 def interpolate(dense: Dense, ts: Array) -> Array:
     """The flat states at a 1-D array of times. They are NaN outside the span, or past a failure."""
-    offsets = ts.astype(float) - dense.span.clock.origin
+    offsets = _offsets(dense.span, ts)
     good = is_between(offsets, dense.span.offset0, dense.reached, dense.span.clock.slack(offsets))
     offsets = jnp.where(good, offsets, dense.span.offset0)
     is_filled = jnp.arange(len(dense.pieces.t)) < dense.filled

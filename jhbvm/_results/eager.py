@@ -1,20 +1,23 @@
 """A call outside `jit` can look at its result and run again, so it first tries less."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .. import _accelerate as accelerate
 from .._driver.problem import Problem, Solver
 from .._inputs import checks
+from .._inputs.cache import Program, specialise
 from .._inputs.output import Output
 from .._inputs.state import State
 from .._integrate.uniform import UniformMesh
 from .._memory.sampled import Sampled
 from .._status import Status
 from .._trees import Tree, is_traced
-from .assemble import compiled_solve
+from .assemble import Result, solve_from
+from .instalments import in_instalments, up_to
 from .solution import Solution
 
 # The room that it first tries for adaptive steps.
@@ -25,21 +28,11 @@ _NEWTON_MAY_HELP = (Status.NOT_CONVERGED, Status.NON_FINITE)
 
 
 def run(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Solution:
-    """Under `jit`, this is just `compiled_solve`."""
-
-    def with_room(capacity: int) -> tuple[Solution, Array]:
-        return _newton_on_demand(problem, solver, output._replace(capacity=capacity), y0)
-
-    most = capacity = output.capacity
-    if not is_traced((problem, solver, output, y0, jax.lax.stop_gradient(0.0))):
-        if not isinstance(solver.mesh, UniformMesh):
-            capacity = min(most, _LIKELY_STEPS + _LIKELY_STEPS_PER_PERIOD * solver.periods)
-        solver = _with_longer_scans(problem, solver, output)
-    sol, rows = with_room(capacity)
-    # The result is traced if f closes over a tracer.
-    if capacity < most and (is_traced(sol) or sol.stats.steps > capacity):
-        capacity = most if is_traced(sol) else power_of_two(int(sol.stats.steps))
-        sol, rows = with_room(capacity)
+    """Under `jit`, this is just `solve_from`."""
+    if checks.runs_at_once((problem, solver, output, y0)):
+        sol, rows, *_ = _debugged(lambda: _with_little_room(problem, solver, output, y0))
+    else:
+        sol, rows, *_ = specialise(solve_from, problem, solver, output, y0)()
     if output.save != "steps" or is_traced(sol) or rows >= len(sol.ts):
         return sol
     # Trimmed on the host: JAX would compile a slice for each length.
@@ -47,31 +40,54 @@ def run(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Solution:
     return sol._replace(ts=ts, ys=ys)
 
 
-def _newton_on_demand(
-    problem: Problem, solver: Solver, output: Output, y0: Tree
-) -> tuple[Solution, Array]:
+def _debugged(solve: Callable[[], Result]) -> Result:
+    """For `jax.debug_nans` and `jax.debug_infs`, a failure counts. Padding and `t_fail` do not."""
+    if not (jax.debug_nans.value or jax.debug_infs.value):
+        return solve()
+    with jax.debug_nans(False), jax.debug_infs(False):
+        result = solve()
+    if jax.debug_nans.value and checks.known(result.solution.status):
+        raise FloatingPointError(f"invalid value (nan) in solve. {result.solution.message}")
+    return result
+
+
+def _with_little_room(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Result:
+    def with_room(capacity: int) -> Result:
+        return _newton_on_demand(problem, solver, output._replace(capacity=capacity), y0)
+
+    most = capacity = output.capacity
+    if not is_traced((problem, solver, output, y0)):
+        if not isinstance(solver.mesh, UniformMesh):
+            capacity = min(most, _LIKELY_STEPS + _LIKELY_STEPS_PER_PERIOD * solver.periods)
+        solver = _with_longer_scans(problem, solver, output)
+    result = with_room(capacity)
+    steps = result.solution.stats.steps
+    return with_room(power_of_two(int(steps))) if capacity < most and steps > capacity else result
+
+
+def _newton_on_demand(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Result:
     """Newton's iteration is half of the program, so it is compiled only once a step needs it.
 
     Two programs need not round alike, and a solve in parts must equal the whole bit for bit. So the
     short one takes every period before the first that needs Newton, and the long one all the rest.
     """
 
-    def short(periods: int) -> Tree:
-        method = solver.method._replace(has_newton=False)
-        paused = solver._replace(method=method, pause=np.asarray(periods))
-        return compiled_solve(problem, paused, output, y0, None)
+    def program(has_newton: bool) -> Program:
+        method = solver.method._replace(has_newton=has_newton)
+        return specialise(solve_from, problem, solver._replace(method=method), output, y0)
 
     may_defer = accelerate.defers_newton(problem, solver) and not output.progress
-    may_defer = may_defer and checks.runs_at_once((problem, solver, output, y0))
     earlier = None
     if may_defer and not (isinstance(y0, State) and checks.known(y0.has_newton)):
-        solution, rows, (end, _) = short(solver.periods)
-        status, completed = checks.known(solution.status), checks.known(end.completed)
+        short = program(has_newton=False)
+        result, earlier = in_instalments(short, solver.periods, None)
+        status = checks.known(result.solution.status)
         if status is not None and status not in _NEWTON_MAY_HELP:
-            return solution, rows
-        if completed:  # Again, so as to stop at the sample and not in the middle of a period.
-            earlier = short(int(completed))[2]
-    return compiled_solve(problem, solver, output, y0, earlier)[:2]
+            return result
+        if completed := checks.known(result.progress.carry.completed):
+            # Again, so as to stop at the sample and not in the middle of a period.
+            earlier = up_to(short, int(completed), earlier)
+    return in_instalments(program(has_newton=True), solver.periods, earlier)[0]
 
 
 def _with_longer_scans(problem: Problem, solver: Solver, output: Output) -> Solver:

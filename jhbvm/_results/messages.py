@@ -1,10 +1,18 @@
 """Each status in words, with its remedy."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._driver.problem import Solver
+from .._inspect.tables import Overrun
 from .._method.preconditioners import Preconditioner
 from .._status import Status
+
+
+class Outcome(NamedTuple):
+    status: Any
+    t_fail: Any
+    was_stiff: Any
+    overrun: Overrun | None
 
 
 class Settings(NamedTuple):
@@ -64,21 +72,29 @@ _EXPLANATIONS = {
         "one period took more steps than a derivative of so many periods can record. Solve fewer "
         "periods at a time, joined by sol.state, or loosen rtol and atol."
     ),
+    Status.OUT_OF_BOUNDS: (
+        "update or jump read index {overrun.entry} of a table of size {overrun.size}, which is out "
+        "of bounds. A sample at t1 counts too. Lengthen the table, or say what lies past its end, "
+        'as in table.at[n].get(mode="clip").'
+    ),
+    Status.TIME_UNRESOLVED: (
+        "the equation depends on t, which is too large for the dtype of y to resolve. Count time "
+        "from nearer the start, or use float64 with jax_enable_x64."
+    ),
 }
 _STRUGGLES = (Status.NOT_CONVERGED, Status.STEP_TOO_SMALL, Status.MAX_STEPS)
 
 
-def explain(status: Status, t_fail: float, was_stiff: bool, settings: Settings) -> str:
-    if status == Status.OK:
-        return "The solve succeeded."
-    reason = _EXPLANATIONS[status].format(**settings._asdict())
-    text = f"The solve failed at t = {t_fail:.10g}: {reason}"
+def explain(failure: Outcome, settings: Settings) -> str:
+    status = Status(failure.status)
+    reason = _EXPLANATIONS[status].format(**settings._asdict(), overrun=failure.overrun)
+    text = f"The solve failed at t = {failure.t_fail:.10g}: {reason}"
     if status in _STRUGGLES and not settings.has_jacobian:
         text += (
             ' No Jacobian was used: if the problem is stiff, use iteration="blended", with '
             "linear_solve for a large system."
         )
-    elif status in _STRUGGLES and was_stiff and settings.is_gauss:
+    elif status in _STRUGGLES and failure.was_stiff and settings.is_gauss:
         text += (
             " The problem is stiff, and Gauss nodes do not damp stiff modes: try "
             'HBVM(s, s, quadrature="radau").'

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._driver.problem import Carry, Problem, Solver
 from .._integrate.uniform import UniformMesh
@@ -43,7 +43,8 @@ def at_samples(run: Run) -> Rows:
     interval, last = span.interval(numbers), span.end.n - span.begin.n
     ts = jnp.where(numbers == last, span.t1, interval.stop)
     offsets = jnp.where(numbers == last, span.offset1, interval.offset + interval.length)
-    return _after_first(run, Rows(ts, offsets, run.kept["y"], last + 1))
+    rows = _after_first(run, Rows(ts, offsets, run.kept["y"], last + 1))
+    return _after_twins(run, rows) if span.has_twins else rows
 
 
 def at_steps(run: Run) -> Rows:
@@ -64,6 +65,14 @@ def at_steps(run: Run) -> Rows:
     offsets = jnp.where(index == count, final, interval.offset + t)
     ys = jnp.where((index == buffer.cursor)[:, None], run.end.y1[None], buffer.rows.y)
     return _after_first(run, Rows(ts[1:], offsets[1:], ys[1:], count))
+
+
+def _after_twins(run: Run, rows: Rows) -> Rows:
+    """Rows at the same time all come after the last of the samples there."""
+    offsets = lax.stop_gradient(rows.offsets)
+    ordered = jnp.where(jnp.arange(len(offsets)) < rows.filled, offsets, jnp.inf)
+    keys = offsets + lax.stop_gradient(run.problem.span.clock).slack(offsets)
+    return rows._replace(ys=rows.ys[jnp.searchsorted(ordered, keys, side="right") - 1])
 
 
 def _after_first(run: Run, rest: Rows) -> Rows:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._driver.problem import Carry, Problem, Solver, after_jump, failing
+from .._inputs.output import Output
 from .._integrate.buffers import StepsContaining
 from .._integrate.period import Point
 from .._memory.base import constant
@@ -44,8 +45,10 @@ class Times(NamedTuple):
     order: Array
 
     @classmethod
-    def of(cls, span: Span, ts: Array, offsets: Array) -> "Times":
+    def of(cls, span: Span, output: Output) -> "Times":
         """A sample ends its period, and round-off outside the span is the span's end."""
+        ts, offsets = output.ts, output.offsets
+        offsets = offsets if output.eps is None else span.snapped(offsets, output.eps)
         span, fixed = lax.stop_gradient((span, offsets))
         n = span.clock.last_period(span.begin.n, fixed)
         place = span.clock.place(jnp.minimum(n.astype(int), span.end.n), fixed, 1)
@@ -60,14 +63,15 @@ class Times(NamedTuple):
         return StepsContaining(*(jnp.append(x[self.order], 0) for x in columns))
 
 
-def at_times(run: Run, times: Times) -> tuple[Rows, Carry]:
+def at_times(run: Run, times: Times, wanted: Array) -> tuple[Rows, Carry]:
     """Also the end of the run, since making these rows takes work, and can fail."""
     if len(times.ts) == 0:
         return Rows(times.ts, times.offsets, run.end.y1[None][:0], 0), run.end
     targets, peak = _targets(run, times), run.end.point.peak
+    targets = targets._replace(reached=targets.reached & wanted)
     reach_all = run.solver.method.tuning.native(_reach_all)
     ys, statuses, spent = reach_all(run.problem, run.solver, Point(peak, peak, peak), targets)
-    end = _with_outcomes(run.end, targets, statuses, spent)
+    end = _with_outcomes(run.end, targets, times.order, statuses, spent)
     return Rows(times.ts, times.offsets, ys, len(ys)), end
 
 
@@ -110,13 +114,15 @@ def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) ->
         y, solved = single_step(method, step, accuracy, guess, target.reached)
         status, spent = jnp.where(target.reached, solved.status, 0), solved.work
     on_sample = target.reached & target.place.on_sample
-    return after_jump(problem, target.place.n + 1, interval.stop, y, on_sample), status, spent
+    return after_jump(problem, target.place.n + 1, interval.stop, y, on_sample)[0], status, spent
 
 
-def _with_outcomes(end: Carry, targets: _Target, statuses: Array, spent: Array) -> Carry:
+def _with_outcomes(
+    end: Carry, targets: _Target, order: Array, statuses: Array, spent: Array
+) -> Carry:
     """If a shorter step failed, the solve is good only up to the start of the first that did."""
     starts = lax.stop_gradient(targets.interval.offset + targets.piece.t)
-    first = jnp.argmin(jnp.where(succeeded(statuses), jnp.inf, jnp.abs(starts)))
+    first = order[lax.argmin(succeeded(statuses[order]), 0, jnp.int32)]
     failed = ~succeeded(statuses[first])
     control = end.control._replace(work=end.control.work + spent)
     end = end._replace(control=control, offset=jnp.where(failed, starts[first], end.offset))

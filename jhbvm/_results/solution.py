@@ -10,11 +10,12 @@ from jax import Array
 
 from .._inputs import checks
 from .._inputs.state import State
+from .._inspect.tables import Overrun
 from .._layout import Layout
 from .._status import Stats, Status
 from .._trees import Record, Tree, is_traced, static
 from .dense import Dense, interpolate, require_inside
-from .messages import Settings, explain
+from .messages import Outcome, Settings, explain
 
 
 class SolveError(RuntimeError):
@@ -30,6 +31,10 @@ class SolveError(RuntimeError):
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+class RefusalError(SolveError, ValueError):
+    """An argument is wrong, but it took the solve to find that out."""
 
 
 class Solution(Record):
@@ -60,6 +65,7 @@ class Solution(Record):
     state: State = dataclasses.field(repr=False)
     _dense: Dense | None = dataclasses.field(repr=False)
     _was_stiff: Array = dataclasses.field(repr=False)
+    _overrun: Overrun | None = dataclasses.field(repr=False)
     _layout: Layout = static(repr=False)
     _settings: Settings = static(repr=False)
 
@@ -68,16 +74,16 @@ class Solution(Record):
         """The status in words, with the remedy. For a batch, that of its first failure."""
         if checks.known(self.status) is None:
             raise TypeError("message and check() need values: use them outside jit and vmap.")
-        outcome = self.status, self.t_fail, self._was_stiff
-        status, t_fail, stiff = (np.asarray(checks.known(x)) for x in outcome)
-        failures = np.argwhere(status != Status.OK)
+        outcomes = Outcome(self.status, self.t_fail, self._was_stiff, self._overrun)
+        outcomes = jax.tree.map(checks.known, outcomes)
+        failures = np.argwhere(outcomes.status != Status.OK)
         if len(failures) == 0:
-            return explain(Status.OK, np.inf, False, self._settings)
+            return "The solve succeeded."
         first = tuple(int(i) for i in failures[0])
-        text = explain(Status(status[first]), t_fail[first], stiff[first], self._settings)
+        text = explain(jax.tree.map(lambda x: x[first], outcomes), self._settings)
         if not first:
             return text
-        count = f"{len(failures)} of {status.size} members"
+        count = f"{len(failures)} of {outcomes.status.size} members"
         return f"{count} failed, the first at index {list(first)}. {text}"
 
     def check(self) -> "Solution":
@@ -89,7 +95,8 @@ class Solution(Record):
         """
         message = self.message
         if not np.all(self.ok):
-            raise SolveError(message, self)
+            is_refusal = np.isin(self.status, (Status.OUT_OF_BOUNDS, Status.TIME_UNRESOLVED)).any()
+            raise (RefusalError if is_refusal else SolveError)(message, self)
         return self
 
     def evaluate(self, t: Any) -> Tree:

@@ -1,0 +1,56 @@
+"""Which devices a sweep uses, and how its chunks are shared among them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array, P, lax
+from jax.sharding import Mesh, NamedSharding
+
+from .. import _trees as trees
+from .._inputs import checks
+from .._trees import Tree
+
+_AXIS = "jhbvm_members"
+
+
+def check_devices(devices: Any, batch: Tree) -> frozenset[Any] | None:
+    """None means: wherever the caller is running."""
+    if devices is None:
+        is_inside_shard_map = bool(jax.sharding.get_abstract_mesh().manual_axes)
+        if is_inside_shard_map or jax.device_count() == 1:
+            return None
+        usual = jax.devices() if jax.default_device.value is None else ()
+        chosen = _homes(batch) or frozenset(usual)
+        return chosen if len(chosen) > 1 else None
+    if isinstance(devices, jax.Device):
+        return frozenset([devices])
+    if not hasattr(devices, "__len__"):
+        return frozenset(jax.devices()[: checks.integer(devices, "devices", 1, jax.device_count())])
+    if len(devices) == 0 or not all(isinstance(device, jax.Device) for device in devices):
+        raise ValueError(f"devices must be some of jax.devices(), but is {devices!r}.")
+    return frozenset(devices)
+
+
+def _homes(batch: Tree) -> frozenset[Any]:
+    """The devices that it is committed to, if that is known. An eager `grad` does not hide it."""
+    leaves = (lax.stop_gradient(x) if trees.is_traced(x) else x for x in jax.tree.leaves(batch))
+    arrays = [x for x in leaves if isinstance(x, Array) and not trees.is_traced(x)]
+    return frozenset(device for x in arrays if x.committed for device in x.sharding.device_set)
+
+
+def moved_to(devices: frozenset[Any] | None, batch: Tree) -> Tree:
+    """A batch that is committed to other devices must be moved before compiled code can use it."""
+    return jax.device_put(batch, _everywhere(devices)) if devices and _homes(batch) else batch
+
+
+def _everywhere(devices: frozenset[Any]) -> NamedSharding:
+    return NamedSharding(Mesh(sorted(devices, key=lambda device: device.id), (_AXIS,)), P())
+
+
+def spread(run: Callable[..., Tree], devices: frozenset[Any]) -> Callable[..., Tree]:
+    whole, split = _everywhere(devices), P(_AXIS)
+    sharded = jax.shard_map(
+        run, mesh=whole.mesh, in_specs=(split, P(), P()), out_specs=split, check_vma=False
+    )
+    return lambda *args: lax.with_sharding_constraint(sharded(*args), whole)

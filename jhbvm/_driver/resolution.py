@@ -1,0 +1,59 @@
+"""Whether t, which the user's functions get in the dtype of y, is fine enough for them.
+
+In float32, times near 1e7 are whole numbers, and cos t is a staircase. The method integrates the
+staircase faithfully, so no error estimate objects.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._inspect.closure import Closure
+from .._inspect.dependence import dependence, union
+from .._method.linalg import eps_of
+from .._status import Status
+from .problem import Carry, Problem
+
+# Fractions of the span, out of step with any period.
+_PROBES = np.arange(1, 7) * (5**0.5 - 1) / 2 % 1
+# One rounding of t may change f by this part of its size. The roundings mostly cancel.
+_MOST_JITTER = 2.0**-8
+
+
+def reads_time(fn: Closure, position: int = 0) -> bool:
+    return bool(union(dependence(fn, *[0] * position, 1)))
+
+
+def require_resolved(problem: Problem, start: Carry, end: Carry) -> Carry:
+    """Fail from the start if the equation, at its last state, is sensitive to the rounding of t."""
+    if not problem.has_coarse_times:
+        return end
+    problem, last = lax.stop_gradient((problem, end))
+    span, y, n = problem.span, last.point.y, last.n
+    update, jump = (_if_timed(fn) for fn in (getattr(problem.memory, "update", None), problem.jump))
+    if not (update or jump or reads_time(problem.f)):
+        return end
+
+    def change(t: Array) -> Array:
+        """In y, if its slope at t were kept up from start to end."""
+        held = problem.memory.sample(last.held, n, t, y) if update else last.held
+        slope = problem.f(t, y, problem.memory.source(held, n)(jnp.zeros_like(t)))
+        return duration.astype(y.dtype) * slope + (jump(n, t, y) if jump else 0)
+
+    duration = last.offset - span.offset0
+    times = span.t0 + duration * _PROBES.astype(duration.dtype)
+    triples = jnp.concatenate([times * (1 + side * eps_of(y)) for side in (-1, 0, 1)])
+    before, at, after = jnp.split(lax.map(change, triples), 3)
+    # The lesser side, since f may truly jump on one of them.
+    jitter = jnp.minimum(jnp.abs(at - before), jnp.abs(after - at)).max(axis=0)
+    is_blurred = jnp.any(jitter > _MOST_JITTER * (last.point.peak + jnp.abs(at).max(axis=0)))
+    is_blurred &= duration != 0
+    control = end.control._replace(
+        status=jnp.where(is_blurred, int(Status.TIME_UNRESOLVED), end.control.status)
+    )
+    return end._replace(control=control, offset=jnp.where(is_blurred, start.offset, end.offset))
+
+
+def _if_timed(fn: Closure | None) -> Closure | None:
+    """`update` or `jump`, if it reads t. One with effects is not called at made-up times."""
+    return fn if fn is not None and not fn.is_serial and reads_time(fn, 1) else None
