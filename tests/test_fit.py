@@ -1,5 +1,7 @@
 """Parameter estimation."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -136,6 +138,79 @@ def test_bounds_limits_and_warnings():
     )
     assert "correlated" in run(noisy(0, 0.001) + 0.1 * np.sin(2 * IRREGULAR)).message
     assert str(run()) == str(run())
+
+
+def _parabola(t, y, z, p):
+    return p[0] + p[1] * t
+
+
+def _fit_parabola(guess, unit=1.0, noise=0.0, **options):
+    ts = np.linspace(0.25, 5, 20)
+    data = ts - 0.01 * ts**2 + noise * np.random.default_rng(0).normal(size=20)
+    exact = {"method": HBVM(2, 2), "mesh": Uniform(1)}
+    return fit(_parabola, 0.0, ts, unit * data, np.array(guess), **exact, **options)
+
+
+@pytest.mark.parametrize("second", [9.6e-29, -1e-300, 1e-13, 1e-7, 0.0, 1e13])
+@pytest.mark.parametrize("unit", [1.0, 1e-14, 1e16])
+def test_the_size_of_the_guess_does_not_matter(second, unit):
+    result = _fit_parabola([0.9616, second], unit)
+    close(result.params / unit, [1, -0.02], 1e-7)
+    assert result.message == "Converged."
+
+
+@pytest.mark.parametrize("bounds", [None, (0, 10)])
+@pytest.mark.parametrize("guess", [[1.0, 1.0], [1e-9, 0.0], [9.0, 1e-20]])
+def test_refitting_gives_the_same_result_and_errors(bounds, guess):
+    first = _fit_parabola(guess, noise=0.01, bounds=bounds)
+    second = _fit_parabola(first.params, noise=0.01, bounds=bounds)
+    ts = np.linspace(0.25, 5, 20)
+    design = np.stack([ts, ts**2 / 2], axis=1)
+    cov = np.linalg.inv(design.T @ design) * np.sum(first.residuals**2) / 18
+    close(second.params, first.params, 1e-8)
+    close([first.cov, second.cov], [cov, cov], 1e-7)
+    assert first.converged and second.message == first.message
+    assert ("On a bound" in first.message) == (bounds is not None)
+
+
+@pytest.mark.exhaustive
+def test_a_larger_budget_is_used():
+    def valley(t, y, z, p):
+        return jnp.stack([1e4 * (p[1] - p[0] ** 2), 1 - p[0]])
+
+    options = {"method": HBVM(1, 1), "mesh": Uniform(1), "max_evaluations": 100_000}
+    result = fit(valley, [0, 0], [1], [[0, 0]], np.array([-1.2, 1]), bounds=(-5, 5), **options)
+    close(result.params, [1, 1], 1e-6)
+    assert result.converged
+
+
+def test_float32_from_zero_on_a_bound():
+    options = {"bounds": (0, np.inf), "max_evaluations": 90, **QUICK}
+    result = fit(decay, np.float32(1), TIMES, DECAY, np.float32(0), **options)
+    close(result.params, 0.3, 1e-5)
+    assert result.converged
+
+
+@pytest.mark.exhaustive
+def test_a_derivative_that_is_nan_is_explained_and_the_advice_works():
+    def hill(power):
+        def f(t, y, z, h):
+            return jnp.stack([-y[0], power(y[0], h) / (1 + power(y[0], h))])
+
+        memory = Floor(jump=lambda n, t, y, h: y + jnp.where(n == 1, jnp.array([2.0, 0]), 0))
+        return fit(f, [0, 0], ts, data, 1.0, observe=lambda y, h: y[1], memory=memory, **QUICK)
+
+    ts = np.linspace(0.5, 4, 8)
+    data = (np.log1p(2**0.7) - np.log1p((2 * np.exp(-np.maximum(ts - 1, 0))) ** 0.7)) / 0.7
+    result = hill(jnp.power)
+    assert not result.converged
+    assert re.search(r"derivative is NaN, from the datum at t = 0\.5.*jnp\.where", result.message)
+    close(hill(lambda x, p: jnp.where(x > 0, jnp.where(x > 0, x, 1) ** p, 0)).params, 0.7, 1e-6)
+
+
+def test_lookahead_is_refused_by_name():
+    with pytest.raises(TypeError, match=r"optax\.lookahead"):
+        fit(decay, 1, TIMES, DECAY, 0.1, optimizer=optax.lookahead(optax.adam(0.1), 5, 0.5))
 
 
 def test_a_product_is_not_identifiable():

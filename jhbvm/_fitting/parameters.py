@@ -24,10 +24,10 @@ class Parameters(NamedTuple):
         """Equal bounds fix a parameter."""
         return self.lower < self.upper
 
-    def size_at(self, x: np.ndarray) -> np.ndarray:
-        """A parameter that starts at zero has no size of its own, so it gets 1 or its range."""
-        range_ = np.where(self.free, np.minimum(self.upper - self.lower, 1), 1)
-        return np.maximum(np.abs(x), np.where(self.guess == 0, range_, np.abs(self.guess)))
+    @property
+    def unit(self) -> np.ndarray:
+        """The size of a parameter that has none of its own: 1, or its range if that is less."""
+        return np.where(self.free, np.minimum(self.upper - self.lower, 1), 1)
 
     def tree(self, x: np.ndarray, convert: Callable[..., Any] = np.asarray) -> Tree:
         leaves, structure = jax.tree.flatten(self.example)

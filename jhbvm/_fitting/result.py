@@ -9,6 +9,7 @@ import numpy as np
 from . import uncertainty
 from .objective import Found, Misfit, Objective
 from .parameters import flatten
+from .sizes import sizes_at
 
 # Past this many parameters, an optimiser's user is spared the Jacobian.
 _MAX_FOR_COVARIANCE = 256
@@ -70,15 +71,18 @@ class FitResult:
 
 def judge(objective: Objective, found: Found, has_sigma: bool, reverse: bool) -> FitResult:
     parameters, misfit = objective.parameters, found.misfit
-    has_jacobian = not reverse or len(misfit.x) <= _MAX_FOR_COVARIANCE
-    if reverse and has_jacobian and not misfit.failure:
+    if reverse and len(misfit.x) <= _MAX_FOR_COVARIANCE and not misfit.failure:
         misfit = objective.misfit(misfit.x)
-    converged, verdict = _verdict(objective, found._replace(misfit=misfit), has_jacobian)
+    obstacle, size = (
+        objective.lack_of_derivative,
+        sizes_at(objective, misfit, objective.misfit).size,
+    )
+    converged, verdict = _verdict(objective, found._replace(misfit=misfit), size, obstacle)
     cov, notes = np.broadcast_to(np.nan, (len(misfit.x),) * 2), []
     if not misfit.failure:
-        notes = _warnings(objective, misfit)
-        if has_jacobian:
-            cov, doubts = _covariance(objective, misfit, has_sigma)
+        notes = _warnings(objective, misfit, size)
+        if misfit.has_jacobian:
+            cov, doubts = _covariance(objective, misfit, size, has_sigma)
         else:
             doubts = [f"With over {_MAX_FOR_COVARIANCE} parameters, no errors are computed."]
         notes = doubts + notes
@@ -99,29 +103,33 @@ def judge(objective: Objective, found: Found, has_sigma: bool, reverse: bool) ->
     )
 
 
-def _verdict(objective: Objective, found: Found, has_jacobian: bool) -> tuple[bool, str]:
+def _verdict(
+    objective: Objective, found: Found, size: np.ndarray, obstacle: str | None
+) -> tuple[bool, str]:
     if found.misfit.failure:
         return False, f"The model fails at the best parameters found. {found.misfit.failure}"
     if found.exhausted:
         return False, f"Stopped after {found.evaluations} evaluations. Raise max_evaluations."
-    if has_jacobian:
-        is_minimum = uncertainty.is_minimum(objective, found.misfit)
+    if found.misfit.has_jacobian:
+        is_minimum = uncertainty.is_minimum(objective, found.misfit, size)
     else:
         first = objective.misfit(objective.parameters.guess, reverse=True).derivative
-        last = np.where(uncertainty.on_bound(objective, found.misfit.x), 0, found.misfit.derivative)
+        bounded = uncertainty.on_bound(objective, found.misfit.x, size)
+        last = np.where(bounded, 0, found.misfit.derivative)
         is_minimum = bool(np.linalg.norm(last) <= _SMALL_GRADIENT * np.linalg.norm(first))
     if is_minimum:
         return True, "Converged."
-    return False, (
-        "The search stalled short of a minimum. Try another guess, bounds that keep the model from "
-        "failing, a tighter mesh, or another learning rate."
+    advice = (
+        "Try another guess, bounds that keep the model from failing, a tighter mesh, or another "
+        "learning rate."
     )
+    return False, f"The search stalled short of a minimum. {obstacle or advice}"
 
 
 def _covariance(
-    objective: Objective, misfit: Misfit, has_sigma: bool
+    objective: Objective, misfit: Misfit, size: np.ndarray, has_sigma: bool
 ) -> tuple[np.ndarray, list[str]]:
-    cov, unseen = uncertainty.covariance(objective, misfit)
+    cov, unseen = uncertainty.covariance(objective, misfit, size)
     sentence = "Not identifiable from these data: {}. Fix one, or observe more."
     notes = _naming(objective, unseen, sentence)
     freedom = uncertainty.degrees_of_freedom(objective, misfit)
@@ -135,8 +143,8 @@ def _covariance(
     return cov, notes
 
 
-def _warnings(objective: Objective, misfit: Misfit) -> list[str]:
-    bounded = uncertainty.on_bound(objective, misfit.x)
+def _warnings(objective: Objective, misfit: Misfit, size: np.ndarray) -> list[str]:
+    bounded = uncertainty.on_bound(objective, misfit.x, size)
     notes = _naming(objective, bounded, "On a bound, which the errors ignore: {}.")
     if correlation := uncertainty.serial_correlation(objective, misfit):
         notes.append(

@@ -10,7 +10,7 @@ import scipy
 from .objective import Misfit, Objective, SpentError
 
 EVALUATIONS_ON_A_WINDOW = 25
-_EVALUATIONS_FOR_EACH_PARAMETER = 100  # On all the data.
+EVALUATIONS_FOR_EACH_PARAMETER = 100  # On all the data, unless there is a budget.
 # What a window cannot determine would wander off to fit its noise. So a move by a parameter's own
 # size costs as much as one typical residual: on the first window, this part of one at the start.
 _FIRST_PULL = 0.01
@@ -22,20 +22,28 @@ class Descent(NamedTuple):
 
 
 class _Scaled:
-    """The problem in units of each parameter's size and of the data's."""
+    """The problem in units of each parameter's size and of the data's. The start is at 1, since
+    SciPy takes its first trust radius from there."""
 
     def __init__(
-        self, objective: Objective, evaluate: Callable[[np.ndarray], Misfit], start: np.ndarray
+        self,
+        objective: Objective,
+        evaluate: Callable[[np.ndarray], Misfit],
+        start: np.ndarray,
+        size: np.ndarray,
     ) -> None:
         self.parameters, self.unit = objective.parameters, objective.data_size
         self.evaluate, self.free = evaluate, objective.parameters.free
-        self.size = self.parameters.size_at(start)[self.free]
-        self.origin, self.pull = start[self.free] / self.size, 0.0
+        self.start, self.size = start[self.free], size[self.free]
+        self.origin, self.pull = np.ones_like(self.size), 0.0
         self.best = self.latest = Misfit(start, np.zeros(0), np.zeros(0), "It was not tried.")
+
+    def scaled(self, x: np.ndarray) -> np.ndarray:
+        return self.origin + (x[self.free] - self.start) / self.size
 
     def misfit(self, u: np.ndarray) -> Misfit:
         x = self.latest.x.copy()
-        x[self.free] = u * self.size
+        x[self.free] = self.start + (u - self.origin) * self.size
         x = np.clip(x, self.parameters.lower, self.parameters.upper)
         if not (self.latest.residuals.size and np.array_equal(x, self.latest.x)):
             self.latest = self.evaluate(x)
@@ -56,23 +64,25 @@ def descend(
     objective: Objective,
     evaluate: Callable[[np.ndarray], Misfit],
     start: np.ndarray,
-    is_whole: bool,
-    noise: float | None,
+    size: np.ndarray,
+    most: int | None,
+    noise: float | None = None,
 ) -> Descent:
-    """`noise` is the typical residual on the window before, if there was one."""
-    problem, parameters = _Scaled(objective, evaluate, start), objective.parameters
-    tolerance, most = 1e-12, _EVALUATIONS_FOR_EACH_PARAMETER * len(problem.origin)
+    """On all the data, in at `most` so many evaluations, or if that is None, roughly on a window.
+    `noise` is then the typical residual on the window before, if there was one."""
+    problem, parameters = _Scaled(objective, evaluate, start, size), objective.parameters
+    tolerance = 1e-12
     with contextlib.suppress(SpentError), np.errstate(all="ignore"):
         if (first := problem.misfit(problem.origin)).failure:
             return Descent(first, exhausted=False)
-        if not is_whole:
+        if most is None:
             problem.pull = _FIRST_PULL * first.mean_square**0.5 if noise is None else noise
             tolerance, most = 1e-5, EVALUATIONS_ON_A_WINDOW
         result = scipy.optimize.least_squares(
             problem.residuals,
             problem.origin,
             problem.jacobian,
-            bounds=[x[problem.free] / problem.size for x in (parameters.lower, parameters.upper)],
+            bounds=(problem.scaled(parameters.lower), problem.scaled(parameters.upper)),
             ftol=max(tolerance, 4 * objective.eps),
             xtol=max(tolerance / 100, 4 * objective.eps),
             gtol=1e-15,

@@ -13,10 +13,10 @@ _NEARBY, _NOTABLE_GAIN = 0.01, 0.01
 _NOTABLE_CORRELATION, _SIGNIFICANCE = 0.3, 3.0
 
 
-def on_bound(objective: Objective, x: np.ndarray) -> np.ndarray:
+def on_bound(objective: Objective, x: np.ndarray, size: np.ndarray) -> np.ndarray:
     parameters = objective.parameters
     distance = np.minimum(x - parameters.lower, parameters.upper - x)
-    near = max(_ON_BOUND, 16 * objective.eps) * parameters.size_at(x)
+    near = max(_ON_BOUND, 16 * objective.eps) * size
     return parameters.free & (distance <= near)
 
 
@@ -24,21 +24,23 @@ def degrees_of_freedom(objective: Objective, misfit: Misfit) -> int:
     return len(misfit.residuals) - int(objective.parameters.free.sum())
 
 
-def is_minimum(objective: Objective, misfit: Misfit) -> bool:
+def is_minimum(objective: Objective, misfit: Misfit, size: np.ndarray) -> bool:
     """By the gain that a Gauss-Newton step predicts, in each singular direction."""
     parameters, x, residuals = objective.parameters, misfit.x, misfit.residuals
     is_at_lower = x - parameters.lower < parameters.upper - x
-    blocked = on_bound(objective, x) & (is_at_lower == (residuals @ misfit.derivative > 0))
-    scaled = (misfit.derivative * parameters.size_at(x))[:, parameters.free & ~blocked]
+    blocked = on_bound(objective, x, size) & (is_at_lower == (residuals @ misfit.derivative > 0))
+    scaled = (misfit.derivative * size)[:, parameters.free & ~blocked]
     directions, strengths, _ = np.linalg.svd(scaled, full_matrices=False)
     parts = np.abs(residuals @ directions)
     gain = np.sum(parts * np.minimum(parts, 2 * _NEARBY * strengths))
     return gain <= _NOTABLE_GAIN * misfit.mean_square + len(residuals) * objective.resolution**2
 
 
-def covariance(objective: Objective, misfit: Misfit) -> tuple[np.ndarray, np.ndarray]:
+def covariance(
+    objective: Objective, misfit: Misfit, size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """(JᵀJ)⁻¹ for residuals of unit variance, and which parameters it cannot bound."""
-    free, size = objective.parameters.free, objective.parameters.size_at(misfit.x)
+    free = objective.parameters.free
     jacobian = np.where(free, misfit.derivative, 0)
     norms = np.linalg.norm(jacobian, axis=0)
     # Scaled to unit length, a column of mere rounding would look as good as any.

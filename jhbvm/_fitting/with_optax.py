@@ -65,21 +65,23 @@ class _Loss:
 
 
 def search(objective: Objective, optimizer: Any, budget: int | None, progress: bool) -> Found:
+    optimizer = optax.with_extra_args_support(optimizer)
+    has_line_search = _has_line_search(optimizer, objective.parameters.example)
     with tqdm(desc="fit", unit="solve", disable=not progress) as bar:
         loss = _Loss(objective, budget or _DEFAULT_BUDGET, bar)
         try:
             if not loss.best.failure:
-                _minimise(loss, optax.with_extra_args_support(optimizer))
+                _minimise(loss, optimizer, has_line_search)
         except SpentError:
             return Found(loss.best, loss.evaluations, exhausted=True)
     return Found(loss.best, loss.evaluations, exhausted=False)
 
 
-def _minimise(loss: _Loss, optimizer: Any) -> None:
+def _minimise(loss: _Loss, optimizer: Any, has_line_search: bool) -> None:
     parameters, current = loss.objective.parameters, loss.best
     state, idle = optimizer.init(parameters.example), 0
     update: Callable[..., Tree] = functools.partial(_update, optimizer, loss)
-    if _has_line_search(optimizer, state, parameters.example):
+    if has_line_search:
         # It must call the loss with values, or it would compile a solve of its own.
         update, patience = jax.disable_jit()(update), _PATIENCE_WITH_LINE_SEARCH
     else:
@@ -108,12 +110,20 @@ def _update(
         return optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=loss)
 
 
-def _has_line_search(optimizer: Any, state: Tree, params: Tree) -> bool:
+def _has_line_search(optimizer: Any, params: Tree) -> bool:
+    """Finding out also tries the optimiser."""
     calls = []
 
     def loss(_: Tree) -> Array:
         calls.append(True)
         return jnp.zeros(())
 
-    jax.eval_shape(lambda: _update(optimizer, loss, params, state, params, jnp.zeros(())))
+    try:
+        state = optimizer.init(params)
+        jax.eval_shape(lambda: _update(optimizer, loss, params, state, params, jnp.zeros(())))
+    except (AttributeError, TypeError, ValueError) as error:
+        raise TypeError(
+            "optimizer must update plain params from one gradient. One that needs more, such as "
+            f"optax.lookahead, cannot be used: pass the one inside it. This one raised: {error}"
+        ) from error
     return bool(calls)
