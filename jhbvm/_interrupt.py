@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from . import _progress
+
 INSTALMENT = 0.5  # In seconds.
 # What is to come may cost more than what has been timed.
 _MOST_GROWTH = 64
@@ -37,6 +39,7 @@ def finished(program: Callable[..., Any], *args: Any) -> Any:
     except jax.errors.JaxRuntimeError as error:
         if "KeyboardInterrupt" not in str(error):
             raise
+        _progress.close_all()
         raise KeyboardInterrupt from None  # It arrived during a callback.
 
 

@@ -1,5 +1,6 @@
 """Progress bars, fed from compiled code. These are the only host callbacks in the library."""
 
+import atexit
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ def open_bar(label: str, wanted: Array | bool = True) -> Array:
 
     def start(wanted: np.ndarray) -> np.ndarray:
         if wanted:
-            _close()
+            close_all()
             _bars.append(tqdm(total=100, desc=label, unit="%"))
         return np.zeros((), np.int32)
 
@@ -38,7 +39,7 @@ def advance_bar(shown: Array, done: Array) -> Array:
 
 
 def close_bar(shown: Array, wanted: Array | bool = True) -> None:
-    jax.debug.callback(lambda _, wanted: _close() if wanted else None, shown, wanted)
+    jax.debug.callback(lambda _, wanted: close_all() if wanted else None, shown, wanted)
 
 
 def show_time(span: Any, shown: Array, offset: Array) -> Array:
@@ -58,6 +59,7 @@ def _show(percent: np.ndarray) -> np.ndarray:
     return np.asarray(percent)
 
 
-def _close() -> None:
+@atexit.register  # An interrupted bar is otherwise closed too late, which can crash Python.
+def close_all() -> None:
     while _bars:
         _bars.pop().close()
