@@ -22,8 +22,7 @@ class Descent(NamedTuple):
 
 
 class _Scaled:
-    """The problem in units of each parameter's size and of the data's. The start is at 1, since
-    SciPy takes its first trust radius from there."""
+    """The problem in units of each parameter's size and of the data's."""
 
     def __init__(
         self,
@@ -35,7 +34,9 @@ class _Scaled:
         self.parameters, self.unit = objective.parameters, objective.data_size
         self.evaluate, self.free = evaluate, objective.parameters.free
         self.start, self.size = start[self.free], size[self.free]
-        self.origin, self.pull = np.ones_like(self.size), 0.0
+        self.origin, self.pull = self.start / self.size, 0.0
+        if np.abs(self.origin).max() < 1e-3:  # SciPy's first trust radius is the norm of this.
+            self.origin = np.ones_like(self.size)
         self.best = self.latest = Misfit(start, np.zeros(0), np.zeros(0), "It was not tried.")
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
