@@ -44,16 +44,17 @@ def native(fn: Callable[..., Tree], shortcut: Callable[..., Tree] | None = None)
 
     def call(*args: Tree) -> Tree:
         jaxpr, result = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
-        if jaxpr.effects:  # They cannot be fused, and `checkify` must see them.
-            return fn(*args)
         leaves, structure = jax.tree.flatten(args)
 
         def on_leaves(*leaves: Any) -> list[Any]:
             assert shortcut is not None
             return jax.tree.leaves(shortcut(*jax.tree.unflatten(structure, leaves)))
 
-        flat_shortcut = shortcut and on_leaves
-        outputs = bind_call(_native_p, *leaves, jaxpr=jaxpr, shortcut=flat_shortcut, vmaps=())
+        if jaxpr.effects:  # They cannot be fused, and `checkify` must see them.
+            outputs = jaxpr_as_fun(jaxpr)(*leaves)
+        else:
+            flat_shortcut = shortcut and on_leaves
+            outputs = bind_call(_native_p, *leaves, jaxpr=jaxpr, shortcut=flat_shortcut, vmaps=())
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return call

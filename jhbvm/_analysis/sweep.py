@@ -74,9 +74,9 @@ def sweep(
 class _Swept(NamedTuple):
     results: Tree
     # Only for some of the rounds:
-    is_done: Any = None  # For each member.
-    rounds: Any = None  # How many there are in all.
-    ballast: Any = None
+    is_done: Array | None = None  # For each member.
+    rounds: Array | None = None  # How many there are in all.
+    ballast: Array | None = None
 
 
 def _in_instalments(program: Program) -> Tree:

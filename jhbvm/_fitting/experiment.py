@@ -89,9 +89,9 @@ def tabulate(experiment: Experiment, params: Tree) -> Table:
     return Table(t0, ts, time_dtype, np.nan_to_num(values), weights, Layout.of(row), shapes)
 
 
-def _check_times(given: Any, t0: float) -> tuple[np.ndarray, np.dtype]:
-    ts = np.atleast_1d(_numbers(given, "ts"))
-    dtype = np.dtype(np.float32 if np.asarray(given).dtype == np.float32 else np.float64)
+def _check_times(times: Any, t0: float) -> tuple[np.ndarray, np.dtype]:
+    ts = np.atleast_1d(_numbers(times, "ts"))
+    dtype = np.dtype(np.float32 if np.asarray(times).dtype == np.float32 else np.float64)
     ts = ts[:, 0] if ts.shape[1:] == (1,) else ts
     if ts.ndim != 1 or ts.size == 0 or ts.dtype.kind == "c":
         raise ValueError(f"ts must be a 1-D array of real times, but has shape {ts.shape}.")

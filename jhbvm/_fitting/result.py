@@ -73,10 +73,8 @@ def judge(objective: Objective, found: Found, has_sigma: bool, reverse: bool) ->
     parameters, misfit = objective.parameters, found.misfit
     if reverse and len(misfit.x) <= _MAX_FOR_COVARIANCE and not misfit.failure:
         misfit = objective.misfit(misfit.x)
-    obstacle, size = (
-        objective.lack_of_derivative,
-        sizes_at(objective, misfit, objective.misfit).size,
-    )
+    obstacle = objective.lack_of_derivative  # The search's. Finding the sizes may meet another.
+    size = sizes_at(objective, misfit, objective.misfit).size
     converged, verdict = _verdict(objective, found._replace(misfit=misfit), size, obstacle)
     cov, notes = np.broadcast_to(np.nan, (len(misfit.x),) * 2), []
     if not misfit.failure:

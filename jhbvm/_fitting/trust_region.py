@@ -10,7 +10,7 @@ import scipy
 from .objective import Misfit, Objective, SpentError
 
 EVALUATIONS_ON_A_WINDOW = 25
-EVALUATIONS_FOR_EACH_PARAMETER = 100  # On all the data, unless there is a budget.
+_EVALUATIONS_FOR_EACH_PARAMETER = 100  # On all the data, unless there is a budget.
 # What a window cannot determine would wander off to fit its noise. So a move by a parameter's own
 # size costs as much as one typical residual: on the first window, this part of one at the start.
 _FIRST_PULL = 0.01
@@ -66,17 +66,17 @@ def descend(
     evaluate: Callable[[np.ndarray], Misfit],
     start: np.ndarray,
     size: np.ndarray,
-    most: int | None,
-    noise: float | None = None,
+    is_whole: bool,
+    noise: float | None,
+    budget: int | None,
 ) -> Descent:
-    """On all the data, in at `most` so many evaluations, or if that is None, roughly on a window.
-    `noise` is then the typical residual on the window before, if there was one."""
+    """`noise` is the typical residual on the window before, if there was one."""
     problem, parameters = _Scaled(objective, evaluate, start, size), objective.parameters
-    tolerance = 1e-12
+    tolerance, most = 1e-12, budget or _EVALUATIONS_FOR_EACH_PARAMETER * len(problem.origin)
     with contextlib.suppress(SpentError), np.errstate(all="ignore"):
         if (first := problem.misfit(problem.origin)).failure:
             return Descent(first, exhausted=False)
-        if most is None:
+        if not is_whole:
             problem.pull = _FIRST_PULL * first.mean_square**0.5 if noise is None else noise
             tolerance, most = 1e-5, EVALUATIONS_ON_A_WINDOW
         result = scipy.optimize.least_squares(

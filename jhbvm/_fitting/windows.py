@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from .objective import Found, Misfit, Objective, SpentError
 from .parameters import Parameters
 from .sizes import Sizes, sizes_at
-from .trust_region import EVALUATIONS_FOR_EACH_PARAMETER, EVALUATIONS_ON_A_WINDOW, Descent, descend
+from .trust_region import EVALUATIONS_ON_A_WINDOW, Descent, descend
 from .uncertainty import serial_correlation
 
 _STARTS = 12
@@ -31,7 +31,6 @@ class _Search:
 
     def __init__(self, objective: Objective, budget: int | None) -> None:
         self.objective, self.budget, self.evaluations = objective, budget, 0
-        self.most = budget or EVALUATIONS_FOR_EACH_PARAMETER * objective.parameters.free.sum()
 
     @property
     def is_spent(self) -> bool:
@@ -47,8 +46,7 @@ class _Search:
         """`before` is the best on the window before."""
         noise = None if before is None or before.failure else before.mean_square**0.5
         on_window = functools.partial(self.evaluate, window=window)
-        most = self.most if window == 1 else None
-        return descend(self.objective, on_window, x, sizes.at(x), most, noise)
+        return descend(self.objective, on_window, x, sizes.at(x), window == 1, noise, self.budget)
 
 
 def search(objective: Objective, budget: int | None, progress: bool) -> Found:

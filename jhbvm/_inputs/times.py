@@ -74,7 +74,7 @@ def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
     live = _Times(*((jnp if movable else np).asarray(x, float) for x in given))
     offset0, offset1 = live.t0 - live.origin, live.t1 - live.origin
     is_empty = (fixed.t0 == fixed.t1) | ((begin.n == end.n) & (begin.fraction == end.fraction))
-    has_twins = isinstance(memory, Samples) and (not is_known or _has_twins(fixed, eps))
+    has_twins = isinstance(memory, Samples) and (not is_known or _has_twins(fixed.clock(eps)))
     span = Span(
         clock=live.clock(eps),
         begin=begin,
@@ -103,8 +103,7 @@ def _precision_of(dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype if jnp.issubdtype(dtype, jnp.inexact) else np.float64).eps)
 
 
-def _has_twins(times: _Times, eps: float) -> bool:
-    clock = times.clock(eps)
+def _has_twins(clock: Clock) -> bool:
     return bool(np.any(np.diff(clock.table.offset) <= clock.slack(clock.table.offset[1:])))
 
 
@@ -116,18 +115,21 @@ def _check_times(memory: Memory, times: _Times, eps: float) -> Array | bool:
     valid &= is_valid(memory)
     message = "t1 = {1} is before the start, {0}. Only with memory=None can time run backwards."
     valid &= checks.holds(lambda a, b: b >= a - slack(a, eps, a), message, times.t0, times.t1)
-    if not isinstance(memory, Samples):
-        return valid & is_resolved(times.t0, times.t1, times.spacing, eps)
+    if isinstance(memory, Samples):
+        valid &= _starts_at_t0(times, eps)
+    return valid & _is_resolved(times, eps)
+
+
+def _starts_at_t0(times: _Times, eps: float) -> Array | bool:
     start = "times must start at t0 = {}, but start at {}. "
     firsts = times.origin, times.spacing[0]
     message = start + "Put t0 in front of them. jump acts from n = 1, so it then acts at each."
-    valid &= checks.holds(lambda a, b: b - a <= slack(a, eps, a), message, *firsts)
+    valid = checks.holds(lambda a, b: b - a <= slack(a, eps, a), message, *firsts)
     message = start + "Drop those before t0, and put t0 in front of the rest."
-    valid &= checks.holds(lambda a, b: a - b <= slack(a, eps, a), message, *firsts)
-    return valid & is_resolved(times.t0, times.t1, times.spacing, eps)
+    return valid & checks.holds(lambda a, b: a - b <= slack(a, eps, a), message, *firsts)
 
 
-def is_resolved(t0: Any, t1: Any, spacing: Any, eps: float) -> Array | bool:
+def _is_resolved(times: _Times, eps: float) -> Array | bool:
     """Whether times from t0 to t1 that are given to within eps can tell the samples apart."""
 
     def test(t0: Any, t1: Any, spacing: Any) -> Any:
@@ -140,7 +142,7 @@ def is_resolved(t0: Any, t1: Any, spacing: Any, eps: float) -> Array | bool:
         "Times from {} to {} are given too coarsely to resolve the samples. Count time from nearer "
         "the start, or give them in float64, with jax_enable_x64."
     )
-    return checks.holds(test, message, t0, t1, spacing)
+    return checks.holds(test, message, times.t0, times.t1, times.spacing)
 
 
 def _places(times: _Times, eps: float, first: Any, on_sample: Any, steps: int) -> Any:

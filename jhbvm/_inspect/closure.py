@@ -58,7 +58,7 @@ class Closure(Record):
         flat = Closure.of(
             lambda *x: evaluate(self.jaxpr, [*self.captured, *x], rewrites), *self.types
         )
-        return flat._replace(result=self.result, checks=self.checks)
+        return flat._replace(result=self.result)
 
 
 def evaluate(traced: Any, inputs: Sequence[Array], rewrites: Rewrites) -> list[Array]:

@@ -1,6 +1,6 @@
 """The compiled part of `solve`: set up, integrate, and shape the result."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,8 +41,8 @@ class Result(NamedTuple):
     solution: Solution
     rows: Array  # How many are not padding.
     # Only if it may pause:
-    progress: Any = None
-    is_finished: Any = None
+    progress: Progress | None = None
+    is_finished: Array | None = None
     ballast: Array | None = None
 
 

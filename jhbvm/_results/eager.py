@@ -84,6 +84,7 @@ def _newton_on_demand(problem: Problem, solver: Solver, output: Output, y0: Tree
         status = checks.known(result.solution.status)
         if status is not None and status not in _NEWTON_MAY_HELP:
             return result
+        assert result.progress is not None
         if completed := checks.known(result.progress.carry.completed):
             # Again, so as to stop at the sample and not in the middle of a period.
             earlier = up_to(short, int(completed), earlier)
