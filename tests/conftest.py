@@ -29,20 +29,13 @@ def _forget_compiled_code():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--exhaustive", action="store_true", help="also run the tests marked so")
+    parser.addoption("--optimised", action="store_true", help="compile as users do")
 
 
 def pytest_configure(config):
-    if not config.getoption("--exhaustive"):  # This halves the time spent compiling.
+    if not config.getoption("--optimised"):  # This halves the time spent compiling.
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0"
-
-
-def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--exhaustive"):
-        slow = [item for item in items if item.get_closest_marker("exhaustive")]
-        config.hook.pytest_deselected(items=slow)
-        items[:] = [item for item in items if item not in slow]
 
 
 @pytest.fixture

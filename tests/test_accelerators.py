@@ -15,7 +15,7 @@ from jhbvm._inspect.closure import body_of
 from jhbvm._method.coefficients import Scheme, coefficients
 from jhbvm._method.equation import Equation, residual
 
-from .problems import ROOT, close, growth
+from .problems import ROOT, close, growth, mostly_exhaustive
 
 FUSED = "xla_cpu_small_call"
 NUMERICS = ["_autodiff", "_inspect", "_method", "_integrate", "_memory", "_driver"]
@@ -156,7 +156,9 @@ def test_an_eager_derivative_gets_newton_where_only_its_tangent_is_stiff():
     close(jax.grad(final)(1.0), 2.0, 1e-8)
 
 
-@pytest.mark.parametrize("mesh", [Uniform(4), Adaptive()], ids=["uniform", "adaptive"])
+@pytest.mark.parametrize(
+    "mesh", mostly_exhaustive(Uniform(4), Adaptive()), ids=["uniform", "adaptive"]
+)
 def test_parts_equal_the_whole_when_newton_is_first_needed_midway(mesh):
     def run(y0, t1):
         return solve(_stiffening, y0, t1, -200.0, mesh=mesh, save="end")
@@ -167,6 +169,7 @@ def test_parts_equal_the_whole_when_newton_is_first_needed_midway(mesh):
     assert sol.y1 == whole.y1 and whole.stats.factorisations > 0
 
 
+@pytest.mark.exhaustive
 def test_rows_and_derivatives_are_whole_when_newton_is_first_needed_midway():
     def rows(late):
         options = {"mesh": Uniform(4), "save": [0.3, 2.5, 3.0, 4.2], "dense": True}

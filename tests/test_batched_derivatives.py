@@ -8,7 +8,7 @@ from jax import lax
 
 from jhbvm import HBVM, Adaptive, Floor, Uniform, periodic_orbit, solve, step
 
-from .problems import close, growth
+from .problems import close, growth, mostly_exhaustive
 
 RATES = np.array([-1.0, -2.0])
 OPTIONS = {"method": HBVM(6, 6), "mesh": Uniform(2)}
@@ -68,15 +68,15 @@ def _batch_total(member):
 
 @pytest.mark.parametrize(
     ("member", "closed_form"),
-    [
+    mostly_exhaustive(
         (_floor, lambda a, b: _factor(a, b) ** 2),
-        pytest.param(_adaptive, lambda a, b: _factor(a, b) ** 2, marks=pytest.mark.exhaustive),
-        pytest.param(_advanced, _advanced_closed_form, marks=pytest.mark.exhaustive),
+        (_adaptive, lambda a, b: _factor(a, b) ** 2),
+        (_advanced, _advanced_closed_form),
         (_update_and_jump, lambda a, b: _scaled(_factor(a, b), a)),
         (_saved_time, lambda a, b: _factor(a, b, 0.3)),
         (_step, lambda a, b: _factor(a, b, 0.3)),
-        pytest.param(_orbit, lambda a, b: a / (a + _scaled(b, a)), marks=pytest.mark.exhaustive),
-    ],
+        (_orbit, lambda a, b: a / (a + _scaled(b, a))),
+    ),
 )
 def test_gradient_of_a_batch(member, closed_form):
     close(jax.jit(jax.grad(_batch_total(member)))(0.3), jax.grad(_batch_total(closed_form))(0.3))

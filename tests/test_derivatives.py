@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from jhbvm import HBVM, Adaptive, Floor, Uniform, solve
 from paper_repro.problems import PROBLEM_1
 
-from .problems import AB, BOTH_MESHES, FINE, close, growth, linear, minus_z
+from .problems import AB, BOTH_MESHES, FINE, close, growth, linear, minus_z, mostly_exhaustive
 
 BOTH_MODES = pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 
@@ -38,13 +38,13 @@ def test_every_argument(mesh, derivative):
 
 @pytest.mark.parametrize(
     ("outer", "inner", "mesh"),
-    [
-        pytest.param(jax.jacfwd, jax.jacrev, Adaptive(), marks=pytest.mark.exhaustive),
+    mostly_exhaustive(
         (jax.jacfwd, jax.jacrev, FINE),
-        pytest.param(jax.jacfwd, jax.jacfwd, FINE, marks=pytest.mark.exhaustive),
-        pytest.param(jax.jacrev, jax.jacfwd, FINE, marks=pytest.mark.exhaustive),
-        pytest.param(jax.jacrev, jax.jacrev, FINE, marks=pytest.mark.exhaustive),
-    ],
+        (jax.jacfwd, jax.jacrev, Adaptive()),
+        (jax.jacfwd, jax.jacfwd, FINE),
+        (jax.jacrev, jax.jacfwd, FINE),
+        (jax.jacrev, jax.jacrev, FINE),
+    ),
 )
 def test_second_derivatives(outer, inner, mesh):
     hessian = jax.jit(outer(inner(lambda x: _final(x, mesh))))
@@ -68,6 +68,7 @@ def test_values_that_f_closes_over():
     close(jax.grad(final)(0.5), 0.88706781717522427, 1e-14)
 
 
+@pytest.mark.exhaustive
 def test_problem_1_with_respect_to_alpha():
     def final(alpha, t1):
         memory, mesh = Floor(max_periods=100), Uniform(16)
@@ -78,6 +79,7 @@ def test_problem_1_with_respect_to_alpha():
     close(slope(0.01, 100.0)[0], -6858.5024, 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_variational_equations_of_theorem_1():
     """∂y/∂η = Φ, ∂y/∂ξ = −Φ f(η, φ), and ∂y/∂φ solves Ψ′ = F₁Ψ + F₂."""
     eta, phi, turn = np.array([1.2, 0.3]), np.array([0.7, -0.9]), np.array([[0, 1], [-1, 0]])
@@ -104,6 +106,7 @@ def test_variational_equations_of_theorem_1():
 
 
 @BOTH_MODES
+@pytest.mark.exhaustive
 def test_at_a_steady_state(derivative):
     def final(y0, t1):
         return solve(lambda t, y, z, args: -50 * (y - 1), y0, t1, memory=None).y1
@@ -121,6 +124,7 @@ def test_a_parameter_that_is_zero_still_gets_a_fine_enough_mesh():
 
 
 @BOTH_MODES
+@pytest.mark.exhaustive
 def test_saved_times(derivative):
     def rows(b, times):
         return solve(linear, 1.0, 2.0, {"a": -1.0, "b": b}, mesh=FINE, save=times).ys
@@ -145,6 +149,7 @@ def test_saved_times_when_rounding_decides_the_mesh(derivative):
     close(jax.jit(derivative(last_q))(0.01), -6858.5024, 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_every_step_and_dense_output_in_reverse():
     def loss(b):
         sol = solve(linear, 1.0, 2.0, {"a": -1.0, "b": b}, mesh=FINE, save="steps", dense=True)
@@ -154,6 +159,7 @@ def test_every_step_and_dense_output_in_reverse():
     close(jax.grad(loss)(0.5), expected)
 
 
+@pytest.mark.exhaustive
 def test_checkpoints_over_many_periods_and_many_steps():
     def final(b):
         options = {"method": HBVM(2, 2), "mesh": Uniform(3000), "checkpoint": True}

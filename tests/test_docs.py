@@ -9,7 +9,7 @@ import pytest
 
 import jhbvm
 
-from .problems import ROOT
+from .problems import ROOT, mostly_exhaustive
 
 PUBLIC = {name: getattr(jhbvm, name) for name in jhbvm.__all__}
 PUBLIC |= {f"plot.{name}": getattr(jhbvm.plot, name) for name in jhbvm.plot.__all__}
@@ -17,13 +17,8 @@ PUBLIC["reference.solve"] = jhbvm.reference.solve
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-# Each compiles much the same fit as the example of `fit` does.
-SLOW = ["FitResult", "fit_many", "plot.fit", "plot.residuals"]
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.exhaustive) if n in SLOW else n for n in PUBLIC]
-)
+@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.exhaustive
 def test_docstring(name):
     names = {"jax": jax, "jnp": jnp, "jhbvm": jhbvm}
     found = doctest.DocTestFinder().find(PUBLIC[name], name, extraglobs=names)
@@ -31,7 +26,7 @@ def test_docstring(name):
     assert sum(doctest.DocTestRunner().run(test).failed for test in found) == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", mostly_exhaustive(*PAGES), ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, capsys):
     """A comment after `print(…)` is its output. The blocks of a page share their variables."""
     monkeypatch.chdir(tmp_path)

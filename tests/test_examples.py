@@ -49,6 +49,7 @@ def test_bifurcation(example):
         assert rates[np.argmin(repeats)] == pytest.approx(doubling, abs=0.01)
 
 
+@pytest.mark.exhaustive
 def test_stability_map(example):
     """Sampled for a time T, the linearised loop has the multiplier eᵀ − gain·(eᵀ − 1)."""
     names = example("stability_map", 40)

@@ -114,6 +114,7 @@ def test_blow_up_keeps_the_rows_before_it(mesh):
 
 
 @pytest.mark.parametrize("s", [1, 2, 3, 8])
+@pytest.mark.exhaustive
 def test_no_uniform_mesh_crosses_a_pole(s):
     for steps in range(1, 33):
         options = {"method": HBVM(s, s), "mesh": Uniform(steps), "save": "end", "throw": False}
@@ -151,6 +152,7 @@ def test_a_failed_member_spoils_no_masked_gradient():
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.exhaustive
 def test_only_the_rows_past_a_failure_have_nan_derivatives(derivative):
     def rows(y0):
         return solve(squared, y0, 2.0, 1.0, memory=Floor(0.5), mesh=FINE, throw=False).ys
@@ -161,6 +163,7 @@ def test_only_the_rows_past_a_failure_have_nan_derivatives(derivative):
 
 
 @pytest.mark.parametrize("hook", ["update", "jump"])
+@pytest.mark.exhaustive
 def test_nan_from_a_hook_is_a_failure_that_can_be_masked(hook):
     def final(x):
         memory = Floor(**{hook: lambda n, t, y, *rest: jnp.sqrt(x) * y})

@@ -47,6 +47,7 @@ def problem_1_data():
 
 
 @pytest.mark.parametrize("guess", [-0.05, 0, 0.05, 0.2])
+@pytest.mark.exhaustive
 def test_problem_1_from_a_poor_guess(problem_1_data, guess):
     result = fit(PROBLEM_1.f, PROBLEM_1.y0, np.arange(101), problem_1_data, {"alpha": guess})
     assert result.converged and abs(result.params["alpha"] - 0.01) < 1e-5
@@ -184,6 +185,7 @@ def test_a_larger_budget_is_used():
     assert result.converged
 
 
+@pytest.mark.exhaustive
 def test_float32_from_zero_on_a_bound():
     options = {"bounds": (0, np.inf), "max_evaluations": 90, **QUICK}
     result = fit(decay, np.float32(1), TIMES, DECAY, np.float32(0), **options)
@@ -213,6 +215,7 @@ def test_lookahead_is_refused_by_name():
         fit(decay, 1, TIMES, DECAY, 0.1, optimizer=optax.lookahead(optax.adam(0.1), 5, 0.5))
 
 
+@pytest.mark.exhaustive
 def test_a_product_is_not_identifiable():
     def f(t, y, z, p):
         return -p["u"] * p["v"] * y + p["b"] * z
@@ -222,6 +225,7 @@ def test_a_product_is_not_identifiable():
     assert result.stderr["u"] == result.stderr["v"] == np.inf and result.stderr["b"] < 1
 
 
+@pytest.mark.exhaustive
 def test_backing_off_from_a_blow_up_and_a_model_that_always_fails():
     ts = np.array([0.5, 0.9, 0.97])
     result = fit(squared, 1.0, ts, 1 / (1 - ts), 0.2, memory=None, mesh=Uniform(32))
@@ -245,6 +249,7 @@ def test_the_start_and_the_period_through_a_nonlinear_observation():
     assert len(traces) == 1
 
 
+@pytest.mark.exhaustive
 def test_the_delay():
     ts = np.linspace(0.1, 1.9, 10)
     data = 1 - ts + np.maximum(ts - 1, 0) ** 2 / 2

@@ -112,6 +112,7 @@ def test_one_method_in_both_modes_in_one_process():
             close(jax.jit(final)({"a": -50.0, "b": 25.0}), 0.5, 1e-4)
 
 
+@pytest.mark.exhaustive
 def test_leak_checking_and_debug_nans():
     def final(b):
         return solve(lambda t, y, z, args: b * z - y, 1.0, 3.0, mesh=FINE).ys[-1]

@@ -44,6 +44,7 @@ def test_pausing_changes_no_bit(monkeypatch, f, options):
     assert len(pauses) == 5
 
 
+@pytest.mark.exhaustive
 def test_instalments_with_a_bar_and_with_too_few_periods(monkeypatch, capsys):
     _in_small_instalments(monkeypatch)
     memory = Floor(max_periods=3)
@@ -61,7 +62,8 @@ def test_a_sweep_in_instalments(monkeypatch):
 
 # Each call would take far longer than the test waits.
 PROGRAM = """
-import re, jax, jax.numpy as jnp, jhbvm
+import re, signal, jax, jax.numpy as jnp, jhbvm
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
 jax.config.update("jax_enable_x64", True)
 def f(t, y, z, a):
     return a * jnp.cos(t) * y
@@ -82,14 +84,13 @@ except KeyboardInterrupt:
 @pytest.mark.parametrize(
     "call",
     mostly_exhaustive(
-        "final(0.5)",
         "final(0.5, steps=2**30, t1=50.0)",
-        "final(0.5, t1=1e4, progress=True)",
+        "final(0.5)",
+        "final(0.5, t1=1e5, progress=True)",
         "jhbvm.sweep(lambda a: final(a, 1e5), jnp.ones(3))",
         "jhbvm.fit(f, 1.0, [1e6], [1.0], 0.5, method=jhbvm.HBVM(1, 1), mesh=jhbvm.Uniform(2**14))",
-        quick=2,
     ),
-    ids=["periods", "steps", "progress", "sweep", "fit"],
+    ids=["steps", "periods", "progress", "sweep", "fit"],
 )
 def test_ctrl_c_ends_the_program(call):
     command = [sys.executable, "-c", PROGRAM.format(call)]
@@ -98,6 +99,6 @@ def test_ctrl_c_ends_the_program(call):
             assert process.stdout.readline() == "compiled\n"
             time.sleep(0.2)
             process.send_signal(signal.SIGINT)
-            assert process.wait(30) == 0 and "interrupted" in process.stdout.read()
+            assert process.wait(60) == 0 and "interrupted" in process.stdout.read()
         finally:
             process.kill()

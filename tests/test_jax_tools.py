@@ -58,6 +58,7 @@ def test_fit_through_custom_vjp_in_f_and_update():
     close([result.params["a"], result.params["b"]], [-1, 0.5], 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_table_in_f():
     """On some releases of JAX, `interp` has a high-level primitive in it."""
 

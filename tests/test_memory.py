@@ -10,7 +10,7 @@ import pytest
 
 from jhbvm import HBVM, Adaptive, Delay, Floor, Samples, Status, Uniform, solve
 
-from .problems import AB, BOTH_MESHES, FINE, close, growth, linear, minus_z
+from .problems import AB, BOTH_MESHES, FINE, close, growth, linear, minus_z, mostly_exhaustive
 
 
 def controller(n, t, y, z, gain):
@@ -64,7 +64,10 @@ def test_value_with_error_control(name):
     close(CASES[name].solve().y1, CASES[name].expected)
 
 
-@pytest.mark.parametrize("name", ["lag", "at_middle", "irregular", "jump", "controller", "delay"])
+@pytest.mark.parametrize(
+    "name",
+    mostly_exhaustive("lag", "irregular", "jump", "controller", "at_middle", "delay", quick=4),
+)
 def test_order_and_resuming(name):
     case = CASES[name]
 
@@ -81,6 +84,7 @@ def test_order_and_resuming(name):
     )
 
 
+@pytest.mark.exhaustive
 def test_resuming_with_error_control_is_bit_for_bit_even_after_pickling():
     def run(y0, t1):
         return solve(
@@ -122,6 +126,7 @@ def test_stacked_lags_with_a_history_function():
     close(sol.ys, samples[2:], 1e-14)
 
 
+@pytest.mark.exhaustive
 def test_saved_values_at_a_sample_are_after_the_jump():
     after = [growth(1.0) + 1, (growth(1.0) + 1) * growth(1.0) + 1]
     options = {"memory": Floor(jump=raised), "mesh": FINE}
@@ -131,12 +136,14 @@ def test_saved_values_at_a_sample_are_after_the_jump():
         close(rows, after, 1e-13)
 
 
+@pytest.mark.exhaustive
 def test_an_advanced_argument_past_t1():
     z = np.exp(-1) / (1 - 0.5 * (1 - np.exp(-1)))
     sol = solve(linear, 1.0, 0.5, AB, memory=Floor(at=1), mesh=FINE)
     close(sol.y1, np.exp(-0.5) + 0.5 * z * (1 - np.exp(-0.5)), 1e-13)
 
 
+@pytest.mark.exhaustive
 def test_an_advanced_argument_with_no_solution():
     sol = solve(lambda t, y, z, args: z, 1.0, 2.0, memory=Floor(at=1), mesh=FINE, throw=False)
     assert sol.status == Status.NO_HELD_VALUE and sol.t_fail == 0 and "no solution" in sol.message

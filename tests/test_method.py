@@ -61,6 +61,7 @@ def test_energy_is_conserved_without_memory():
     assert stray(HBVM(2, 2)) == pytest.approx(7.8e-6, rel=0.01)
 
 
+@pytest.mark.exhaustive
 def test_the_energy_does_not_drift_over_a_million_steps():
     """A random walk of roundings comes to about 1e-14. A bias of ε/100 a step would be 5e-13."""
     f = jhbvm.hamiltonian_field(lambda q, p, args: p**2 / 2 + q**4 / 4)
@@ -121,6 +122,7 @@ def test_choose_s_grows_with_the_step_and_reaches_round_off():
     close(PROBLEM_1.solve(2.0, HBVM.spectral(chosen(4)), 4).y1, QUARTIC_AT_2, 1e-14)
 
 
+@pytest.mark.exhaustive
 def test_step_in_a_scan_of_ones_own():
     def final(b):
         def period(y, t):
@@ -134,6 +136,7 @@ def test_step_in_a_scan_of_ones_own():
     close(jax.grad(jax.grad(lambda b: final(b)[0]))(0.5), 1.6397170318794268, 1e-14)
 
 
+@pytest.mark.exhaustive
 def test_a_failed_step_has_no_value_and_no_derivative():
     def take(y):
         return jhbvm.step(squared, 0.0, y, None, 2.0, 1.0, method=HBVM(2, 2))

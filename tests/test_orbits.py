@@ -39,11 +39,13 @@ def test_a_cycle_of_two_and_its_derivatives():
     close(slopes, jax.jacfwd(closed_form)(n) / jax.grad(rate)(n), 1e-11)
 
 
+@pytest.mark.exhaustive
 def test_a_lag_adds_a_multiplier():
     orbit = periodic_orbit(logistic, 0.9, 0.7, memory=Floor(lags=1), mesh=FINE)
     close(np.sort(orbit.multipliers), np.sort(np.roots([1, -1, 0.7])), 1e-12)
 
 
+@pytest.mark.exhaustive
 def test_only_the_controllers_own_state_counts_and_a_solve_can_follow_the_orbit():
     def controller(n, t, y, z, args):
         integral = z[0] + 0.25 * (1 - y)
@@ -59,6 +61,7 @@ def test_only_the_controllers_own_state_counts_and_a_solve_can_follow_the_orbit(
     close(solve(f, orbit.state, 1.0, **options).ys, np.ones(5), 1e-13)
 
 
+@pytest.mark.exhaustive
 def test_problem_3():
     """It grazes the saddle, so the map stretches a millionfold and the guess must be close."""
     orbit = periodic_orbit(PROBLEM_3.f, [-0.258313, -0.254933], PROBLEM_3.args, mesh=Uniform(64))

@@ -6,7 +6,7 @@ import pytest
 
 from paper_repro import experiments, tables
 
-from .problems import shared
+from .problems import mostly_exhaustive, shared
 
 
 def _assert_all_hold(claims, count):
@@ -14,12 +14,12 @@ def _assert_all_hold(claims, count):
     assert len(claims) == count
 
 
-@pytest.mark.parametrize(("number", "count"), [(1, 12), (2, 15), (3, 15)])
+@pytest.mark.parametrize(("number", "count"), mostly_exhaustive((1, 12), (2, 15), (3, 15)))
 def test_convergence_tables(number, count):
     _assert_all_hold(tables.convergence(number), count)
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", mostly_exhaustive(1, 2, 3))
 def test_convergence_tables_against_the_reference_file(number):
     entries = json.loads(shared("paper_values.json").read_text())[f"table{number}"]
     table = tables.TABLES[number]
@@ -29,10 +29,12 @@ def test_convergence_tables_against_the_reference_file(number):
         assert abs(ours - entry["printed"]) <= entry["atol"]
 
 
+@pytest.mark.exhaustive
 def test_table_4():
     _assert_all_hold(tables.locked_orbit(), 40)
 
 
+@pytest.mark.exhaustive
 def test_rotations_of_the_pendulum():
     held = {m: experiments.pendulum(*m) for m in [(2, 2), (10, 2), experiments.SPECTRAL]}
     delayed = {m: experiments.delayed_pendulum(*m) for m in [(2, 2), (10, 2)]}

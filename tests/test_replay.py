@@ -12,14 +12,14 @@ from jhbvm import HBVM, Adaptive, Status, reference, solve
 from jhbvm._inputs import mesh as mesh_inputs
 from jhbvm._integrate import record
 
-from .problems import close, linear
+from .problems import close, linear, mostly_exhaustive
 
 
 def _staircase(t, y, z, a):
     return a * jnp.floor(20 * t) / 400
 
 
-@pytest.mark.parametrize("checkpoint", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("checkpoint", mostly_exhaustive(False, True))
 def test_rounding_decides_whether_the_steps_run_out(checkpoint):
     """A second run of error control could stop short here, and leave out part of the gradient."""
 
@@ -42,7 +42,7 @@ def _oscillator(t, y, z, a):
 
 @pytest.mark.parametrize(
     ("derivative", "checkpoint"),
-    [(jax.jacrev, False), (jax.jacrev, True), (jax.jacfwd, False)],
+    mostly_exhaustive((jax.jacrev, False), (jax.jacrev, True), (jax.jacfwd, False)),
 )
 def test_on_a_coarse_mesh_it_is_the_derivative_of_the_reference_on_that_mesh(
     derivative, checkpoint
@@ -78,6 +78,7 @@ def test_the_record_keeps_small_counts_and_shortens_long_steps_little(dtype):
     assert (ends * parts <= 1 + 1e-6).all() and (ends * parts > 0.96).all()
 
 
+@pytest.mark.exhaustive
 def test_a_record_that_is_full_fails_the_derivative_and_not_the_value(monkeypatch):
     monkeypatch.setattr(mesh_inputs, "_MOST_RECORDED", 0)
 
@@ -101,6 +102,7 @@ def test_a_huge_max_steps_reserves_a_bounded_record():
     assert 100 * 4096 < max(sizes) <= 2**27
 
 
+@pytest.mark.exhaustive
 def test_checkpoints_do_not_run_error_control_again():
     """Only its choice of the next step takes a power that is not whole."""
 

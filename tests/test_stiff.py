@@ -73,6 +73,7 @@ def test_jacobian_that_is_undefined_at_the_start(iteration):
         ("ROBER", HBVM(5, 5, quadrature="radau"), 5),
     ],
 )
+@pytest.mark.exhaustive
 def test_standard_problems(name, method, digits):
     problem = json.loads(shared("standard_problems.json").read_text())[name]
     sides = [line.split("=")[1].replace("^", "**") for line in problem["equations"]]
@@ -105,11 +106,12 @@ def heat_by_convolution(t, u, z, gain):
     ("f", "points", "linear_solve"),
     [
         (heat_by_convolution, 127, None),
-        pytest.param(heat_by_convolution, 3001, tridiagonal_solve, marks=pytest.mark.exhaustive),
+        (heat_by_convolution, 3001, tridiagonal_solve),
         (heat, 3001, None),
     ],
     ids=["dense", "linear_solve", "banded"],
 )
+@pytest.mark.exhaustive
 def test_heat_with_its_gradient(f, points, linear_solve):
     mode = np.sin(np.pi * np.arange(1, points + 1) / (points + 1))
     rate = -0.4 * (points + 1) ** 2 * np.sin(np.pi / 2 / (points + 1)) ** 2
@@ -124,9 +126,8 @@ def test_heat_with_its_gradient(f, points, linear_solve):
     assert stats.factorisations <= 4  # One Jacobian serves a whole period.
 
 
-@pytest.mark.parametrize(
-    "f", [heat, pytest.param(heat_by_convolution, marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("f", [heat, heat_by_convolution])
+@pytest.mark.exhaustive
 def test_point_source_whose_tails_are_far_below_round_off(f):
     def final(u):
         sol = solve(f, u, 1e-3, 0.0, memory=Floor(1e-3), method=HBVM(8, 8), mesh=Uniform(2))
@@ -159,6 +160,7 @@ def test_derivatives_with_a_band_that_is_not_symmetric(mesh):
     close(jax.hessian(final)(1.0), (matrix @ matrix @ end)[50], 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_large_system_with_no_band_says_that_it_has_no_jacobian():
     options = {"method": HBVM(2, 2), "mesh": Uniform(1), "throw": False}
     sol = solve(heat_by_convolution, np.ones(2000), 1, 0.0, **options)
@@ -184,6 +186,7 @@ def test_a_large_system_needs_no_dense_matrix():
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.exhaustive
 def test_derivatives_where_every_component_mixes_fast_and_slow_modes(derivative):
     """Rounding in f is then a million times ε, and no iteration can go below it."""
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]

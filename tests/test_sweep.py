@@ -138,6 +138,7 @@ def test_vmap_over_a_batch_that_is_already_spread_over_devices():
     close(sol.y1, growth(1.0, rates))
 
 
+@pytest.mark.exhaustive
 def test_members_that_step_together_keep_their_own_rows():
     """As on a GPU. A sort is not fused, so here too the members cannot take turns."""
 

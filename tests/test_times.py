@@ -71,6 +71,7 @@ def _dose(n, t, y, args):
 
 
 @BOTH_MESHES
+@pytest.mark.exhaustive
 def test_two_samples_at_one_time_but_for_rounding(mesh):
     options = {"memory": Samples([0, 0.3, 0.1 * 3], jump=_dose), "mesh": mesh}
     both, later = [0.3, 0.1 * 3], 3 * np.exp(-0.7)
@@ -82,6 +83,7 @@ def test_two_samples_at_one_time_but_for_rounding(mesh):
         close([sol.y1, solve(minus_y, sol.state, 1.0, save="end", **options).y1], [3, later])
 
 
+@pytest.mark.exhaustive
 def test_traced_samples_at_one_time():
     def rows(times):
         return solve(minus_y, 0.0, 1.0, memory=Samples(times, jump=_dose), mesh=FINE).ys
@@ -115,6 +117,7 @@ def test_a_time_that_float32_cannot_resolve_is_refused(f, memory, mesh, is_doubl
         assert solve(f, np.float32(0), 110.0, t0=100.0, memory=memory, **mesh).ok
 
 
+@pytest.mark.exhaustive
 def test_late_times_that_can_be_resolved():
     close(solve(_forced, 0.0, 1e7 + 10, t0=1e7).y1, np.sin(1e7 + 10) - np.sin(1e7), 1e-7)
     with jax.enable_x64(False):

@@ -47,6 +47,7 @@ def test_a_partial_period_keeps_the_step_size():
     close(sol.ys, linear_solution(sol.ts), 1e-14)
 
 
+@pytest.mark.exhaustive
 def test_adaptive_steps_are_trimmed_eagerly_and_padded_under_jit():
     def run(args):
         return solve(linear, 1.0, 2.5, args, mesh=Adaptive(max_steps=20), save="steps")
@@ -108,6 +109,7 @@ def test_backwards_without_memory():
     close([sol.y1, *sol.ys, sol.evaluate(0.5)], np.exp([2, 1.5, 0, 1]), 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_progress_bar_under_jit_and_grad(capsys):
     def final(args):
         return solve(linear, 1.0, 3.0, args, mesh=FINE, progress=True).y1
