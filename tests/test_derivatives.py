@@ -168,6 +168,7 @@ def test_checkpoints_over_many_periods_and_many_steps():
     close(jax.grad(final)(0.5), jax.grad(lambda b: growth(1.0, b=b) ** 11)(0.5), 1e-12)
 
 
+@pytest.mark.exhaustive
 def test_no_time_passes():
     def run(y0):
         sol = solve(linear, y0, 0.0, AB, mesh=FINE)

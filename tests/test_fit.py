@@ -256,6 +256,7 @@ def test_the_delay():
     close(fit(minus_z, 1.0, ts, data, 0.7, memory=Delay, **QUICK).params, 1.0, 1e-7)
 
 
+@pytest.mark.exhaustive
 def test_experiments_share_parameters(capsys):
     runs = [
         Experiment(2, [1], [1.4], sigma=1),

@@ -65,6 +65,7 @@ def test_a_late_start():
 
 @pytest.mark.parametrize("unit", [1e-18, 1e-9, 3.15e7, 1e18])
 @pytest.mark.parametrize("regular", [True, False])
+@pytest.mark.exhaustive
 def test_any_unit_of_time(unit, regular):
     memory = Floor(unit) if regular else Samples(unit * np.arange(3))
     args = {"a": -1 / unit, "b": 0.5 / unit}

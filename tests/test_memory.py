@@ -60,6 +60,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.exhaustive
 def test_value_with_error_control(name):
     close(CASES[name].solve().y1, CASES[name].expected)
 
@@ -111,6 +112,7 @@ def test_resuming_inside_a_scan_and_through_a_gradient():
     close(jax.value_and_grad(final)(0.5), [0.31992890519900362, 0.88706781717522427], 1e-13)
 
 
+@pytest.mark.exhaustive
 def test_an_input_table_keeps_full_order():
     case = CASES["table"]
     errors = [case.solve(method=HBVM(2, 2), mesh=Uniform(n)).y1 - case.expected for n in (2, 4, 8)]
@@ -226,6 +228,7 @@ def test_derivative_with_respect_to_the_delay(mesh):
     close(both(1.0, 0.0, 1.5), [0.5, 1.0])
 
 
+@pytest.mark.exhaustive
 def test_a_delay_feeds_back_the_error_inside_a_step():
     """y = sin(20t) solves y′ = −20 y(t − τ) for 20τ = π/2 + 2π."""
     memory = Delay(2.5 * np.pi / 20, history=lambda t: jnp.sin(20 * t))
@@ -233,6 +236,7 @@ def test_a_delay_feeds_back_the_error_inside_a_step():
     close(sol.y1, np.sin(20), 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_many_irregular_samples_make_no_larger_a_program():
     def final(gaps):
         memory = Samples(jnp.concatenate([jnp.zeros(1), gaps[:-1].cumsum()]))

@@ -34,12 +34,14 @@ def test_tableau_meets_the_order_conditions(k, s):
     ("method", "order"),
     [*((HBVM(s + 1, s), 2 * s) for s in (1, 2, 3, 4)), (HBVM(3, 3, quadrature="radau"), 5)],
 )
+@pytest.mark.exhaustive
 def test_order(method, order):
     coarse, fine = (PROBLEM_1.solve(2.0, method, steps, save="end").y1 for steps in (16, 32))
     errors = [np.max(np.abs(y - np.array(QUARTIC_AT_2))) for y in (coarse, fine)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.25)
 
 
+@pytest.mark.exhaustive
 def test_invariant_between_samples_is_kept_only_if_k_is_large_enough():
     def drift(method):
         ys = np.asarray(PROBLEM_1.solve(3.0, method, 20, save="steps").ys)
@@ -82,6 +84,7 @@ def test_hamiltonian_with_several_degrees_of_freedom():
 
 
 @pytest.mark.parametrize("iteration", ["fixed_point", "newton", "blended"])
+@pytest.mark.exhaustive
 def test_each_iteration_reaches_round_off(iteration):
     sol = PROBLEM_1.solve(2.0, HBVM(8, 8, iteration=iteration), 16)
     close(sol.y1, QUARTIC_AT_2, 1e-14)
@@ -109,11 +112,13 @@ def test_the_largest_s():
         (PROBLEM_3, 1.0, 16, [0.041229664023924716, -0.041215654049535845], 1e-11),
     ],
 )
+@pytest.mark.exhaustive
 def test_spectral_method_reaches_round_off(problem, t1, steps, expected, tolerance):
     sol = solve(problem.f, problem.y0, t1, problem.args, method=HBVM(22, 20), mesh=Uniform(steps))
     close(sol.y1, expected, tolerance)
 
 
+@pytest.mark.exhaustive
 def test_choose_s_grows_with_the_step_and_reaches_round_off():
     def chosen(steps):
         return jhbvm.choose_s(PROBLEM_1.f, PROBLEM_1.y0, 2.0, PROBLEM_1.args, mesh=Uniform(steps))

@@ -83,6 +83,7 @@ def test_a_family_of_orbits_has_no_derivative():
     assert orbit.ok and 1 < orbit.y0[0] == pytest.approx(orbit.y0[1]) and np.isnan(slope)
 
 
+@pytest.mark.exhaustive
 def test_no_orbit_in_part_of_a_batch():
     def find(c):
         return periodic_orbit(lambda t, y, z, c: z**2 + c, 0.7, c, mesh=FINE)

@@ -50,6 +50,7 @@ def test_robertson():
     np.testing.assert_allclose(sol.y1, [0.715827069, 9.18553476e-6, 0.284163746], rtol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_the_message_names_radau_when_gauss_nodes_are_at_fault():
     mesh = Adaptive(rtol=1e-10, atol=1e-20, max_steps=500)
     sol = solve(robertson, [1, 0, 0], 1e11, memory=None, mesh=mesh, throw=False)
@@ -57,6 +58,7 @@ def test_the_message_names_radau_when_gauss_nodes_are_at_fault():
 
 
 @pytest.mark.parametrize("iteration", ["auto", "newton"])
+@pytest.mark.exhaustive
 def test_jacobian_that_is_undefined_at_the_start(iteration):
     def f(t, v, z, args):
         return jnp.array([0.0, 1.0]) - jnp.linalg.norm(v) * v

@@ -99,6 +99,7 @@ def test_a_value_from_past_the_end_is_followed_through_z():
         final(4.0)
 
 
+@pytest.mark.exhaustive
 def test_an_overrun_in_a_batch_and_its_gradient():
     def member(table, shift):
         memory = Floor(update=lambda n, *_: table[n + shift])

@@ -77,6 +77,7 @@ def test_saved_times_come_in_the_order_given(times):
     close(sol.ys, linear_solution(np.ravel(times)), 1e-14)
 
 
+@pytest.mark.exhaustive
 def test_saved_times_have_full_order():
     def error(steps):
         times = np.linspace(0.01, 1.99, 37)
@@ -104,6 +105,7 @@ def test_dense_output(mesh):
         sol.evaluate(2.6)
 
 
+@pytest.mark.exhaustive
 def test_backwards_without_memory():
     sol = solve(lambda t, y, z, args: -2 * y, 1, 0, t0=1, memory=None, save=[0.25, 1], dense=True)
     close([sol.y1, *sol.ys, sol.evaluate(0.5)], np.exp([2, 1.5, 0, 1]), 1e-8)
