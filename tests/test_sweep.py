@@ -12,7 +12,7 @@ import pytest
 
 from jhbvm import HBVM, Adaptive, Uniform, solve, sweep
 
-from .problems import FINE, ROOT, close, growth, linear, squared
+from .problems import FINE, ROOT, close, growth, linear, mostly_exhaustive, squared
 
 
 def _mixed(member):
@@ -85,9 +85,7 @@ def test_no_member_pays_for_a_jacobian_that_another_needs():
     assert (sol.stats.factorisations > 0).tolist() == [False, True, False]
 
 
-@pytest.mark.parametrize(
-    "method", [HBVM(5, 5), pytest.param(HBVM(12, 5), marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("method", mostly_exhaustive(HBVM(5, 5), HBVM(12, 5)))
 def test_small_systems_in_groups_with_a_stiff_member_and_a_failed_one(method):
     def f(t, y, z, a):
         return jnp.array([y[1], -a * (y[0] - z[0] / 2)])
