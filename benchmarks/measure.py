@@ -28,7 +28,7 @@ class Entry(NamedTuple):
 
 
 def error_of(work: Workload, family: Family, setting: Any) -> float:
-    rows = np.asarray(family.solve(setting, work.parameter))[-len(reference(work)) :]
+    rows = np.asarray(family.solve(setting, work.parameter))[..., -reference(work).shape[-2] :, :]
     return float(np.max(np.abs(rows - reference(work))))
 
 

@@ -40,7 +40,17 @@ def adaptive(work: Workload) -> Family:
 
 def _solve(work: Workload, parameter: Any, **options: Any) -> Any:
     options |= {"memory": jhbvm.Floor(work.period), "save": work.save, "throw": False}
-    return jhbvm.solve(work.f, np.array(work.y0), work.t1, parameter, **options).ys
+
+    def samples(y0: Any) -> Any:
+        ys = jhbvm.solve(work.f, y0, work.t1, parameter, **options).ys
+        return ys if work.save == "end" else ys[1:]
+
+    return _from_each_start(work, samples)
+
+
+def _from_each_start(work: Workload, samples: Callable[[Any], Any]) -> Any:
+    y0 = np.array(work.y0, work.dtype)
+    return samples(y0) if y0.ndim == 1 else jax.vmap(samples)(y0)
 
 
 def diffrax_fixed(work: Workload, solver: str) -> Family:
@@ -53,7 +63,7 @@ def diffrax_fixed(work: Workload, solver: str) -> Family:
         )
 
     def solve(steps: int, parameter: Any) -> Any:
-        is_search = isinstance(parameter, float)  # One compilation then serves every setting.
+        is_search = parameter is work.parameter  # One compilation then serves every setting.
         return bounded(STEPS[-1] + 1 if is_search else steps + 1, steps, parameter)
 
     return Family(f"diffrax {solver}, steps", STEPS, solve)
@@ -78,8 +88,11 @@ def restarted(work: Workload, solver: str, parameter: Any, **options: Any) -> An
         )
         return sol.ys[0], sol.ys[0]
 
-    end, samples = jax.lax.scan(period, jnp.array(work.y0), length=work.periods)
-    return end[None] if work.save == "end" else samples
+    def samples(y0: Any) -> Any:
+        end, ys = jax.lax.scan(period, y0, length=work.periods)
+        return end[None] if work.save == "end" else ys
+
+    return _from_each_start(work, samples)
 
 
 def scipy(work: Workload, method: str) -> Family:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import jhbvm
 from jhbvm import HBVM
@@ -14,7 +15,7 @@ from jhbvm import HBVM
 from . import solvers
 from .isolated import ALPHAS
 from .measure import Entry, compiled, describe, entries, in_fresh_process, race
-from .workloads import CHAIN, CONTROL, DENSE_HEAT, HEAT, QUARTIC, Workload
+from .workloads import CHAIN, CONTROL, DENSE_HEAT, HEAT, NETWORK, QUARTIC, Workload
 
 GRADIENT_OF_Q = -6858.5024
 
@@ -39,6 +40,10 @@ def explicit(work: Workload) -> list[solvers.Family]:
     return [kind(work, name) for kind in kinds for name in ("Dopri8", "Tsit5")]
 
 
+def slope_of_q(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return jax.grad(lambda alpha: solve(alpha)[0, 0])
+
+
 def quartic() -> None:
     ours = entries(QUARTIC, gauss(QUARTIC, 5, 6, 7, 8))
     duel("quartic, against diffrax", 5, ours, entries(QUARTIC, explicit(QUARTIC)))
@@ -47,29 +52,49 @@ def quartic() -> None:
 
 def gradient() -> None:
     def timed(families: list[solvers.Family]) -> list[Entry]:
-        found = entries(QUARTIC, families, lambda solve: jax.grad(lambda alpha: solve(alpha)[0, 0]))
+        found = entries(QUARTIC, families, slope_of_q)
         assert all(np.isclose(entry.run(), GRADIENT_OF_Q, rtol=1e-6) for entry in found)
         return found
 
     duel("quartic, reverse gradient", 5, timed(gauss(QUARTIC, 6, 8)), timed(explicit(QUARTIC)[::2]))
 
 
-def batch() -> None:
-    def swept(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        return functools.partial(jhbvm.sweep, solve, devices=1)
+def _swept(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return functools.partial(jhbvm.sweep, solve, devices=1)
 
+
+def batch() -> None:
     ours, plain, theirs = race(
-        entries(QUARTIC, gauss(QUARTIC, 6, 8), swept, ALPHAS),
+        entries(QUARTIC, gauss(QUARTIC, 6, 8), _swept, ALPHAS),
         entries(QUARTIC, gauss(QUARTIC, 6, 8), jax.vmap, ALPHAS),
         entries(QUARTIC, explicit(QUARTIC)[::2], jax.vmap, ALPHAS),
     )
-    report("quartic, sweep of 1024", theirs.seconds / ours.seconds, 6, ours, theirs)
+    report("quartic, sweep of 1024", theirs.seconds / ours.seconds, 15, ours, theirs)
     report("quartic, vmap over sweep", plain.seconds / ours.seconds, 2, plain, at_most=True)
+
+
+def batch_adaptive() -> None:
+    ours = entries(QUARTIC, [solvers.adaptive(QUARTIC)], _swept, ALPHAS)
+    theirs = entries(QUARTIC, [solvers.diffrax_adaptive(QUARTIC, "Dopri8")], jax.vmap, ALPHAS)
+    duel("quartic, sweep of 1024, Adaptive", 8, ours, theirs)
+
+
+def batch_gradient() -> None:
+    def timed(families: list[solvers.Family], over: Callable[[Any], Any]) -> list[Entry]:
+        return entries(QUARTIC, families, lambda solve: over(slope_of_q(solve)), ALPHAS)
+
+    fixed, _, controlled, _ = explicit(QUARTIC)
+    for mesh, ours, theirs in [
+        ("Uniform", gauss(QUARTIC, 6, 8), fixed),
+        ("Adaptive", [solvers.adaptive(QUARTIC)], controlled),
+    ]:
+        title = f"quartic, sweep of 1024 gradients, {mesh}"
+        duel(title, 8, timed(ours, _swept), timed([theirs], jax.vmap))
 
 
 def adaptive() -> None:
     ours, theirs = [solvers.adaptive(QUARTIC)], [solvers.diffrax_adaptive(QUARTIC, "Dopri8")]
-    duel("quartic, Adaptive", 2, entries(QUARTIC, ours), entries(QUARTIC, theirs))
+    duel("quartic, Adaptive", 6, entries(QUARTIC, ours), entries(QUARTIC, theirs))
 
 
 def heat() -> None:
@@ -84,11 +109,23 @@ def heat() -> None:
 
 
 def control() -> None:
-    duel("control", 1, entries(CONTROL, gauss(CONTROL, 3, 4)), entries(CONTROL, explicit(CONTROL)))
+    duel("control", 3, entries(CONTROL, gauss(CONTROL, 3, 4)), entries(CONTROL, explicit(CONTROL)))
 
 
 def chain() -> None:
     duel("chain", 1, entries(CHAIN, gauss(CHAIN, 4, 5, 6, 7)), entries(CHAIN, explicit(CHAIN)))
+
+
+def network() -> None:
+    def of_loss(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        return jax.grad(lambda weights: (solve(weights) ** 2).mean())
+
+    with jax.enable_x64(False):
+        ours = entries(NETWORK, [*gauss(NETWORK, 2, 3, 4), solvers.adaptive(NETWORK)], of_loss)
+        theirs = entries(NETWORK, explicit(NETWORK)[1::2], of_loss)
+        slopes = [ravel_pytree(entry.run())[0] for entry in ours + theirs]
+        assert all(np.abs(x - slopes[-1]).max() < 1e-3 * np.abs(x).max() for x in slopes)
+        duel("network", 1, ours, theirs)
 
 
 def devices() -> None:
@@ -124,7 +161,8 @@ def growth() -> None:
         report(f"ten times the {title}", more.seconds / less.seconds, 12, less, more, at_most=True)
 
 
-ROWS = [quartic, gradient, batch, adaptive, heat, control, chain, devices, first_call, growth]
+ROWS = [adaptive, quartic, gradient, batch, batch_adaptive, batch_gradient, heat, control, chain]
+ROWS += [network, devices, first_call, growth]
 
 if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")

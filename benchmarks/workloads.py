@@ -17,13 +17,14 @@ from scipy.sparse import diags
 class Workload(NamedTuple):
     flow: Callable[..., Any]  # (xp, y, c)
     held: Callable[..., Any]  # (xp, z, parameter) -> c
-    parameter: float
-    y0: tuple[float, ...]
+    parameter: Any
+    y0: Any  # A tuple, or for a batch a tuple of them.
     period: float
     periods: int
     error: float  # The largest that is allowed at a sample.
     jacobian: Callable[..., Any] | None = None  # (y, c), if the problem is stiff.
     save: str = "samples"
+    dtype: type = np.float64
 
     @property
     def t1(self) -> float:
@@ -68,6 +69,42 @@ def chain(masses: int) -> Workload:
     return Workload(_chain, lambda xp, z, a: a * _chain(xp, z, 0), -0.01, start, 1.0, 100, 1e-8)
 
 
+class Weights(NamedTuple):
+    """Of a network from (y, z) to y′, with two hidden layers."""
+
+    of_y: Any
+    of_z: Any
+    first_bias: Any
+    middle: Any
+    second_bias: Any
+    last: Any
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
+def _network(xp: Any, y: Any, c: Any) -> Any:
+    offset, weights = c
+    hidden = xp.tanh(xp.tanh(y @ weights.of_y + offset) @ weights.middle + weights.second_bias)
+    return hidden @ weights.last
+
+
+def network(members: int, width: int) -> Workload:
+    def drawn(inputs: int, *shape: int) -> np.ndarray:
+        return (random.normal(size=shape) / inputs**0.5).astype(np.float32)
+
+    def held(xp: Any, z: Any, weights: Weights) -> Any:
+        return z @ weights.of_z + weights.first_bias, weights
+
+    random = np.random.default_rng(0)
+    first = drawn(4, 2, width), drawn(4, 2, width), drawn(4, width)
+    later = drawn(width, width, width), drawn(width, width), drawn(width, width, 2)
+    starts = tuple(map(tuple, drawn(1, members, 2).tolist()))
+    return Workload(
+        _network, held, Weights(*first, *later), starts, 1.0, 10, 1e-4, dtype=np.float32
+    )
+
+
 QUARTIC = Workload(
     _quartic,
     lambda xp, z, a: a * _quartic(xp, z, 0),
@@ -87,7 +124,7 @@ CONTROL = Workload(
     periods=2000,
     error=1e-8,
 )
-CHAIN, HEAT = chain(32), heat(127)
+CHAIN, HEAT, NETWORK = chain(32), heat(127), network(64, 64)
 DENSE_HEAT = HEAT._replace(flow=_heat_by_convolution)  # jhbvm does not see its band.
 
 
@@ -114,4 +151,6 @@ def reference(work: Workload) -> np.ndarray:
     """The last samples."""
     if work == QUARTIC:  # Too sensitive for SciPy. This is good to about 1e-10.
         return np.array([[0.9921114634126185, 2.632504160034033]])
+    if np.ndim(work.y0) == 2:
+        return np.stack([reference(work._replace(y0=y0)) for y0 in work.y0])
     return with_scipy(work, *(("Radau", 1e-10) if work.jacobian else ("DOP853", 3e-14)))
