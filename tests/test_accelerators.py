@@ -1,6 +1,7 @@
 """Each accelerator applies where it should, and nothing depends on one."""
 
 import ast
+import operator
 import re
 
 import jax
@@ -14,6 +15,7 @@ from jhbvm._accelerate.fixed_point import by_halves
 from jhbvm._inspect.closure import body_of
 from jhbvm._method.coefficients import Scheme, coefficients
 from jhbvm._method.equation import Equation, residual
+from jhbvm._method.linalg import product
 
 from .problems import ROOT, close, growth, mostly_exhaustive
 
@@ -124,7 +126,7 @@ def test_the_rearranged_iteration_finds_a_zero_of_the_residual(k, first_half):
 
     @jax.jit
     def solution():
-        iteration = by_halves(equation, jnp.zeros((3, 4)), first_half)
+        iteration = by_halves(equation, jnp.zeros((3, 4)), first_half, product, operator.call)
         blocks = jax.lax.fori_loop(0, 30, lambda _, x: iteration.update(x), iteration.start)
         return iteration.gamma(blocks)
 

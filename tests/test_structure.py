@@ -85,6 +85,6 @@ def test_reversed_axes_give_the_same_results():
 
     batch = np.random.default_rng(1).uniform(1, 2, (100, 24)) * np.linspace(0.5, 3, 100)[:, None]
     traced = jax.make_jaxpr(jax.vmap(member))(batch)
-    results = jax.jit(lambda batch: evaluate_batch_last(traced, [batch], {}))(batch)
+    results = jax.jit(lambda batch: evaluate_batch_last(traced, [batch]))(batch)
     for result, expected in zip(results, jax.jit(jax.vmap(member))(batch), strict=True):
         close(result, np.asarray(expected, float), 1e-14)

@@ -1,15 +1,47 @@
-"""Two ways for a CPU to get through a batch without leaving one native function."""
+"""Ways to get through a batch.
+
+In two of them, members first try a `provisional` function side by side. Its last result says
+whether it served. Only those that it did not serve run the full one, and keep no other waiting.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .. import _trees as trees
+from .._autodiff.control import only_if
 from .._autodiff.rules import Axes, Flat
-from .batch_last import Rules, evaluate_batch_last
+from .batch_last import evaluate_batch_last
+from .scalars import evaluate_on_scalars
 
 # LLVM writes out a shorter loop over the members, and then does not vectorise it.
 GROUP = 64
 _VECTOR = 8
+# A GPU solves this part of a batch again at a time, or this many, which take no longer than one.
+_PART_RETRIED, _LEAST_RETRIED = 16, 4096
+_SLACK = 4  # In trips. Small counts differ by chance.
+
+
+class Batch(NamedTuple):
+    """One `vmap`. A list of them goes from the innermost outwards."""
+
+    axes: Axes
+    size: int
+
+
+def in_lockstep(fn: Flat, vmaps: Sequence[Batch]) -> Flat:
+    return functools.reduce(lambda fn, batch: jax.vmap(fn, batch.axes), vmaps, fn)
+
+
+def _side_by_side(fn: Flat, vmaps: Sequence[Batch], *args: Array) -> list[Array]:
+    return evaluate_batch_last(jax.make_jaxpr(in_lockstep(fn, vmaps))(*args), args)
 
 
 def in_turns(fn: Flat, axes: Axes) -> Flat:
@@ -22,16 +54,16 @@ def in_turns(fn: Flat, axes: Axes) -> Flat:
     return run
 
 
-def in_groups(shortcut: Flat, fn: Flat, axes: Axes, rules: Rules) -> Flat:
-    """The same, but groups of members first try `shortcut` side by side. Its last result says
-    whether it served. Where it did not, that member alone runs `fn`, and keeps no other waiting."""
+def in_groups(provisional: Flat, fn: Flat, axes: Axes) -> Flat:
+    """For a CPU: groups that fit its cache go side by side, and the rest take turns."""
 
-    def run_group(*args: Array) -> list[Array]:
-        return evaluate_batch_last(jax.make_jaxpr(jax.vmap(shortcut, axes))(*args), args, rules)
+    def retry(args: Sequence[Array], served: Array, i: Array, results: list[Array]) -> list[Array]:
+        def solve_again(results: list[Array]) -> list[Array]:
+            pairs = zip(args, axes, strict=True)
+            member = (x if a is None else trees.read_row(x, i) for x, a in pairs)
+            return trees.write_row(results, i, list(fn(*member)))
 
-    def finish(*values: Array) -> list[Array]:
-        args, (*results, served) = values[: len(axes)], values[len(axes) :]
-        return lax.cond(served, lambda: results, lambda: list(fn(*args)))
+        return only_if(~trees.read_row(served, i), solve_again, results)
 
     def run(*args: Array) -> list[Array]:
         size = len(args[axes.index(0)])
@@ -39,7 +71,56 @@ def in_groups(shortcut: Flat, fn: Flat, axes: Axes, rules: Rules) -> Flat:
         width = _VECTOR * -(-size // (count * _VECTOR))
         pairs = zip(args, axes, strict=True)
         groups = [x if a is None else trees.in_chunks(x, count, width) for x, a in pairs]
-        tried = [lax.collapse(y, 0, 2)[:size] for y in in_turns(run_group, axes)(*groups)]
-        return list(in_turns(finish, (*axes, *[0] * len(tried)))(*args, *tried))
+        run_group = functools.partial(_side_by_side, provisional, [Batch(axes, width)])
+        grouped = in_turns(run_group, axes)(*groups)
+        *results, served = (lax.collapse(y, 0, 2)[:size] for y in grouped)
+        return lax.fori_loop(0, size, functools.partial(retry, args, served), results)
 
     return run
+
+
+def all_at_once(provisional: Flat, fn: Flat, vmaps: Sequence[Batch]) -> Flat:
+    """For a GPU: all go side by side, and the rest are gathered into smaller batches."""
+    shape = tuple(batch.size for batch in reversed(vmaps))
+    size = math.prod(shape)
+    width = min(size, max(size // _PART_RETRIED, _LEAST_RETRIED))
+    # For each argument, which of the axes of `shape` it has.
+    spans = np.array([[axis == 0 for axis in batch.axes] for batch in reversed(vmaps)]).T
+    axes = tuple(0 if span.any() else None for span in spans)
+
+    def on_scalars(*args: Array) -> list[Array]:
+        return evaluate_on_scalars(jax.make_jaxpr(provisional)(*args), args)
+
+    def retry(args: Sequence[Array], state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        results, served = state
+        # The first of them fills any places that are left over, so as to add no other work.
+        (members,) = jnp.nonzero(~served.ravel(), size=width, fill_value=-1)
+        index = jnp.unravel_index(jnp.where(members < 0, members[0], members), shape)
+        pairs = zip(args, spans, strict=True)
+        again = jax.vmap(fn, axes)(*(x[tuple(itertools.compress(index, s))] for x, s in pairs))
+        results = [old.at[index].set(new) for old, new in zip(results, again, strict=True)]
+        return results, served.at[index].set(True)
+
+    def run(*args: Array) -> list[Array]:
+        *results, served = in_lockstep(on_scalars, vmaps)(*args)
+        again = functools.partial(retry, args)
+        return lax.while_loop(lambda state: ~state[1].all(), again, (results, served))[0]
+
+    return run
+
+
+def lags(trips: Array, is_busy: Array) -> Array:
+    """Whether a member has made over twice the trips of a loop that the busy ones make on average.
+    It is then cheaper to solve that member again than to have them all wait."""
+    total, busy = _over_batch(jnp.where(is_busy, trips, 0)), _over_batch(is_busy.astype(int))
+    return (trips - _SLACK) * busy > 2 * total
+
+
+@jax.custom_batching.custom_vmap
+def _over_batch(count: Array) -> Array:
+    return count
+
+
+@_over_batch.def_vmap
+def _sum_of_members(size: int, is_batched: Any, count: Array) -> tuple[Array, bool]:
+    return _over_batch(count.sum()), False

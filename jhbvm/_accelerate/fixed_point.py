@@ -15,14 +15,14 @@ from jax import Array
 from .._method.equation import Equation
 from .._method.iteration import Iteration
 from .._method.linalg import product, unrolled_product
-from .fusion import stored
 from .rewriting import some_columns
 
 
 def by_halves(
-    equation: Equation, guess: Array, first_half: int | None, times: Callable = unrolled_product
+    equation: Equation, guess: Array, first_half: int | None, times: Callable, stored: Callable
 ) -> Iteration:
-    """`times` is the form of the matrix product that gives the stages."""
+    """`times` is the form of the matrix product that gives the stages. `stored(fn, *args)` is
+    `fn(*args)`, kept in memory."""
     rule, f, y, h, forcing = equation
     order = [0] if first_half is None else [first_half, 1 - first_half]
     (s, k), width = rule.projection.shape, y.size // len(order)

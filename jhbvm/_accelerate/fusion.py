@@ -59,8 +59,10 @@ def fused(fn: Flat, updated: set[int], devices: int) -> Flat:
 
     def replicated(values: Sequence[Array]) -> Sequence[Array]:
         """A fused call cannot talk to other devices, so XLA must not split it among them."""
-        whole = NamedSharding(AbstractMesh((devices,), ("devices",)), PartitionSpec())
-        return values if devices == 1 else lax.with_sharding_constraint(values, whole)
+        mesh = jax.sharding.get_abstract_mesh()
+        mesh = AbstractMesh((devices,), ("devices",)) if mesh.empty else mesh
+        place = jax.reshard if mesh.explicit_axes else lax.with_sharding_constraint
+        return values if devices == 1 else place(values, NamedSharding(mesh, PartitionSpec()))
 
     def jhbvm_fused(*args: Array) -> tuple[Sequence[Array], Array]:
         unsure = [x for i, x in enumerate(args) if i not in updated]
@@ -85,7 +87,7 @@ def _read_all(args: Sequence[Array]) -> Array:
 
 def stored(fn: Callable[..., Array], *args: Array) -> Array:
     """`fn(*args)`, kept in memory. XLA would otherwise compute it again for each use."""
-    if jax.__version_info__ >= _OLDEST_KEEPING_BARRIERS or jax.default_backend() != "cpu":
+    if jax.__version_info__ >= _OLDEST_KEEPING_BARRIERS:
         return lax.optimization_barrier(fn(*args))
     once = jax.jit(fn)
     shape = once.eval_shape(*args)

@@ -1,17 +1,18 @@
-"""A call that compiles to one native function on a CPU, where that is possible.
+"""A call that takes the form that suits its platform: on a CPU, one native function if possible.
 
-Whether it is depends on the platform and on every `vmap` around it, which are known only when it is
-lowered. So it is a primitive, which holds the jaxpr of one member and a list of those `vmap`s.
+That depends on the platform and on every `vmap` around it, which are known only when it is lowered.
+So it is a primitive, which holds the jaxpr of one member and a list of those `vmap`s.
 """
 
 import contextvars
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import Var, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from .._autodiff.jaxprs import body_of
 from .._autodiff.rules import (
@@ -19,13 +20,14 @@ from .._autodiff.rules import (
     Flat,
     apply_jvp,
     bind_call,
+    define_batching,
     define_call,
     in_own_mode,
     jvp_of,
-    members_first,
 )
 from .._trees import Tree
 from . import batches, fusion
+from .batches import Batch
 
 # Members that take turns copy their buffers in and out, so those with more numbers than this don't.
 _MOST_COPIED = 2**16
@@ -33,42 +35,67 @@ _MOST_COPIED = 2**16
 _is_inside_fused = contextvars.ContextVar("is_inside_fused", default=False)
 
 
-class Batch(NamedTuple):
-    axes: Axes
-    size: int
+class Variant(NamedTuple):
+    """What a call can be traced again for."""
+
+    on_cpu: bool = True
+    members: int = 1
+    provisional: bool = False  # Then its last result says whether the others are right.
 
 
-def native(fn: Callable[..., Tree], shortcut: Callable[..., Tree] | None = None) -> Callable:
-    """`fn`, which must close over no tracer. The members of a batch may first try `shortcut`,
-    which gives the same result, and then whether that is right."""
+class _Source(NamedTuple):
+    fn: Callable[..., Tree]
+    structure: Any  # Of its arguments.
+    retuned: Callable[[Tree, Variant], Tree]
+    is_good: Callable[[Tree], Any] | None
+
+    def run(self, variant: Variant, *leaves: Any) -> list[Any]:
+        result = self.fn(*self.retuned(jax.tree.unflatten(self.structure, leaves), variant))
+        verdict = self.is_good(result) if self.is_good and variant.provisional else None
+        return jax.tree.leaves((result, verdict))
+
+    def __repr__(self) -> str:
+        return getattr(self.fn, "__name__", "")
+
+
+def native(fn: Callable[..., Tree], retuned: Callable, is_good: Callable | None) -> Callable:
+    """`fn`, which must close over no tracer. `retuned(args, variant)` changes how it works. It has
+    a provisional variant only if `is_good` is given."""
 
     def call(*args: Tree) -> Tree:
         jaxpr, result = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
         leaves, structure = jax.tree.flatten(args)
-
-        def on_leaves(*leaves: Any) -> list[Any]:
-            assert shortcut is not None
-            return jax.tree.leaves(shortcut(*jax.tree.unflatten(structure, leaves)))
-
         if jaxpr.effects:  # They cannot be fused, and `checkify` must see them.
             outputs = jaxpr_as_fun(jaxpr)(*leaves)
         else:
-            flat_shortcut = shortcut and on_leaves
-            outputs = bind_call(_native_p, *leaves, jaxpr=jaxpr, shortcut=flat_shortcut, vmaps=())
+            source = _Source(fn, structure, retuned, is_good)
+            outputs = bind_call(_native_p, *leaves, jaxpr=jaxpr, source=source, vmaps=())
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return call
 
 
-def _in_lockstep(jaxpr: Any, shortcut: Flat | None, vmaps: tuple[Batch, ...]) -> Flat:
-    """The plain meaning of the call. `vmaps` go from the innermost outwards."""
-    return functools.reduce(lambda fn, batch: jax.vmap(fn, batch.axes), vmaps, jaxpr_as_fun(jaxpr))
+def _in_lockstep(jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...]) -> Flat:
+    """The plain meaning of the call."""
+    return batches.in_lockstep(jaxpr_as_fun(jaxpr), vmaps)
 
 
-def _result_types(*_: Any, jaxpr: Any, shortcut: Any, vmaps: tuple[Batch, ...]) -> Any:
+def on_gpu(jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...]) -> Flat:
+    """The call as it is lowered for any platform but a CPU."""
+    members = math.prod(batch.size for batch in vmaps)
+    if jax.export.is_symbolic_dim(members):
+        return _in_lockstep(jaxpr, source, vmaps)
+    variant = Variant(on_cpu=False, members=members)
+    member = functools.partial(source.run, variant)
+    if members < batches.GROUP or not source.is_good:
+        return batches.in_lockstep(member, vmaps)
+    provisional = functools.partial(source.run, variant._replace(provisional=True))
+    return batches.all_at_once(provisional, member, vmaps)
+
+
+def _result_types(*_: Any, jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...]) -> Any:
     sizes = tuple(batch.size for batch in reversed(vmaps))
-    batched = [jax.core.ShapedArray(sizes + x.shape, x.dtype) for x in jaxpr.out_avals]
-    return batched if vmaps else jaxpr.out_avals
+    return [x.update(shape=sizes + x.shape) for x in jaxpr.out_avals]
 
 
 def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
@@ -76,13 +103,8 @@ def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
     return apply_jvp(jvp_of(_in_lockstep(**params)), primals, tangents)
 
 
-def _batch(batch: Any, args: Any, axes: Axes, *, vmaps: tuple[Batch, ...], **params: Any) -> Any:
-    is_batched = any(axis is not None for axis in axes)
-    if is_batched:
-        args, axes = members_first(args, axes)
-        vmaps = (*vmaps, Batch(axes, batch.size))
-    results = bind_call(_native_p, *args, vmaps=vmaps, **params)
-    return results, [0 if is_batched else None] * len(results)
+def _batch(args: Any, axes: Axes, size: int, *, vmaps: tuple[Batch, ...], **params: Any) -> Any:
+    return bind_call(_native_p, *args, vmaps=(*vmaps, Batch(axes, size)), **params)
 
 
 def _lower_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
@@ -105,7 +127,7 @@ def _is_symbolic(shapes: Any) -> bool:
     return any(jax.export.is_symbolic_dim(size) for x in shapes for size in x.shape)
 
 
-def _fusable(shapes: Any, jaxpr: Any, shortcut: Flat | None, vmaps: tuple[Batch, ...]) -> Any:
+def _fusable(shapes: Any, jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...]) -> Any:
     """The quickest form of the call that can be fused, or None."""
 
     def if_fusable(fn: Flat) -> Flat | None:
@@ -120,9 +142,10 @@ def _fusable(shapes: Any, jaxpr: Any, shortcut: Flat | None, vmaps: tuple[Batch,
     member = jaxpr_as_fun(jaxpr)
     copied = sum(jaxpr.in_avals[i].size for i in _updated_in_place(jaxpr))
     if vmaps and copied > _MOST_COPIED and not _is_inside_fused.get():
-        return if_fusable(_in_lockstep(jaxpr, shortcut, vmaps))
-    if vmaps and shortcut and vmaps[0].size >= batches.GROUP:
-        grouped = batches.in_groups(shortcut, member, vmaps[0].axes, {_native_p.name: _opened})
+        return if_fusable(_in_lockstep(jaxpr, source, vmaps))
+    if vmaps and source.is_good and vmaps[0].size >= batches.GROUP:
+        provisional = functools.partial(source.run, Variant(provisional=True))
+        grouped = batches.in_groups(provisional, member, vmaps[0].axes)
         return if_fusable(in_turns(grouped, vmaps[1:])) or in_turns(member, vmaps)
     return in_turns(member, vmaps)
 
@@ -137,14 +160,8 @@ def _updated_in_place(traced: Any) -> set[int]:
     return {i for i, v in enumerate(jaxpr.invars) if v in carried}
 
 
-def _opened(evaluate: Callable[..., Any], equation: Any, xs: list[Any]) -> Any:
-    """In a group, an inner call is no more than its function."""
-    shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
-    return evaluate(jax.make_jaxpr(in_own_mode(_in_lockstep)(**equation.params))(*shapes), *xs)
-
-
-_native_p = define_call("native", _in_lockstep)
+_native_p = define_call("native", on_gpu)
 _native_p.def_abstract_eval(in_own_mode(_result_types))
 ad.primitive_jvps[_native_p] = in_own_mode(_jvp)
-batching.fancy_primitive_batchers[_native_p] = in_own_mode(_batch)
+define_batching(_native_p, _batch)
 mlir.register_lowering(_native_p, in_own_mode(_lower_for_cpu), platform="cpu")

@@ -31,12 +31,20 @@ def any_member(flag: Array) -> Array:
     return _poll(flag)[0]
 
 
+def longest_count(count: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """The same for a number of steps. Also a test that one of them is within this member's own."""
+    longest, is_shorter = _poll(count)
+    return longest, lambda i: ~is_shorter | (i < count)
+
+
 @jax.custom_batching.custom_vmap
-def _poll(flag: Array) -> tuple[Array, Array]:
-    """Also whether this member differs from that, which XLA knows to be false outside `vmap`."""
-    return flag, jnp.asarray(False)
+def _poll(value: Array) -> tuple[Array, Array]:
+    """The largest in the batch, and whether this member's is less, which XLA knows to be false
+    outside `vmap`."""
+    return value, jnp.asarray(False)
 
 
 @_poll.def_vmap
-def _poll_batch(size: int, is_batched: Tree, flag: Array) -> Tree:
-    return (any_member(flag.any()), ~flag), (False, True)
+def _poll_batch(size: int, is_batched: Tree, value: Array) -> Tree:
+    largest = _poll(value.any() if value.dtype == bool else value.max(initial=0))[0]
+    return (largest, value != largest), (False, True)

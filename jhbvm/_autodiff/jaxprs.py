@@ -5,6 +5,13 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
+# Primitives whose value is that of a jaxpr, and the parameter that holds it.
+_CALLS = {
+    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+    **dict.fromkeys(["jit", "with_rules"], "jaxpr"),
+    "custom_vmap_call": "call",
+}
+
 
 def body_of(traced: Any) -> Any:
     """Before JAX 0.12, a jaxpr with constants was a wrapper around one without."""
@@ -25,3 +32,13 @@ def equations_in(traced: Any) -> Iterator[JaxprEqn]:
 
 def uses(traced: Any, primitive: str) -> bool:
     return any(equation.primitive.name == primitive for equation in equations_in(traced))
+
+
+def callee(equation: JaxprEqn, inputs: list[Any]) -> tuple[Any, list[Any]] | None:
+    """If the equation does no more than call a jaxpr: that, and its arguments."""
+    name, params = equation.primitive.name, equation.params
+    if name == "custom_linear_solve":  # Each of its four functions has some of the inputs.
+        sizes = params["const_lengths"]
+        first = sizes.matvec + sizes.vecmat
+        return params["jaxprs"].solve, inputs[first : first + sizes.solve] + inputs[sum(sizes) :]
+    return (params[_CALLS[name]], inputs) if _CALLS.get(name) in params else None

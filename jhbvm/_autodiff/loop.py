@@ -22,7 +22,8 @@ def run(loop: Loop, count: Array, x: Tree, params: Tree, rows: Tree) -> tuple[Tr
     def jvp(args: Tree, moving: Tree) -> tuple[Tree, Tree]:
         return run(loop, *args), tangents(loop, args, moving)
 
-    return with_jvp(loop.native(functools.partial(_run, loop)), jvp, (count, x, params, rows))
+    forwards = loop.native(functools.partial(_run, loop), lambda result: _has_no_nan(result[0]))
+    return with_jvp(forwards, jvp, (count, x, params, rows))
 
 
 def tangents(loop: Loop, args: Tree, moving: Tree) -> tuple[Tree, Tree]:
@@ -104,4 +105,9 @@ def _pull(loop: Loop, pattern: Tree, fixed: Tree, cotangents: Tree) -> Tree:
             moving,
         )
 
-    return *with_jvp(loop.native(backwards), jvp, (fixed, cotangents)), cotangents[1]
+    return *with_jvp(loop.native(backwards, _has_no_nan), jvp, (fixed, cotangents)), cotangents[1]
+
+
+def _has_no_nan(tree: Tree) -> Array:
+    """A step that fails leaves NaN in all that follows from it."""
+    return ~trees.any_leaf(jnp.isnan, tree)

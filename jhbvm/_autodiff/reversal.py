@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .. import _trees as trees
 from .._trees import Tree
-from .control import only_if
+from .control import longest_count, only_if
 
 # The tape and the checkpoints are cleared for every run, so they must be cheap beside one.
 _BUFFER_BYTES = 2**23
@@ -29,7 +29,7 @@ class Loop(NamedTuple):
     apply: Callable[..., tuple[Tree, Tree]]  # (solved, x, params) -> (x, outputs)
     moves: Tree  # The pattern of the leaves of x that have derivatives.
     most_steps: int
-    native: Callable[[Callable], Callable]  # Wraps each pass before it is compiled.
+    native: Callable[..., Callable]  # Wraps each pass, given a test that it did not fail.
 
 
 class _Checkpoint(NamedTuple):
@@ -42,14 +42,16 @@ def reverse(
     loop: Loop, pattern: Tree, count: Array, x: Tree, params: Tree, x_bar: Tree, rows_bar: Tree
 ) -> tuple[Tree, Tree]:
     """The cotangents of the first x, and of the `pattern` of `params`."""
+    # The members of a batch share a place on the tape, or each would copy all of it at every step.
+    longest, is_within = longest_count(count)
 
     def take_step(at: _Checkpoint) -> tuple[_Checkpoint, Tree]:
         seen = lax.stop_gradient((at.x, params))
-        scratch, solved, slots = loop.solve(at.i, at.scratch, *seen, jnp.asarray(True))
+        scratch, solved, slots = loop.solve(at.i, at.scratch, *seen, is_within(at.i))
         following = _Checkpoint(at.i + 1, scratch, loop.apply(solved, at.x, params)[0])
         return following, (at.x, solved, slots)
 
-    def undo_step(entry: Tree, cotangents: Tree) -> Tree:
+    def undo_step(i: Array, entry: Tree, cotangents: Tree) -> Tree:
         x, solved, slots = entry
 
         def apply(args: Tree) -> Tree:
@@ -59,13 +61,13 @@ def reverse(
         outputs_bar = {name: trees.read_row(rows_bar[name], slots[name]) for name in rows_bar}
         wanted, given = (loop.moves, pattern), (cotangents[0], outputs_bar)
         x_bar, params_bar = trees.pull_back(apply, (x, params), wanted, given)
-        return x_bar, trees.add(cotangents[1], params_bar)
+        return trees.choose(is_within(i), (x_bar, trees.add(cotangents[1], params_bar)), cotangents)
 
     def undo_all(cotangents: Tree) -> Tree:
-        first = _Checkpoint(jnp.zeros_like(count), loop.start(*lax.stop_gradient((x, params))), x)
-        return _undo(jax.jit(take_step), undo_step, first, count, loop.most_steps, cotangents)
+        first = _Checkpoint(jnp.zeros_like(longest), loop.start(*lax.stop_gradient((x, params))), x)
+        return _undo(jax.jit(take_step), undo_step, first, longest, loop.most_steps, cotangents)
 
-    return only_if(count > 0, undo_all, (x_bar, trees.zeros(trees.pick(pattern, params))))
+    return only_if(longest > 0, undo_all, (x_bar, trees.zeros(trees.pick(pattern, params))))
 
 
 def _undo(
@@ -86,8 +88,9 @@ def _undo(
             following, entry = take_step(carry[0])
             return following, trees.write_row(carry[1], lax.rem(carry[0].i, length), entry)
 
-        def undo(i: Array, cotangents: Tree) -> Tree:
-            return undo_step(trees.read_row(tape, lax.rem(end.i - 1 - i, length)), cotangents)
+        def undo(done: Array, cotangents: Tree) -> Tree:
+            i = end.i - 1 - done
+            return undo_step(i, trees.read_row(tape, lax.rem(i, length)), cotangents)
 
         blank = trees.zeros(entry, length)
         end, tape = lax.while_loop(lambda c: c[0].i < start.i + steps, record, (start, blank))

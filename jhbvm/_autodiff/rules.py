@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, P
 from jax.experimental import checkify
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
@@ -125,9 +125,19 @@ def jvp_of(fn: Flat) -> Jvp:
     return functools.partial(jvp_along, lambda leaves: fn(*leaves))
 
 
-def members_first(args: Sequence[Array], axes: Axes) -> tuple[list[Array], Axes]:
-    moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(args, axes, strict=True)]
-    return moved, tuple(None if a is None else 0 for a in axes)
+def define_batching(primitive: Primitive, batched: Callable[..., Sequence[Array]]) -> None:
+    """`batched(args, axes, size, **params)` gets whole batches, with members on the first axis."""
+
+    def rule(batch: Any, args: Any, axes: Axes, **params: Any) -> Any:
+        if all(axis is None for axis in axes):
+            results = bind_call(primitive, *args, **params)
+            return results, [None] * len(results)
+        args = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(args, axes, strict=True)]
+        axes, split = tuple(None if a is None else 0 for a in axes), batch.explicit_mesh_axis
+        results = batched(jax.reshard(args, P()) if split else args, axes, batch.size, **params)
+        return jax.reshard(results, P(split)) if split else results, [0] * len(results)
+
+    batching.fancy_primitive_batchers[primitive] = in_own_mode(rule)
 
 
 def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, rules: _Rules) -> Any:
@@ -140,20 +150,16 @@ def _transpose(cotangents: Sequence[Any], *args: Any, jaxpr: Any, rules: _Rules)
     return [None] * rules.fixed + [r if ad.is_undefined_primal(x) else None for x, r in pairs]
 
 
-def _batch(batch: Any, args: Any, axes: Axes, *, jaxpr: Any, rules: _Rules) -> Any:
-    if all(axis is None for axis in axes):
-        results = bind_call(_call_p, *args, jaxpr=jaxpr, rules=rules)
-        return results, [None] * len(results)
-    args, axes = members_first(args, axes)
+def _batch(args: Any, axes: Axes, size: int, *, jaxpr: Any, rules: _Rules) -> Any:
     members, fixed = (0,) * len(jaxpr.out_avals), rules.fixed
 
     def transpose(*args: Array) -> list[Array]:
-        results = jax.vmap(rules.transpose, axes[:fixed] + members, axis_size=batch.size)(*args)
+        results = jax.vmap(rules.transpose, axes[:fixed] + members, axis_size=size)(*args)
         return [r if a == 0 else r.sum(0) for r, a in zip(results, axes[fixed:], strict=True)]
 
     batched = jax.vmap(jaxpr_as_fun(jaxpr), axes)
     jvp = rules.jvp and jax.vmap(rules.jvp, (list(axes), list(axes)))
-    return _call(lambda args: batched(*args), args, _Rules(jvp, transpose, fixed)), members
+    return _call(lambda args: batched(*args), args, _Rules(jvp, transpose, fixed))
 
 
 def in_own_mode(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -194,4 +200,4 @@ _call_p = define_call("with_rules", lambda jaxpr, rules: jaxpr_as_fun(jaxpr))
 _call_p.def_effectful_abstract_eval(in_own_mode(_result_types))
 ad.primitive_jvps[_call_p] = in_own_mode(_jvp)
 ad.primitive_transposes[_call_p] = in_own_mode(_transpose)
-batching.fancy_primitive_batchers[_call_p] = in_own_mode(_batch)
+define_batching(_call_p, _batch)

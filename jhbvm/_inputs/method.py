@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .. import _accelerate as accelerate
@@ -104,16 +103,16 @@ def check_method(method: HBVM | None, layout: Layout) -> tuple[Method, Any]:
 
 def suited_to(method: Method, f: Closure, size: int) -> Method:
     """The same method, but with a band for its matrix if f has a narrow one."""
-    method, chosen = accelerate.tuned_to(method, f, size), method.preconditioner
+    chosen, dense = method.preconditioner, None
     lacks_matrix = method.iteration == "auto" and chosen == Preconditioner()
-    # Unless they are fused, as on a CPU, a band's loops over the rows lose to a dense product.
-    is_fused = isinstance(method.tuning, accelerate.Accelerated) and jax.default_backend() == "cpu"
-    if not (lacks_matrix or (chosen == Blended() and is_fused)):
-        return method
-    width = band_width(f, size)
-    if width > min(_MAX_WIDTH, size // _LEAST_SIZE_PER_WIDTH):
-        return method
-    return method._replace(preconditioner=BlendedOnBand(width, method.tuning.native))
+    # A band's loops over the rows beat a dense product only where they are fused.
+    may_fuse = chosen == Blended() and isinstance(method.tuning, accelerate.Accelerated)
+    if lacks_matrix or may_fuse:
+        width = band_width(f, size)
+        if width <= min(_MAX_WIDTH, size // _LEAST_SIZE_PER_WIDTH):
+            method = method._replace(preconditioner=BlendedOnBand(width, method.tuning.native))
+            dense = chosen if may_fuse else None
+    return accelerate.tuned_to(method, f, size, dense)
 
 
 def _preconditioner(method: HBVM, size: int) -> Preconditioner:

@@ -45,7 +45,7 @@ def _pad(xs: Sequence[np.ndarray], p: Any) -> list[np.ndarray]:
     return [x]
 
 
-_REARRANGEMENTS: dict[str, Callable[[Sequence[np.ndarray], Any], Sequence[Any]]] = {
+REARRANGEMENTS: dict[str, Callable[[Sequence[np.ndarray], Any], Sequence[Any]]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda xs, p: [np.concatenate(xs, p["dimension"])],
     "pad": _pad,
@@ -111,8 +111,8 @@ def _propagate(jaxpr: Any, inputs: Sequence[Any], join: np.ufunc) -> list[np.nda
         name, params = equation.primitive.name, equation.params
         arguments = [read(v) for v in equation.invars]
         outputs: Sequence[Any]
-        if name in _REARRANGEMENTS:
-            outputs = _REARRANGEMENTS[name](arguments, params)
+        if name in REARRANGEMENTS:
+            outputs = REARRANGEMENTS[name](arguments, params)
         elif name in ELEMENTWISE:
             outputs = [functools.reduce(join, arguments)]
         else:

@@ -72,7 +72,8 @@ class AdaptiveMesh(Record):
         is_stuck = ((error > 1) | (step.h != 0)) & _is_unresolved(period, step, step_size)
         status = self._verdict(step, solved.status, is_stuck, old)
         if not method.has_newton:  # A shorter step is no substitute for it.
-            status = jnp.where(jnp.isinf(error), int(Status.NOT_CONVERGED), status)
+            gives_up = jnp.isinf(error) | method.tuning.holds_up_batch(march.steps)
+            status = jnp.where(gives_up, int(Status.NOT_CONVERGED), status)
         status, accepted = lax.optimization_barrier((status, (error <= 1) & succeeded(status)))
 
         step_size = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)

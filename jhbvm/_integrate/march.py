@@ -5,6 +5,7 @@ each one's equation again, and differentiates y + hγ₀. It makes no decision o
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -36,12 +37,12 @@ DECISIONS = "jhbvm_decisions"
 def march(method: Method, mesh: Mesh, period: Period, start: March, checkpoint: bool) -> March:
     """Step from `period.begin` until `period.end` or a failure, and return the last good state.
     With `checkpoint`, the point and the rows can be computed again from the `DECISIONS` alone."""
-    replay = _replay(method, mesh.capacity, start.buffers)
+    replay = _replay(method.tuning.native, mesh.capacity, start.buffers)
     # JAX may ask for a derivative several times, and `jit` then saves tracing this again.
-    forward = jax.jit(method.tuning.native(functools.partial(_cross, method)))
+    forward = jax.jit(method.tuning.native(_cross, lambda end: succeeded(end.control.status)))
 
     def cross(mesh: Mesh, period: Period, start: March) -> March:
-        return with_jvp(lambda args: forward(*args), jvp, (mesh, period, start))
+        return with_jvp(lambda args: forward(method, *args), jvp, (mesh, period, start))
 
     def jvp(args: Tree, moving: Tree) -> tuple[March, March]:
         (mesh, period, start), (_, dperiod, dstart) = args, moving
@@ -50,10 +51,11 @@ def march(method: Method, mesh: Mesh, period: Period, start: March, checkpoint: 
         # Uniform steps need no record, so for them a second forward pass is as good as a replay.
         is_replayed = checkpoint and end.record is not None
         end = checkpoint_name(_with(end, None, {}), DECISIONS) if is_replayed else end
-        inputs = (end.steps, start.point, _Route(mesh, period, end.record, cursors), _rows(start))
+        route = _Route(period, method._replace(patient=True), mesh, end.record, cursors)
+        inputs = (end.steps, start.point, route, _rows(start))
         if is_replayed:
             end = _with(end, *loop.run(replay, *inputs))
-        changes = (None, dstart.point, _Route(None, dperiod, None, None), _rows(dstart))
+        changes = (None, dstart.point, _Route(dperiod), _rows(dstart))
         tangents = _with(jax.tree.map(lambda _: None, end), *loop.tangents(replay, inputs, changes))
         return end if mesh.is_recorded else end._replace(record=None), tangents
 
@@ -79,27 +81,28 @@ def _with(march: March, point: Tree, rows: dict[str, Piece]) -> March:
 class _Route(NamedTuple):
     """What is to be replayed."""
 
-    mesh: Tree
     period: Period
-    record: Array | None
-    cursors: Tree  # Of the buffers, at the start.
+    method: Tree = None
+    mesh: Tree = None
+    record: Array | None = None
+    cursors: Tree = None  # Of the buffers, at the start.
 
 
-def _replay(method: Method, most_steps: int, buffers: dict[str, Buffer]) -> Loop:
+def _replay(native: Callable, most_steps: int, buffers: dict[str, Buffer]) -> Loop:
     spares = {name: buffer.spare for name, buffer in buffers.items()}
     with_gamma = {k: x.rows.gamma is not None for k, x in buffers.items() if x.rows is not None}
-    method = method._replace(patient=True)
-    differentiable = implicit_gamma(method)
+    differentiable = implicit_gamma()
 
     def start(point: Point, route: _Route) -> Tree:
-        return route.period.begin, WarmStart.at_sample(method, point.y), route.cursors
+        return route.period.begin, WarmStart.at_sample(route.method, point.y), route.cursors
 
     def solve(i: Array, scratch: Tree, point: Point, route: _Route, wanted: Array) -> Tree:
-        (lower, warm, cursors), (mesh, period, record, _) = scratch, route
-        upper = mesh.point_after(period, lower, i, record)
+        (lower, warm, cursors), (period, method, mesh, record, _) = scratch, route
+        # A member of a batch that has finished takes steps of no length.
+        upper = jnp.where(wanted, mesh.point_after(period, lower, i, record), lower)
         step = period.step(point.y, lower, upper)
         solved, warm = solve_next(method, step, mesh.accuracy(step, point), warm, wanted)
-        gamma = jnp.where(succeeded(solved.status), solved.gamma, jnp.nan)
+        gamma = jnp.where(wanted & ~succeeded(solved.status), jnp.nan, solved.gamma)
         rules = period.save_rules
         saved = {k: rules[k](cursors[k], spares[k], period, upper, step.h) for k in cursors}
         cursors, slots = ({k: pair[part] for k, pair in saved.items()} for part in (0, 1))
@@ -108,9 +111,9 @@ def _replay(method: Method, most_steps: int, buffers: dict[str, Buffer]) -> Loop
     def apply(solved: Tree, point: Point, route: _Route) -> tuple[Point, dict[str, Piece]]:
         lower, upper, gamma, stiff = solved
         step = route.period.step(point.y, lower, upper)
-        gamma = differentiable(step, gamma, stiff)
+        gamma = differentiable(route.method, step, gamma, stiff)
         pieces = {k: route.period.piece(step, gamma if x else None) for k, x in with_gamma.items()}
         return point.plus(increment(step, gamma)), pieces
 
     moves = Point(True, None, None)  # type: ignore[arg-type]
-    return Loop(start, jax.jit(solve), apply, moves, most_steps, method.tuning.native)
+    return Loop(start, jax.jit(solve), apply, moves, most_steps, native)

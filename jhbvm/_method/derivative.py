@@ -37,25 +37,28 @@ class Linearisation(NamedTuple):
     wanted: Array | bool = True
 
 
-def implicit_gamma(method: Method) -> Callable[[Step, Array, Array], Array]:
-    """(step, its solved γ, whether it is stiff) -> γ, as a differentiable function of the step."""
-    method = method._replace(has_newton=True)  # It may be stiff where the step was not.
+def implicit_gamma() -> Callable[[Method, Step, Array, Array], Array]:
+    """(…, the step's solved γ, whether it is stiff) -> γ, as a differentiable function of it."""
     # JAX asks for a derivative several times over, and `jit` saves tracing the iteration again.
-    solve = jax.jit(functools.partial(solve_linearised, method), static_argnames="adjoint")
+    solve = jax.jit(functools.partial(solve_linearised), static_argnames="adjoint")
 
     def tangent(gamma: Array, args: Tree, moving: Tree) -> Array:
-        step, stiff = args
+        step, stiff, method = args
+        # It may be stiff where the step was not.
+        method = method._replace(has_newton=not method.provisional)
         # What only iterates must have no tangent, or JAX 0.10 fails on a symbolic zero.
         at = Linearisation(*lax.stop_gradient((step, gamma, stiff)))
         return lax.custom_linear_solve(
             functools.partial(residual, _linearised(method.scheme, step, gamma)),
             forcing_along(method.scheme, step, gamma, moving[0]),
-            solve=lambda _, forcing: solve(at, forcing),
-            transpose_solve=lambda _, forcing: solve(at, forcing, adjoint=True),
+            solve=lambda _, forcing: solve(method, at, forcing),
+            transpose_solve=lambda _, forcing: solve(method, at, forcing, adjoint=True),
         )
 
-    native = method.tuning.native
-    return lambda step, gamma, stiff: with_tangent(gamma, tangent, (step, stiff), native)
+    def differentiable(method: Method, step: Step, gamma: Array, stiff: Array) -> Array:
+        return with_tangent(gamma, tangent, (step, stiff, method), method.tuning.native)
+
+    return differentiable
 
 
 def forcing_along(scheme: Scheme, step: Step, gamma: Array, moving: Step) -> Array:
@@ -147,15 +150,16 @@ def single_step(
 ) -> tuple[Array, Solved]:
     """One differentiable step on its own. If it fails, the state stays as it was."""
 
-    def solve(step: Step, accuracy: Accuracy, guess: Array, wanted: Array) -> tuple[Solved, Array]:
+    def solve(method: Method, step: Step, accuracy: Accuracy, guess: Array, wanted: Array) -> Tree:
         reuse = nothing_to_reuse(method, len(guess), step.y)
         solved, reuse = solve_step(method, step, accuracy, guess, reuse, wanted)
         return solved, reuse.stiff[0]
 
-    solved, stiff = method.tuning.native(solve)(*lax.stop_gradient((step, accuracy, guess)), wanted)
+    fixed = lax.stop_gradient((step, accuracy, guess))
+    solved, stiff = method.tuning.native(solve)(method, *fixed, wanted)
     y = lax.cond(
         succeeded(solved.status),
-        lambda: step.y + increment(step, implicit_gamma(method)(step, solved.gamma, stiff)),
+        lambda: step.y + increment(step, implicit_gamma()(method, step, solved.gamma, stiff)),
         lambda: step.y,
     )
     return y, solved

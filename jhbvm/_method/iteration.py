@@ -18,8 +18,6 @@ from .linalg import eps_of, size_of
 STALL = 16.0
 # A last resort. A `DivergenceTest` ends an iteration long before this, unless it is patient.
 _MAX_ITERATIONS = 1000
-# Iterations between two tests. On a small system a test costs half as much as an iteration.
-_BLOCK = 2
 
 
 class DivergenceTest(NamedTuple):
@@ -40,6 +38,9 @@ class Iteration(NamedTuple):
     weight: float  # Turns the size of a column into that of γ.
     roundings: float  # How many roundings of that size a column changes by, once it has converged.
     unroll: bool = False  # Whether an update is short enough to compile twice, and save a loop.
+    block: int = 2  # Updates between two tests. On a small system a test costs half of one.
+    head_start: int = 0  # The updates that `start` has had already.
+    must_stop: Callable[[Array], Array] = lambda iterations: iterations > _MAX_ITERATIONS
 
 
 def on_gamma(equation: Equation, start: Array, update: Callable[[Array], Array]) -> Iteration:
@@ -72,7 +73,7 @@ class _State(NamedTuple):
 
 def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wanted: Array) -> Root:
     """Corrections below `negligible`, which has an entry for each component, count as round-off."""
-    eps, rate = eps_of(negligible), test.rate**_BLOCK
+    eps, rate = eps_of(negligible), test.rate**iteration.block
 
     def update(_: Array, latest: tuple[list, list]) -> tuple[list, list]:
         return latest[1], iteration.update(latest[1])
@@ -82,7 +83,8 @@ def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wante
         return correction, jnp.max(correction / (eps * iteration.weight * size_of(after) + floor))
 
     def run_block(old: _State) -> _State:
-        before, after = lax.fori_loop(0, _BLOCK, update, (old.blocks,) * 2, unroll=iteration.unroll)
+        pair, iterations = (old.blocks,) * 2, old.iterations + iteration.block
+        before, after = lax.fori_loop(0, iteration.block, update, pair, unroll=iteration.unroll)
         floors = jnp.split(negligible, len(after))
         corrections, errors = zip(*map(compare, before, after, floors), strict=True)
         error = functools.reduce(jnp.maximum, errors)
@@ -97,18 +99,21 @@ def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wante
             error=error,
             error_bound=rate * _least(old.error_bound, test.headroom * error),
             total_bound=rate * _least(old.total_bound, test.headroom * total),
-            iterations=old.iterations + _BLOCK,
-            running=(error > 1) & ~stalled & contracting & (old.iterations < _MAX_ITERATIONS),
+            iterations=iterations,
+            running=(error > 1) & ~stalled & contracting & ~iteration.must_stop(iterations),
         )
 
     unknown, huge = jnp.full_like(negligible, jnp.inf), jnp.full((), jnp.inf, negligible.dtype)
-    start = _State(iteration.start, unknown, huge, huge, huge, jnp.zeros((), int), wanted)
+    done = (
+        jnp.where(wanted, iteration.head_start, 0) if iteration.head_start else jnp.zeros((), int)
+    )
+    start = _State(iteration.start, unknown, huge, huge, huge, done, wanted)
     end = lax.while_loop(lambda state: state.running, run_block, start)
     return Root(
         gamma=iteration.gamma(end.blocks),
         correction=end.correction,
         converged=end.error <= STALL,
-        defined=(end.iterations > _BLOCK) | ~jnp.isnan(end.error),
+        defined=(end.iterations > iteration.block) | ~jnp.isnan(end.error),
         work=work(iterations=end.iterations, evaluations=end.iterations * iteration.nodes),
     )
 

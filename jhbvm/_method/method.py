@@ -21,8 +21,9 @@ class Tuning:
     def trace(self, fn: Callable[..., Tree], *examples: Tree) -> Closure:
         return trace_users(fn, *examples)
 
-    def native(self, fn: Callable[..., Tree]) -> Callable[..., Tree]:
-        """For a function with loops, which closes over no tracer."""
+    def native(self, fn: Callable[..., Tree], is_good: Callable | None = None) -> Callable:
+        """For a function with loops, which closes over no tracer and no `Method`. If `is_good` can
+        tell from the result that it has not failed, a provisional method may be tried first."""
         return fn
 
     def prepare(self, equation: Equation) -> Equation:
@@ -31,6 +32,10 @@ class Tuning:
 
     def fixed_point(self, equation: Equation, guess: Array) -> Iteration:
         return fixed_point(equation, guess)
+
+    def holds_up_batch(self, steps: Array) -> Array | bool:
+        """Whether a provisional march should fail now, rather than keep the others waiting."""
+        return False
 
 
 class Method(Record):
@@ -41,6 +46,7 @@ class Method(Record):
     preconditioner: Preconditioner = static()
     tuning: Tuning = static()
     has_newton: bool = static(default=True)  # If not, it fails where a step is stiff.
+    provisional: bool = static(default=False)  # If it fails, the caller tries again with Newton.
     patient: bool = static(default=False)  # For a step that is known to have a solution.
 
     @property

@@ -1,0 +1,108 @@
+"""What fills the hooks of the numerics, on a CPU and on a GPU, alone and in a batch."""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+
+import jax
+from jax import Array, lax
+
+from .._inspect.closure import Closure
+from .._method.equation import Equation
+from .._method.iteration import Iteration
+from .._method.linalg import product, unrolled_product
+from .._method.method import Method, Tuning
+from .._method.preconditioners import Preconditioner
+from .._trees import Tree
+from . import rewriting
+from .batches import lags
+from .fixed_point import by_halves
+from .fusion import stored
+from .native import Variant, native
+
+# A product that is written out is slow to compile. With this many nodes, as in the default method
+# and its reference, it runs faster only where members lie side by side.
+_BEST_AS_SUMS = (8, 9, 11) if jax.__version_info__ >= (0, 12) else ()
+# A batch keeps a band, whose memory is small, if its dense matrices would have more entries.
+_MOST_DENSE_ENTRIES = 2**27
+# A GPU waits for the host at each test of convergence. So it makes this many updates before the
+# first, and then a block between two tests, which XLA fuses into one kernel.
+_UNTESTED_UPDATES, _BLOCK = 8, 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Accelerated(Tuning):
+    """Every call is traced with this, which suits a CPU."""
+
+    size: int = 0
+    first_half: int | None = None  # See `fixed_point`.
+    suits_batches: bool = False  # Whether a batch should first try without Newton's iteration.
+    unless_fused: Preconditioner | None = None  # What beats a band whose loops are not fused.
+
+    def trace(self, fn: Callable[..., Tree], *examples: Tree) -> Closure:
+        return super().trace(fn, *examples).rewritten(rewriting.FOR_FUSION)
+
+    def native(self, fn: Callable[..., Tree], is_good: Callable | None = None) -> Callable:
+        return native(fn, _retuned, is_good if self.suits_batches else None)
+
+    def prepare(self, equation: Equation) -> Equation:
+        stages = equation.y.repeat(len(equation.rule.nodes), axis=0)
+        return equation._replace(f=rewriting.hoisted(equation.f, stages))
+
+    def fixed_point(self, equation: Equation, guess: Array) -> Iteration:
+        times = product if len(equation.rule.nodes) in _BEST_AS_SUMS else unrolled_product
+        return by_halves(equation, guess, self.first_half, times, stored)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Inside(Accelerated):
+    """For a call that is traced again as it is lowered. What it calls is then a part of it."""
+
+    variant: Variant = dataclasses.field(kw_only=True)
+
+    def native(self, fn: Callable[..., Tree], is_good: Callable | None = None) -> Callable:
+        return fn
+
+    def fixed_point(self, equation: Equation, guess: Array) -> Iteration:
+        keep = stored if self.variant.on_cpu else operator.call
+        iteration = by_halves(equation, guess, self.first_half, unrolled_product, keep)
+        if self.variant.on_cpu or not self.variant.provisional:
+            return iteration
+        return _with_few_tests(iteration)
+
+    def holds_up_batch(self, steps: Array) -> Array | bool:
+        return self.variant.provisional and lags(steps, steps > 0)
+
+
+def _with_few_tests(iteration: Iteration) -> Iteration:
+    def update(_: Array, blocks: list[Array]) -> list[Array]:
+        return iteration.update(blocks)
+
+    def must_stop(iterations: Array) -> Array:
+        return iteration.must_stop(iterations) | lags(iterations, iterations > _BLOCK)
+
+    return iteration._replace(
+        start=lax.fori_loop(0, _UNTESTED_UPDATES, update, iteration.start, unroll=_BLOCK),
+        head_start=_UNTESTED_UPDATES,
+        block=_BLOCK,
+        must_stop=must_stop,
+    )
+
+
+def _retuned(args: Tree, variant: Variant) -> Tree:
+    """The arguments of a call, with each `Method` among them changed to suit."""
+
+    def is_method(node: Tree) -> bool:
+        return isinstance(node, Method)
+
+    def retune(method: Method) -> Method:
+        old = method.tuning
+        assert isinstance(old, Accelerated)
+        method = method._replace(tuning=_Inside(first_half=old.first_half, variant=variant))
+        if variant.provisional:
+            return method._replace(has_newton=False, provisional=True, patient=False)
+        if old.unless_fused and variant.members * old.size**2 <= _MOST_DENSE_ENTRIES:
+            return method._replace(preconditioner=old.unless_fused)
+        return method
+
+    return jax.tree.map(lambda x: retune(x) if is_method(x) else x, args, is_leaf=is_method)
