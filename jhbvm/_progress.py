@@ -16,6 +16,13 @@ _bars: list[tqdm] = []  # Compiled code outlives any one bar, so it finds the op
 
 def open_bar(label: str, wanted: Array | bool = True) -> Array:
     """The percentage shown, which is 0. Whatever uses it runs after the bar has opened."""
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        raise ValueError(
+            "progress=True calls the host, for which JAX needs its CPU platform too. "
+            "Set JAX_PLATFORMS=cuda,cpu, or leave progress off."
+        ) from None
 
     def start(wanted: np.ndarray) -> np.ndarray:
         if wanted:

@@ -17,8 +17,7 @@ _AXIS = "jhbvm_members"
 def check_devices(devices: Any, batch: Tree) -> frozenset[Any] | None:
     """None means: wherever the caller is running."""
     if devices is None:
-        is_inside_shard_map = bool(jax.sharding.get_abstract_mesh().manual_axes)
-        if is_inside_shard_map or jax.device_count() == 1:
+        if not jax.sharding.get_abstract_mesh().empty or jax.device_count() == 1:
             return None
         usual = jax.devices() if jax.default_device.value is None else ()
         chosen = _homes(batch) or frozenset(usual)
@@ -30,6 +29,17 @@ def check_devices(devices: Any, batch: Tree) -> frozenset[Any] | None:
     if len(devices) == 0 or not all(isinstance(device, jax.Device) for device in devices):
         raise ValueError(f"devices must be some of jax.devices(), but is {devices!r}.")
     return frozenset(devices)
+
+
+def home_of(devices: frozenset[Any] | None, batch: Tree) -> Any:
+    """One of the devices that will run it. None if that is up to a `jit` around the call."""
+    if devices:
+        return min(devices, key=lambda device: device.id)
+    if not checks.runs_at_once(batch):
+        return None
+    usual = jax.default_device.value
+    usual = usual if isinstance(usual, jax.Device) else jax.devices(usual)[0]
+    return next(iter(_homes(batch)), usual)
 
 
 def _homes(batch: Tree) -> frozenset[Any]:
@@ -54,3 +64,17 @@ def spread(run: Callable[..., Tree], devices: frozenset[Any]) -> Callable[..., T
         run, mesh=whole.mesh, in_specs=(split, P(), P()), out_specs=split, check_vma=False
     )
     return lambda *args: lax.with_sharding_constraint(sharded(*args), whole)
+
+
+def split_of(batch: Tree) -> NamedSharding | None:
+    """How its members are split over explicit axes, if they are."""
+    layouts = (jax.typeof(x).sharding for x in jax.tree.leaves(batch) if isinstance(x, Array))
+    return next((NamedSharding(x.mesh, P(x.spec[0])) for x in layouts if x.spec[0]), None)
+
+
+def on_own_parts(run: Callable[[Tree], Tree], split: NamedSharding) -> Callable[[Tree], Tree]:
+    def sharded(batch: Tree) -> Tree:
+        each = jax.shard_map(run, mesh=split.mesh, out_specs=split.spec, check_vma=False)
+        return each(jax.reshard(batch, split))
+
+    return sharded

@@ -14,17 +14,12 @@ from jax import Array, lax
 from .. import _interrupt
 from .. import _progress as bars
 from .. import _trees as trees
-from .._autodiff.jaxprs import equations_in
 from .._inputs import checks
 from .._inputs.cache import Program, specialise
 from .._layout import as_arrays, describe
 from .._trees import Tree
-from .devices import check_devices, moved_to, spread
-
-# A CPU wants a chunk that stays in its cache, and a GPU one that keeps all its cores busy.
-_CPU_CHUNK, _GPU_CHUNK = 256, 2**16
-_CPU_BYTES, _GPU_BYTES = 2**28, 2**32
-_COPIES = 16  # About how many values as large as the largest are alive at once.
+from .chunks import CPU_ROOM, Room, gpu_room, peak_bytes, room_on
+from .devices import check_devices, home_of, moved_to, on_own_parts, split_of, spread
 
 
 def sweep(
@@ -46,7 +41,8 @@ def sweep(
         batch: A pytree whose leaves have the members on their first axis.
         chunk: The most members that one device works on at a time. By default, what suits it.
         devices: A list of devices, or how many to use. By default, those that the batch is
-            committed to, or else that of `jax.default_device`, or else all.
+            committed to, or else that of `jax.default_device`, or else all. A batch that is split
+            over explicit axes stays as it is split.
         progress: Show a progress bar.
 
     >>> def final(gain):
@@ -63,8 +59,14 @@ def sweep(
             "Let fn close over what all members share."
         )
     chunk = None if chunk is None else checks.integer(chunk, "chunk", 1)
+    if devices is None and (split := split_of(batch)):
+        return on_own_parts(functools.partial(sweep, fn, chunk=chunk, progress=progress), split)(
+            batch
+        )
     chosen = check_devices(devices, batch)
-    program = specialise(_sweep, fn, moved_to(chosen, batch), chunk, chosen, bool(progress))
+    home = home_of(chosen, batch)
+    rooms = (room_on(home),) * 2 if home else (CPU_ROOM, gpu_room(jax.devices()[0]))
+    program = specialise(_sweep, fn, moved_to(chosen, batch), chunk, rooms, chosen, bool(progress))
     # Hosts must all make the same calls, so they cannot each go by their own clock.
     if not trees.is_traced(batch) and checks.runs_at_once(()) and jax.process_count() == 1:
         return _in_instalments(program)
@@ -99,11 +101,12 @@ def _sweep(
     fn: Callable[[Tree], Tree],
     batch: Tree,
     chunk: int | None,
+    rooms: tuple[Room, Room],
     devices: frozenset[Any] | None,
     progress: bool,
     between: Array | None,
 ) -> _Swept:
-    """In each round, every device takes a chunk. If given, only those `between` two are run."""
+    """`rooms` are for a CPU and for any other platform: which it is may be known only later."""
     size = jax.tree.leaves(batch)[0].shape[0]
     if jax.export.is_symbolic_dim(size):
         return _Swept(jax.vmap(fn)(batch))
@@ -111,12 +114,33 @@ def _sweep(
     once = jax.jit(lambda member: fn(member))  # Traced for its size, and not again.
     if size == 0:
         return _Swept(trees.zeros(jax.eval_shape(once, member), 0), rounds=jnp.asarray(0))
-    chunk = chunk or _suitable_chunk(jax.make_jaxpr(once)(member), devices)
-    shards = len(devices) if devices else 1
-    rounds = -(-size // (shards * chunk))
+    need, shards = peak_bytes(jax.make_jaxpr(once)(member)), len(devices) if devices else 1
+    on_cpu, elsewhere = (-(-size // (shards * (chunk or room.chunk(need)))) for room in rooms)
+    run = jax.vmap(once)
+    # Reverse mode computes each chunk again, so as to keep the intermediate values of only one.
+    run = jax.checkpoint(run, prevent_cse=False) if max(on_cpu, elsewhere) > 1 else run
+
+    def in_rounds(rounds: int) -> Callable[[], _Swept]:
+        return functools.partial(_in_rounds, run, batch, rounds, devices, progress, between)
+
+    if on_cpu == elsewhere:
+        return in_rounds(on_cpu)()
+    return lax.platform_dependent(cpu=in_rounds(on_cpu), default=in_rounds(elsewhere))
+
+
+def _in_rounds(
+    fn: Callable[[Tree], Tree],
+    batch: Tree,
+    rounds: int,
+    devices: frozenset[Any] | None,
+    progress: bool,
+    between: Array | None,
+) -> _Swept:
+    """In each round, every device takes a chunk. If given, only those `between` two are run."""
+    size, shards = len(jax.tree.leaves(batch)[0]), len(devices) if devices else 1
     width, numbers = -(-size // (shards * rounds)), jnp.arange(rounds)
     is_due = None if between is None else (between[0] <= numbers) & (numbers < between[1])
-    run = functools.partial(_map_chunks, jax.vmap(once))
+    run = functools.partial(_map_chunks, fn)
     shown = bars.open_bar("sweep", is_due is None or is_due[0])[None] if progress else None
     chunks = trees.in_chunks(batch, shards * rounds, width)
     results, shown = (run if devices is None else spread(run, devices))(chunks, shown, is_due)
@@ -129,25 +153,10 @@ def _sweep(
     return _Swept(results, is_done, jnp.asarray(rounds), _interrupt.ballast(between[0]))
 
 
-def _suitable_chunk(jaxpr: Any, devices: frozenset[Any] | None) -> int:
-    is_cpu = next(iter(devices or jax.devices())).platform == "cpu"
-    most, memory = (_CPU_CHUNK, _CPU_BYTES) if is_cpu else (_GPU_CHUNK, _GPU_BYTES)
-    return int(np.clip(memory // (_COPIES * _largest_value(jaxpr) + 1), 1, most))
-
-
-def _largest_value(traced: Any) -> int:
-    """In bytes, looking into loops and calls."""
-    types = (v.aval for equation in equations_in(traced) for v in equation.outvars)
-    arrays = (x for x in types if isinstance(x, jax.core.ShapedArray))
-    return max((x.size * x.dtype.itemsize for x in arrays), default=0)
-
-
 def _map_chunks(
     fn: Callable[[Tree], Tree], chunks: Tree, shown: Array | None, is_due: Array | None
 ) -> tuple[Tree, Tree]:
     count = len(jax.tree.leaves(chunks)[0])
-    # Reverse mode computes each chunk again, so as to keep the intermediate values of only one.
-    fn = jax.checkpoint(fn, prevent_cse=False) if count > 1 else fn
 
     def visit(shown: Array | None, done: Array, chunk: Tree) -> tuple[Array | None, Tree]:
         return None if shown is None else bars.advance_bar(shown[0], done)[None], fn(chunk)

@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import _interrupt
 from .._trees import Tree
+from .sharding import without_sharding
 
 Result = TypeVar("Result")
 
@@ -79,6 +80,9 @@ def _cached_jit(fn: Callable[..., Result], structure: Any, holders: Any) -> Call
 
 def _jit(fn: Callable[..., Result], structure: Any, holders: Any) -> Callable[..., Result]:
     def on_arrays(arrays: list[jax.Array], *rest: Tree) -> Result:
+        return without_sharding(with_the_rest, arrays, *rest)
+
+    def with_the_rest(arrays: list[jax.Array], *rest: Tree) -> Result:
         remaining = iter(arrays)
         args = structure.unflatten(next(remaining) if h is None else h.get() for h in holders)
         return fn(*args, *rest)

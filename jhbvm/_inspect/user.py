@@ -17,11 +17,18 @@ from .closure import Closure
 
 
 def trace_users(fn: Callable[..., Tree], *examples: Tree) -> Closure:
-    closure = Closure.of(fn, *examples)
+    # In float32, a GPU would round products so coarsely that no iteration converges.
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        closure = Closure.of(fn, *examples)
     if any(isinstance(jax.typeof(x), jax.ref.AbstractRef) for x in closure.captured):
         raise TypeError(
             "f, update and jump cannot use a jax.Ref that was made outside them: they are called "
             "at trial points, any number of times. Pass its value in args, or keep it in z."
+        )
+    if any(any(jax.typeof(x).sharding.spec) for x in closure.captured):
+        raise TypeError(
+            "f, update and jump cannot close over an array that is split over explicit axes. "
+            "Pass it in args."
         )
     # Neither of these can be linearised and then transposed, as a step's derivative is.
     if not (uses(closure.jaxpr, "custom_vjp_call") or uses(closure.jaxpr, "new_ref")):
