@@ -11,7 +11,8 @@ from ._autodiff.nan import nan_where
 from ._driver.resolution import reads_time
 from ._inputs import checks
 from ._inputs.cache import compile_once
-from ._inputs.method import HBVM, check_method, suited_to
+from ._inputs.iteration import suited_to
+from ._inputs.method import HBVM, check_method
 from ._inputs.problem import flat_field
 from ._inputs.snapshot import snapshot
 from ._inputs.state import check_state

@@ -44,7 +44,7 @@ def solve(
         args: Any pytree, passed on to f. It may hold things that are not arrays.
         t0: The initial time. It is ignored when continuing.
         memory: What z is: `Floor`, `Samples`, `Delay`, or None for a plain ODE.
-        method: An `HBVM`. By default HBVM(8, 8), or HBVM(4, 4) in float32.
+        method: An `HBVM`. By default HBVM(s, s), with s from 4 to 8 to suit rtol and the dtype.
         mesh: `Adaptive` or `Uniform`.
         save: "samples", "steps", "end", or times in any order, which get the method's full order.
             If the number of rows is not known in advance, a traced call pads them with NaN.

@@ -1,4 +1,4 @@
-"""How a step is taken: the method, and the iteration that suits the size and structure of f."""
+"""The method, as users name it, and the one that they get by default."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,22 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _accelerate as accelerate
-from .._inspect.closure import Closure
-from .._inspect.dependence import band_width
 from .._layout import Layout
 from .._method.coefficients import Scheme, coefficients
 from .._method.method import Method
-from .._method.preconditioners import Blended, BlendedByUser, BlendedOnBand, Newton, Preconditioner
+from .._trees import is_traced
 from . import checks
+from .iteration import preconditioner_for
 
-# "auto" inverts the whole sm×sm matrix up to this size. It then costs about one step's iterations.
-_MAX_NEWTON_SIZE = 40
-# The blended iteration contracts too slowly past this s, so Newton is worth far more.
-_MAX_BLENDED_S, _MAX_NEWTON_SIZE_AT_HIGH_S = 12, 512
-# Past this many components "auto" has no dense path, whose memory would be reserved even if unused.
-_MAX_AUTO_DENSE = 1500
-# A band is reserved too. It beats a dense matrix only if it is a small part of one.
-_MAX_WIDTH, _LEAST_SIZE_PER_WIDTH = 32, 32
+# The s of the default method, for an rtol above each of these. A higher order would take steps so
+# long that they need a Jacobian.
+_LOWER_ORDERS = ((3e-5, 4), (3e-8, 6))
 
 
 class Tableau(NamedTuple):
@@ -91,42 +85,18 @@ class HBVM:
         return Tableau(rule.butcher.copy(), rule.projection[0].copy(), rule.nodes.copy())
 
 
-def check_method(method: HBVM | None, layout: Layout) -> tuple[Method, Any]:
+def check_method(method: HBVM | None, layout: Layout, rtol: Any = None) -> tuple[Method, Any]:
     """The method for a state of this size, and the user's `linear_solve`."""
     checks.instance(method, "method", HBVM, type(None))
     if method is None:
-        method = HBVM(4, 4) if layout.dtype == np.float32 else HBVM(8, 8)
+        method = _default_method(layout, rtol)
     scheme = Scheme(method.k, method.s, method.quadrature)
-    chosen = _preconditioner(method, layout.size)
+    chosen = preconditioner_for(method.iteration, method.s, layout.size, method.linear_solve)
     return Method(scheme, method.iteration, chosen, accelerate.tuning()), method.linear_solve
 
 
-def suited_to(method: Method, f: Closure, size: int) -> Method:
-    """The same method, but with a band for its matrix if f has a narrow one."""
-    chosen, dense = method.preconditioner, None
-    lacks_matrix = method.iteration == "auto" and chosen == Preconditioner()
-    # A band's loops over the rows beat a dense product only where they are fused.
-    may_fuse = chosen == Blended() and isinstance(method.tuning, accelerate.Accelerated)
-    if lacks_matrix or may_fuse:
-        width = band_width(f, size)
-        if width <= min(_MAX_WIDTH, size // _LEAST_SIZE_PER_WIDTH):
-            method = method._replace(preconditioner=BlendedOnBand(width, method.tuning.native))
-            dense = chosen if may_fuse else None
-    return accelerate.tuned_to(method, f, size, dense)
-
-
-def _preconditioner(method: HBVM, size: int) -> Preconditioner:
-    if method.linear_solve is not None:
-        return BlendedByUser()
-    if method.iteration == "auto":
-        limit = _MAX_NEWTON_SIZE if method.s <= _MAX_BLENDED_S else _MAX_NEWTON_SIZE_AT_HIGH_S
-        if method.s * size <= limit:
-            return Newton()
-        return Blended() if size <= _MAX_AUTO_DENSE else Preconditioner()
-    if method.iteration == "fixed_point":
-        return Preconditioner()
-    is_newton = method.iteration == "newton"
-    purpose = f'iteration="{method.iteration}"'
-    remedy = 'Pass linear_solve, or use iteration="auto".'
-    checks.dense_size(method.s * size if is_newton else size, purpose, remedy)
-    return Newton() if is_newton else Blended()
+def _default_method(layout: Layout, rtol: Any) -> HBVM:
+    highest = 4 if layout.dtype == np.float32 else 8
+    rtol = None if rtol is None or is_traced(rtol) else float(rtol)
+    s = min([highest, *(s for least, s in _LOWER_ORDERS if rtol is not None and rtol > least)])
+    return HBVM(s, s)

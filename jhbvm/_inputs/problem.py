@@ -21,9 +21,10 @@ from .._method.method import Method
 from .._status import Status, first_failure, work
 from .._trees import Tree, is_traced, shapes_of
 from . import checks
+from .iteration import suited_to
 from .memory import Delay, at_of
 from .mesh import Uniform, check_mesh, flat_tolerances
-from .method import check_method, suited_to
+from .method import check_method
 from .snapshot import snapshot
 from .state import State
 from .times import Schedule
@@ -37,8 +38,11 @@ def check_problem(
 ) -> tuple[Problem, Solver]:
     """Both as pytrees that hold the user's functions."""
     checks.function(f, "f", "t, y, z, args")
-    method, linear_solve = check_method(method, layout)
-    checked_mesh, valid = check_mesh(mesh, layout, times.periods, isinstance(memory, Delay))
+    is_delay = isinstance(memory, Delay)
+    checked_mesh, valid = check_mesh(mesh, layout, times.periods, is_delay)
+    # A delay's state holds s coefficients, and must still fit if it goes on at another tolerance.
+    rtol = None if is_delay or isinstance(mesh, Uniform) else mesh.rtol
+    method, linear_solve = check_method(method, layout, rtol)
     at = at_of(memory)
     advanced = is_traced(at) or bool(at.any())
     if advanced:
