@@ -16,11 +16,13 @@ from .._method.method import Method, Tuning
 from .._method.preconditioners import BlendedByUser, Preconditioner
 from .._status import succeeded
 from .._trees import Tree
+from .fusion import can_fuse
 from .tunings import Accelerated
 
 _NEWEST_TESTED_JAX = (0, 12)
 # A larger system fills a CPU's vector instructions on its own.
 _MOST_BATCHED_SIZE, _MOST_BATCHED_K = 8, 12
+_LANES = 4  # Of a vector of doubles.
 
 
 def tuning() -> Tuning:
@@ -35,7 +37,15 @@ def tuned_to(method: Method, f: Closure, size: int, unless_fused: Preconditioner
     is_small = size <= _MOST_BATCHED_SIZE and method.scheme.k <= _MOST_BATCHED_K
     suits_batches = is_small and _seldom_needs_newton(method)
     half = independent_half(f, size)
+    if is_small and can_fuse(f.jaxpr) and _nearly_fills_lanes(method.scheme.k):
+        method = method._replace(scheme=method.scheme._replace(lanes=_LANES))
     return method._replace(tuning=Accelerated(size, half, suits_batches, unless_fused))
+
+
+def _nearly_fills_lanes(k: int) -> bool:
+    """A small system is vectorised over its nodes, and a part of a vector costs more than a whole
+    one: three times as much, where XLA masks it. So it is worth a third more nodes to fill it."""
+    return k >= _LANES and -k % _LANES <= k // 3
 
 
 def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, dict[str, Tree]]:

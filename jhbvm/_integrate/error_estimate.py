@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from .._method.coefficients import Scheme, coefficients, norms, stacked
 from .._method.equation import Step, equation_of
+from .._method.iteration import STALL, Root
 from .._method.linalg import eps_of, tiny_of
 from .._method.method import Method
 from .._method.newton import Accuracy, Reuse, newton
@@ -30,11 +31,11 @@ _ROUNDING = 4
 
 
 def reference_for(scheme: Scheme) -> Scheme:
-    k, s, nodes, _ = scheme
-    if nodes == "radau":  # Lobatto IIIC, which is L-stable too.
-        return Scheme(k + 1, s + 1, "lobatto", damped=True)
+    finer = scheme._replace(s=scheme.s + 1, nodes="lobatto")
+    if scheme.nodes == "radau":  # Lobatto IIIC, which is L-stable too.
+        return finer._replace(k=scheme.k + 1, damped=True)
     # If both rules had an even number of nodes, they would agree on a jump near the middle.
-    return Scheme(k + 3, s + 1, "lobatto")
+    return finer._replace(k=scheme.k + 3)
 
 
 def order_of(scheme: Scheme) -> int:
@@ -78,7 +79,8 @@ def solve_with_reference(
     schemes = method.scheme, reference_for(method.scheme)
     own, finer = (equation_of(coefficients(scheme), step) for scheme in schemes)
     first = by_fixed_point(method, own, guess, asked[0].negligible, wanted & ~reuse.stiff[0])
-    first, guess = first._replace(gamma=_padded(first.gamma)), _padded(guess)
+    converged = first.converged | _is_at_round_off_in_norm(first, asked[0])
+    first, guess = first._replace(gamma=_padded(first.gamma), converged=converged), _padded(guess)
     may_contract = first.converged & ~reuse.stiff[1]
     second = by_fixed_point(method, finer, first.gamma, asked[1].negligible, may_contract)
     needs_newton = wanted & ~second.converged
@@ -104,6 +106,13 @@ def solve_with_reference(
         work=first.work + second.work,
     )
     return outcome(method, step, both, needs_newton), second.gamma, reuse
+
+
+def _is_at_round_off_in_norm(root: Root, accuracy: Accuracy) -> Array:
+    """A small component stalls at the rounding of the large ones that feed it. If that is well
+    within the tolerance, no Jacobian is needed to confirm it."""
+    round_off = STALL * eps_of(root.gamma) * jnp.max(accuracy.background)
+    return jnp.all(root.correction <= jnp.minimum(round_off, accuracy.tolerable))
 
 
 def _padded(gamma: Array) -> Array:

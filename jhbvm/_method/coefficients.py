@@ -34,6 +34,7 @@ class Scheme(NamedTuple):
     s: int
     nodes: str  # "gauss", "radau" or "lobatto"
     damped: bool = False  # Makes Lobatto nodes L-stable. Radau nodes already are.
+    lanes: int = 1  # Copies of the last node, with no weight, make up a multiple of this many.
 
 
 def legendre(c: Any, count: int) -> list[Any]:
@@ -73,7 +74,9 @@ def coefficients(scheme: Scheme) -> Coefficients:
         # Rounded apart, cᵢ and 1 − cᵢ would break the symmetry in time, and the energy would drift.
         rounded_integrals[:, 0] = _mirrored(rounded_integrals[:, 0], total=1.0)
         butcher = _mirrored(butcher, total=projection[0])
-    return _completed(nodes.astype(float), rounded_integrals, projection, butcher)
+    rows = np.minimum(np.arange(k + -k % scheme.lanes), k - 1)
+    projection, butcher = (np.pad(x, ((0, 0), (0, len(rows) - k))) for x in (projection, butcher))
+    return _completed(nodes.astype(float)[rows], rounded_integrals[rows], projection, butcher[rows])
 
 
 @functools.cache
