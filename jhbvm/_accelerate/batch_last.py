@@ -5,11 +5,13 @@ in a step is tiny. Reversed, the members lie side by side, and each instruction 
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
@@ -17,7 +19,7 @@ from .._autodiff.jaxprs import body_of, callee, inputs_of
 from .._inspect.closure import bind
 from .._inspect.dependence import ELEMENTWISE
 from .._trees import read_row
-from .fusion import MAX_REDUCED
+from .fusion import MAX_REDUCED, stored
 
 REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
@@ -25,7 +27,7 @@ REDUCTIONS = {
     "reduce_or": lax.bitwise_or,
     "reduce_sum": lax.add,
 }
-_MOST_TERMS = 32
+_MOST_TERMS = 128
 _FROM_THE_START: dict[str, Any] = {"allow_negative_indices": False}
 
 Rule = Callable[[Any, list[Array]], Sequence[Array]]  # (an equation, its inputs) -> its outputs
@@ -44,11 +46,12 @@ def _evaluate(traced: Any, *args: Array) -> list[Array]:
         dtype = v.aval.dtype
         return jnp.asarray(v.val, dtype).T if isinstance(v, Literal) else values[v]
 
+    factors = {e.outvars[0]: e.invars for e in jaxpr.eqns if e.primitive.name == "mul"}
     for equation in jaxpr.eqns:
-        xs, rule = (
-            [*map(read, equation.invars)],
-            _RULES.get(equation.primitive.name, _in_usual_order),
-        )
+        name, inputs = equation.primitive.name, equation.invars
+        if name == "reduce_sum" and not isinstance(inputs[0], Literal):
+            inputs = factors.get(inputs[0], inputs)
+        xs, rule = [*map(read, inputs)], _RULES.get(name, _in_usual_order)
         call = callee(equation, xs)
         outputs = _evaluate(call[0], *call[1]) if call else rule(equation, xs)
         values.update(zip(equation.outvars, outputs, strict=True))
@@ -99,13 +102,23 @@ def _trace(traced: Any) -> Any:
     return jax.make_jaxpr(functools.partial(_evaluate, traced))(*shapes)
 
 
-def _reduction(equation: Any, xs: list[Array]) -> Sequence[Array]:
-    x, axes = xs[0], _mirrored(equation.params["axes"], xs[0].ndim)
-    if x.size <= MAX_REDUCED or any(x.shape[axis] > _MOST_TERMS for axis in axes):
-        return bind(equation, xs, axes=axes)
-    for axis in sorted(axes, reverse=True):  # Too large to fuse, so it is written out.
-        x = functools.reduce(REDUCTIONS[equation.primitive.name], jnp.unstack(x, axis=axis))
-    return [x]
+def _reduction(equation: Any, factors: list[Array]) -> Sequence[Array]:
+    """Of the product of the `factors`. One that is too large to fuse is written out."""
+    whole = equation.invars[0].aval
+    shape, axes = whole.shape[::-1], _mirrored(equation.params["axes"], whole.ndim)
+    lengths = [shape[axis] for axis in axes]
+
+    def term(factors: Sequence[Array], index: tuple[int, ...]) -> Array:
+        at = tuple(dict(zip(axes, index, strict=True)).get(i, slice(None)) for i in range(len(shape)))
+        return functools.reduce(lax.mul, (jnp.broadcast_to(x, shape)[at] for x in factors))
+
+    def written_out(*factors: Array) -> Array:
+        terms = (term(factors, index) for index in np.ndindex(*lengths))
+        return functools.reduce(REDUCTIONS[equation.primitive.name], terms)
+
+    if whole.size <= MAX_REDUCED or math.prod(lengths) > _MOST_TERMS:
+        return bind(equation, [functools.reduce(lax.mul, factors)], axes=axes)
+    return [stored(written_out, *factors)]
 
 
 def _gather(equation: Any, xs: list[Array]) -> Sequence[Array]:

@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from .._inspect.closure import Closure, Rewrites, bind, read, run
+from .._autodiff.jaxprs import uses
+from .._inspect.closure import Closure, bind, read, run
 from .._inspect.dependence import ELEMENTWISE
 from .._inspect.windows import AS_PADS
 from .fusion import MAX_REDUCED
@@ -32,8 +34,23 @@ def _tiny_product(equation: Any, left: Array, right: Array) -> Array | None:
     return jnp.sum(products, tuple(range(count)), result.dtype)
 
 
-# Common operations that cannot be fused, in terms of those that can.
-FOR_FUSION: Rewrites = {**AS_PADS, "dot_general": _tiny_product}
+def for_fusion(fn: Closure) -> Closure:
+    """Common operations that cannot be fused, in terms of those that can. If one product is too
+    large for that, the library may as well do them all."""
+    rewritten = fn.rewritten({**AS_PADS, "dot_general": _tiny_product})
+    return fn.rewritten(AS_PADS) if uses(rewritten.jaxpr, "dot_general") else rewritten
+
+
+def is_costly(fn: Callable[[Array], Array], example: Array) -> bool:
+    """Whether it has a large product, as a neural network does."""
+    return uses(Closure.of(fn, example).jaxpr, "dot_general")
+
+
+def as_matrices(fn: Callable[[Array], Array], example: Array) -> Callable[[Array], Array]:
+    """For a linear `fn` that maps each row on its own: the same, by a matrix for each row."""
+    seeds = jnp.eye(example.shape[1], dtype=example.dtype)
+    columns = jax.vmap(lambda seed: fn(jnp.broadcast_to(seed, example.shape)))(seeds)
+    return lambda rows: jnp.sum(columns * rows.T[:, :, None], axis=0)
 
 
 def hoisted(fn: Callable[[Array], Array], example: Array) -> Callable[[Array], Array]:

@@ -20,11 +20,13 @@ from .fixed_point import by_halves
 from .fusion import stored
 from .native import Variant, native
 
-# A product that is written out is slow to compile. With this many nodes, as in the default method
-# and its reference, it runs faster only where members lie side by side.
-_BEST_AS_SUMS = (8, 9, 11) if jax.__version_info__ >= (0, 12) else ()
+# A product that is written out is slow to compile. With this many nodes, as in the default method,
+# it runs faster only where members lie side by side.
+_BEST_AS_SUMS = (8,) if jax.__version_info__ >= (0, 12) else ()
 # A batch keeps a band, whose memory is small, if its dense matrices would have more entries.
 _MOST_DENSE_ENTRIES = 2**27
+# A Jacobian costs an iteration for each column, and a linear equation takes about eight.
+_MOST_SEEDS = 4
 # A GPU waits for the host at each test of convergence. So it makes this many updates before the
 # first, and then a block between two tests, which XLA fuses into one kernel.
 _UNTESTED_UPDATES, _BLOCK = 8, 4
@@ -40,14 +42,18 @@ class Accelerated(Tuning):
     unless_fused: Preconditioner | None = None  # What beats a band whose loops are not fused.
 
     def trace(self, fn: Callable[..., Tree], *examples: Tree) -> Closure:
-        return super().trace(fn, *examples).rewritten(rewriting.FOR_FUSION)
+        return rewriting.for_fusion(super().trace(fn, *examples))
 
     def native(self, fn: Callable[..., Tree], is_good: Callable | None = None) -> Callable:
         return native(fn, _retuned, is_good if self.suits_batches else None)
 
     def prepare(self, equation: Equation) -> Equation:
         stages = equation.y.repeat(len(equation.rule.nodes), axis=0)
-        return equation._replace(f=rewriting.hoisted(equation.f, stages))
+        f = rewriting.hoisted(equation.f, stages)
+        is_linear = equation.forcing is not None
+        if is_linear and equation.y.size <= _MOST_SEEDS and rewriting.is_costly(f, stages):
+            f = rewriting.as_matrices(f, stages)
+        return equation._replace(f=f)
 
     def fixed_point(self, equation: Equation, guess: Array) -> Iteration:
         times = product if len(equation.rule.nodes) in _BEST_AS_SUMS else unrolled_product
@@ -98,7 +104,8 @@ def _retuned(args: Tree, variant: Variant) -> Tree:
     def retune(method: Method) -> Method:
         old = method.tuning
         assert isinstance(old, Accelerated)
-        method = method._replace(tuning=_Inside(first_half=old.first_half, variant=variant))
+        tuning = _Inside(first_half=old.first_half, variant=variant)
+        method = method._replace(tuning=tuning, scheme=method.scheme._replace(lanes=1))
         if variant.provisional:
             return method._replace(has_newton=False, provisional=True, patient=False)
         if old.unless_fused and variant.members * old.size**2 <= _MOST_DENSE_ENTRIES:
