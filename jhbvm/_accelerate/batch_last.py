@@ -109,7 +109,9 @@ def _reduction(equation: Any, factors: list[Array]) -> Sequence[Array]:
     lengths = [shape[axis] for axis in axes]
 
     def term(factors: Sequence[Array], index: tuple[int, ...]) -> Array:
-        at = tuple(dict(zip(axes, index, strict=True)).get(i, slice(None)) for i in range(len(shape)))
+        at = tuple(
+            dict(zip(axes, index, strict=True)).get(i, slice(None)) for i in range(len(shape))
+        )
         return functools.reduce(lax.mul, (jnp.broadcast_to(x, shape)[at] for x in factors))
 
     def written_out(*factors: Array) -> Array:

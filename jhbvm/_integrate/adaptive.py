@@ -122,6 +122,10 @@ class AdaptiveMesh(Record):
             (is_full, Status.RECORD_FULL),
         )
 
+    def blank_record(self, s: int, y: Array) -> Array:
+        """With a spare entry, since a rejected attempt is written too."""
+        return jnp.zeros(self.capacity + 1, jnp.uint16)
+
     def point_after(self, period: Period, fraction: Array, i: Array, codes: Array) -> Array:
         """The end of the i-th step of a march that has been recorded."""
         return record.end_of_step(read_row(codes, i), fraction, period.end)
@@ -135,7 +139,7 @@ class AdaptiveMesh(Record):
     def is_recorded(self) -> bool:
         return self.probed is not None
 
-    def for_derivatives(self, moving: Field) -> "AdaptiveMesh":
+    def for_derivatives(self, moving: Field, s: int, checkpoint: bool) -> "AdaptiveMesh":
         """It then keeps a record, and controls the error of a tangent too."""
         before = self.probed or [False] * len(moving.f.captured)
         pairs = zip(before, moving.f.captured, strict=True)

@@ -22,11 +22,11 @@ from .._method.equation import increment
 from .._method.method import Method
 from .._method.polynomial import Piece
 from .._status import succeeded
-from .._trees import Tree
+from .._trees import Tree, read_row
 from .adaptive import AdaptiveMesh
 from .buffers import Buffer
 from .period import March, Period, Point, WarmStart, solve_next
-from .uniform import UniformMesh
+from .uniform import Roots, UniformMesh
 
 Mesh = UniformMesh | AdaptiveMesh
 # What `jax.checkpoint` must keep, so as never to decide on a mesh a second time: all of
@@ -46,7 +46,7 @@ def march(method: Method, mesh: Mesh, period: Period, start: March, checkpoint: 
 
     def jvp(args: Tree, moving: Tree) -> tuple[March, March]:
         (mesh, period, start), (_, dperiod, dstart) = args, moving
-        end = cross(mesh.for_derivatives(dperiod.field), period, start)
+        end = cross(mesh.for_derivatives(dperiod.field, method.scheme.s, checkpoint), period, start)
         cursors = {name: start.buffers[name].cursor for name in _rows(start)}
         # Uniform steps need no record, so for them a second forward pass is as good as a replay.
         is_replayed = checkpoint and end.record is not None
@@ -55,17 +55,18 @@ def march(method: Method, mesh: Mesh, period: Period, start: March, checkpoint: 
         inputs = (end.steps, start.point, route, _rows(start))
         if is_replayed:
             end = _with(end, *loop.run(replay, *inputs))
+        end = end if mesh.is_recorded else end._replace(record=None)
         changes = (None, dstart.point, _Route(dperiod), _rows(dstart))
         tangents = _with(jax.tree.map(lambda _: None, end), *loop.tangents(replay, inputs, changes))
-        return end if mesh.is_recorded else end._replace(record=None), tangents
+        return end, tangents
 
     return cross(mesh, period, start)
 
 
 def _cross(method: Method, mesh: Mesh, period: Period, start: March) -> March:
     """An idle period does not even set up its Jacobian's factors, which may be large."""
-    if mesh.is_recorded:  # With a spare entry, since a rejected attempt is written too.
-        start = start._replace(record=jnp.zeros(mesh.capacity + 1, jnp.uint16))
+    if mesh.is_recorded:
+        start = start._replace(record=mesh.blank_record(method.scheme.s, start.point.y))
     return only_if(any_member(start.running), functools.partial(mesh.cross, method, period), start)
 
 
@@ -84,7 +85,7 @@ class _Route(NamedTuple):
     period: Period
     method: Tree = None
     mesh: Tree = None
-    record: Array | None = None
+    record: Tree = None
     cursors: Tree = None  # Of the buffers, at the start.
 
 
@@ -101,12 +102,16 @@ def _replay(native: Callable, most_steps: int, buffers: dict[str, Buffer]) -> Lo
         # A member of a batch that has finished takes steps of no length.
         upper = jnp.where(wanted, mesh.point_after(period, lower, i, record), lower)
         step = period.step(point.y, lower, upper)
-        solved, warm = solve_next(method, step, mesh.accuracy(step, point), warm, wanted)
-        gamma = jnp.where(wanted & ~succeeded(solved.status), jnp.nan, solved.gamma)
+        if isinstance(record, Roots):
+            gamma, stiff = read_row(record, i)
+        else:
+            solved, warm = solve_next(method, step, mesh.accuracy(step, point), warm, wanted)
+            gamma = jnp.where(wanted & ~succeeded(solved.status), jnp.nan, solved.gamma)
+            stiff = warm.reuse.stiff[0]
         rules = period.save_rules
         saved = {k: rules[k](cursors[k], spares[k], period, upper, step.h) for k in cursors}
         cursors, slots = ({k: pair[part] for k, pair in saved.items()} for part in (0, 1))
-        return (upper, warm, cursors), (lower, upper, gamma, warm.reuse.stiff[0]), slots
+        return (upper, warm, cursors), (lower, upper, gamma, stiff), slots
 
     def apply(solved: Tree, point: Point, route: _Route) -> tuple[Point, dict[str, Piece]]:
         lower, upper, gamma, stiff = solved

@@ -75,7 +75,7 @@ class March(NamedTuple):
     fraction: Array  # Of the period, at which `point` lies.
     steps: Array  # Accepted since the march began.
     running: Array
-    record: Array | None = None  # Of the accepted steps, if they are to be replayed.
+    record: Tree = None  # Of the accepted steps, if they are to be replayed.
 
     @classmethod
     def at(cls, begin: Array, point: Point, control: Control, buffers: Tree, wanted: Array) -> Self:
