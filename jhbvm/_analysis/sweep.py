@@ -60,13 +60,13 @@ def sweep(
         )
     chunk = None if chunk is None else checks.integer(chunk, "chunk", 1)
     if devices is None and (split := split_of(batch)):
-        return on_own_parts(functools.partial(sweep, fn, chunk=chunk, progress=progress), split)(
-            batch
-        )
+        on_one = functools.partial(sweep, fn, chunk=chunk, progress=progress)
+        return on_own_parts(on_one, split)(batch)
     chosen = check_devices(devices, batch)
     home = home_of(chosen, batch)
     rooms = (room_on(home),) * 2 if home else (CPU_ROOM, gpu_room(jax.devices()[0]))
-    program = specialise(_sweep, fn, moved_to(chosen, batch), chunk, rooms, chosen, bool(progress))
+    options = chunk, rooms, chosen, bool(progress)
+    program = specialise(_sweep, fn, moved_to(chosen, batch), *options, unchecked=False)
     # Hosts must all make the same calls, so they cannot each go by their own clock.
     if not trees.is_traced(batch) and checks.runs_at_once(()) and jax.process_count() == 1:
         return _in_instalments(program)
@@ -116,7 +116,7 @@ def _sweep(
         return _Swept(trees.zeros(jax.eval_shape(once, member), 0), rounds=jnp.asarray(0))
     need, shards = peak_bytes(jax.make_jaxpr(once)(member)), len(devices) if devices else 1
     on_cpu, elsewhere = (-(-size // (shards * (chunk or room.chunk(need)))) for room in rooms)
-    run = jax.vmap(once)
+    run: Callable[[Tree], Tree] = jax.vmap(once)
     # Reverse mode computes each chunk again, so as to keep the intermediate values of only one.
     run = jax.checkpoint(run, prevent_cse=False) if max(on_cpu, elsewhere) > 1 else run
 

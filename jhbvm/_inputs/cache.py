@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import _interrupt
 from .._trees import Tree
-from .sharding import without_sharding
+from .sharding import gathered, on_each_device
 
 Result = TypeVar("Result")
 
@@ -57,30 +57,35 @@ class Program:
             _interrupt.aside(self.compiled.lower(self.arrays, *rest).compile)
 
 
-def specialise(fn: Callable[..., Any], *args: Tree) -> Program:
-    """`functools.partial`, compiled."""
+def specialise(fn: Callable[..., Any], *args: Tree, unchecked: bool = True) -> Program:
+    """`functools.partial`, compiled. By default it escapes the checks of a `shard_map`."""
     leaves, structure = jax.tree.flatten(args)
     holders = tuple(None if is_array(leaf) else _hold(leaf) for leaf in leaves)
     is_mutable = any(isinstance(holder, _Mutable) for holder in holders)
-    compiled = (_jit if is_mutable else _cached_jit)(fn, structure, holders)
+    compiled = (_jit if is_mutable else _cached_jit)(fn, structure, holders, unchecked)
     return Program(compiled, [leaf for leaf in leaves if is_array(leaf)], leaves)
 
 
-def _cached_jit(fn: Callable[..., Result], structure: Any, holders: Any) -> Callable[..., Result]:
+def _cached_jit(
+    fn: Callable[..., Result], structure: Any, holders: Any, unchecked: bool
+) -> Callable[..., Result]:
     key = (fn, structure, holders)
     if key not in _entries:
         owners = [holder.owner() for holder in holders if isinstance(holder, _Function)]
         watchers = [weakref.ref(owner, lambda _: _entries.pop(key, None)) for owner in owners]
-        _entries[key] = _jit(fn, structure, holders), watchers
+        _entries[key] = _jit(fn, structure, holders, unchecked), watchers
         if len(_entries) > _MAX_ENTRIES:
             _entries.popitem(last=False)
     _entries.move_to_end(key)
     return _entries[key][0]
 
 
-def _jit(fn: Callable[..., Result], structure: Any, holders: Any) -> Callable[..., Result]:
+def _jit(
+    fn: Callable[..., Result], structure: Any, holders: Any, unchecked: bool
+) -> Callable[..., Result]:
     def on_arrays(arrays: list[jax.Array], *rest: Tree) -> Result:
-        return without_sharding(with_the_rest, arrays, *rest)
+        run = functools.partial(on_each_device, with_the_rest) if unchecked else with_the_rest
+        return gathered(run, arrays, *rest)
 
     def with_the_rest(arrays: list[jax.Array], *rest: Tree) -> Result:
         remaining = iter(arrays)

@@ -10,11 +10,14 @@ from typing import Any
 
 import jax
 from jax import Array, P, lax
+from jax.sharding import AbstractMesh, AxisType, use_abstract_mesh
 
 from .._autodiff.jaxprs import equations_in
-from .._autodiff.rules import linear, with_jvp
+from .._autodiff.varying import retyped, typed, untyped, varies_over, without_axes
 from .._inspect.closure import Closure
 from .._trees import Tree
+
+_SPARE_AXIS = "jhbvm_spare"
 
 
 def mesh_of(tree: Tree) -> Any:
@@ -24,56 +27,45 @@ def mesh_of(tree: Tree) -> Any:
     return next((mesh for mesh in (context, *of_leaves) if not mesh.empty), context)
 
 
-def without_sharding(fn: Callable[..., Tree], *args: Tree) -> Tree:
+def gathered(fn: Callable[..., Tree], *args: Tree) -> Tree:
     """`fn(*args)`. Every device first gathers any array that is split over explicit axes."""
     mesh = mesh_of(args)
-    if mesh.manual_axes and _varies_over(lax.axis_index(mesh.manual_axes)):
-        fn = functools.partial(_on_each_device, fn)
     if not mesh.explicit_axes:
         return fn(*args)
-    with jax.sharding.use_abstract_mesh(mesh):
+    with use_abstract_mesh(mesh):
         return fn(*jax.reshard(args, P()))
 
 
-def _on_each_device(fn: Callable[..., Tree], *args: Tree) -> Tree:
-    closure = Closure.of(_unchecked(fn), *jax.tree.map(_untyped, args))
-    axes = set().union(*map(_varies_over, jax.tree.leaves((closure.captured, args))))
+def on_each_device(fn: Callable[..., Tree], *args: Tree) -> Tree:
+    """`fn(*args)`, without the checks of any `shard_map` around it."""
+    manual = mesh_of(args).manual_axes
+    if not (manual and varies_over(lax.axis_index(manual))):
+        return fn(*args)
+    closure = _traced_unchecked(fn, jax.tree.map(lambda x: without_axes(jax.typeof(x)), args))
+    axes = set().union(*map(varies_over, jax.tree.leaves((closure.captured, args))))
     if any("axis_name" in equation.params for equation in equations_in(closure.jaxpr)):
-        axes = set(mesh_of(args).manual_axes)  # It asks which device it is on, say.
-    typed = functools.partial(_typed, tuple(axes))
+        axes = set(manual)  # It asks which device it is on, say.
+    varying = functools.partial(typed, tuple(axes))
 
-    # The transpose of `typed` sums a shared value's cotangents over the devices. That must happen
+    # The transpose of `varying` sums a shared value's cotangents over the devices. That must happen
     # here and only here: the devices go round their loops a different number of times.
     def enter(x: Array) -> Array:
-        return _retyped(_untyped, typed, typed(x))
+        return retyped(untyped, varying, varying(x))
 
     closure, args = jax.tree.map(enter, (closure, args))
-    return jax.tree.map(functools.partial(_retyped, typed, _untyped), closure(*args))
+    return jax.tree.map(functools.partial(retyped, varying, untyped), closure(*args))
 
 
-def _unchecked(fn: Callable[..., Tree]) -> Callable[..., Tree]:
-    axes = set(jax.sharding.get_abstract_mesh().manual_axes)
-    return jax.shard_map(fn, in_specs=P(), out_specs=P(), axis_names=axes, check_vma=False)
+def _traced_unchecked(fn: Callable[..., Tree], types: Tree) -> Closure:
+    """Only a `shard_map` can turn the checks off. This one has a spare axis, and never runs."""
+    mesh, traced = jax.sharding.get_abstract_mesh(), []
+    sizes, names = (*mesh.axis_sizes, 1), (*mesh.axis_names, _SPARE_AXIS)
 
+    def trace() -> None:
+        with use_abstract_mesh(mesh):
+            traced.append(Closure.of(fn, *types))
 
-def _varies_over(x: Array) -> frozenset[Any]:
-    return jax.typeof(x).mat.varying
-
-
-def _typed(axes: tuple[Any, ...], x: Array) -> Array:
-    return lax.pcast(x, tuple(set(axes) - _varies_over(x)), to="varying")
-
-
-def _untyped(x: Array) -> Array:
-    """The same value, but JAX no longer knows that it differs between devices."""
-    return _unchecked(lambda x: lax.select(True, x, x))(x) if _varies_over(x) else x
-
-
-def _retyped(there: Callable[[Array], Array], back: Callable[[Array], Array], x: Array) -> Array:
-    """`there(x)`, whose cotangent only has its type changed `back`."""
-
-    def jvp(x: Array, change: Array) -> tuple[Array, Array]:
-        moved = linear(lambda _, x: there(x), lambda _, x: _retyped(back, there, x), None, change)
-        return _retyped(there, back, x), moved
-
-    return with_jvp(there, jvp, x)
+    with use_abstract_mesh(AbstractMesh(sizes, names, (*mesh.axis_types, AxisType.Auto))):
+        specs: Any = {"in_specs": (), "out_specs": P(), "axis_names": {_SPARE_AXIS}}
+        jax.make_jaxpr(jax.shard_map(trace, check_vma=False, **specs))()
+    return traced[0]

@@ -10,8 +10,9 @@ from jax.experimental import checkify
 from jax.flatten_util import ravel_pytree
 
 from .. import _trees as trees
-from .._autodiff.jaxprs import uses
+from .._autodiff.jaxprs import equations_in, uses
 from .._autodiff.rules import linear, with_jvp
+from .._autodiff.varying import untyped, varies_over
 from .._trees import Tree
 from .closure import Closure
 
@@ -25,15 +26,24 @@ def trace_users(fn: Callable[..., Tree], *examples: Tree) -> Closure:
             "f, update and jump cannot use a jax.Ref that was made outside them: they are called "
             "at trial points, any number of times. Pass its value in args, or keep it in z."
         )
-    if any(any(jax.typeof(x).sharding.spec) for x in closure.captured):
-        raise TypeError(
-            "f, update and jump cannot close over an array that is split over explicit axes. "
-            "Pass it in args."
-        )
+    closure = _without_sharding(closure)
     # Neither of these can be linearised and then transposed, as a step's derivative is.
     if not (uses(closure.jaxpr, "custom_vjp_call") or uses(closure.jaxpr, "new_ref")):
         return closure
     return Closure.of(lambda *args: _with_forward_mode((closure, args)), *examples)
+
+
+def _without_sharding(closure: Closure) -> Closure:
+    """It is too late to take the sharding out of a type that is already in a jaxpr."""
+    if any(map(varies_over, closure.captured)):
+        closure = closure._replace(captured=[*map(untyped, closure.captured)]).rewritten({})
+    inner = (v.aval for equation in equations_in(closure.jaxpr) for v in equation.invars)
+    is_split = any(any(jax.typeof(x).sharding.spec) for x in closure.captured)
+    if is_split or any(isinstance(x, jax.core.ShapedArray) and x.mat.varying for x in inner):
+        raise TypeError(
+            "f, update or jump closes over an array that is split over devices. Pass it in args."
+        )
+    return closure
 
 
 def with_checks_apart(closure: Closure) -> Closure:
