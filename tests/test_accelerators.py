@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from jax.extend.core import jaxprs_in_params
 
-from jhbvm import HBVM, Adaptive, Uniform, _accelerate, solve
+from jhbvm import HBVM, Adaptive, Uniform, _accelerate, solve, step
 from jhbvm._accelerate.fixed_point import by_halves
 from jhbvm._inspect.closure import body_of
 from jhbvm._method.coefficients import Scheme, coefficients
@@ -19,7 +19,7 @@ from jhbvm._method.linalg import product
 
 from .problems import ROOT, close, growth, mostly_exhaustive
 
-FUSED = "xla_cpu_small_call"
+FUSED, Y0 = "xla_cpu_small_call", np.array([1.0, 0.0])
 NUMERICS = ["_autodiff", "_inspect", "_method", "_integrate", "_memory", "_driver"]
 
 
@@ -81,11 +81,33 @@ def test_xla_keeps_the_fused_call(accelerated):
     assert re.search(rf"call\(.*jhbvm_fused.*{FUSED}", entry) and " while(" not in entry
 
 
-def test_a_batch_of_small_systems_has_its_members_on_the_last_axis(accelerated):
-    text = lowered(jax.vmap(final), np.ones(128))
+@pytest.mark.parametrize(
+    "member",
+    mostly_exhaustive(final, jax.grad(final), lambda a: final(a, Adaptive())),
+    ids=["uniform", "gradient", "adaptive"],
+)
+def test_a_batch_of_small_systems_has_its_members_on_the_last_axis(accelerated, member):
+    text = lowered(jax.vmap(member), np.ones(128))
     shapes = re.findall(r"stablehlo\.sine .*tensor<([\dx]+)xf64>", text)
     assert "5x64" in shapes and not [shape for shape in shapes if shape.startswith("64x")]
-    assert loops_outside_fused_calls(text) == 0
+    assert loops_outside_fused_calls(text) <= 2  # The scans of a gradient over the periods.
+
+
+@pytest.mark.parametrize(("k", "evaluated"), [(3, 3), (5, 5), (6, 8), (10, 12), (11, 12)])
+def test_nodes_are_added_where_that_fills_a_vector_cheaply(accelerated, k, evaluated):
+    text = str(jax.make_jaxpr(lambda y: step(pendulum, 0, y, y, 1, 0.1, method=HBVM(k, 3)))(Y0))
+    assert set(re.findall(r"f64\[(\d+)\] = sin", text)) == {str(evaluated)}
+
+
+def test_the_derivative_of_a_network_iterates_on_its_matrices(accelerated):
+    def products_in_iteration(forcing):
+        rule, wide = coefficients(Scheme(3, 3, "gauss")), np.ones((2, 80))
+        equation = Equation(rule, lambda v: jnp.dot(v, wide) @ wide.T, Y0[None], 0.1, forcing)
+        prepared = _accelerate.tuning().prepare(equation).f
+        close(prepared(np.eye(3, 2)), equation.f(np.eye(3, 2)))
+        return str(jax.make_jaxpr(prepared)(np.eye(3, 2))).count("dot_general")
+
+    assert (products_in_iteration(None), products_in_iteration(np.ones((3, 2)))) == (2, 0)
 
 
 @pytest.mark.parametrize("reason", ["environment", "newer_jax"])

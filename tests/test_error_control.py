@@ -1,13 +1,15 @@
 """`Adaptive` gives the accuracy asked for."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
-from jhbvm import HBVM, Adaptive, Samples, solve
+from jhbvm import HBVM, Adaptive, Delay, Samples, _solve, solve
 from paper_repro.problems import PROBLEM_1
 
-from .problems import close, logistic
+from .problems import close, logistic, minus_y
 
 TOLERANCES = 10.0 ** np.arange(-4, -13, -1)
 
@@ -42,6 +44,46 @@ def test_high_order_wastes_no_steps():
         for tol in (1e-4, 1e-12)
     )
     assert tight < 4 * loose
+
+
+@pytest.mark.parametrize(
+    ("rtol", "options", "s"),
+    [
+        (1e-3, {}, 4),
+        (1e-6, {}, 6),
+        (1e-9, {}, 8),
+        (1e-6, {"y0": np.float32(1)}, 4),
+        (1e-3, {"memory": Delay(1.0)}, 8),
+        ("traced", {}, 8),
+    ],
+)
+def test_the_default_order_suits_the_tolerance(monkeypatch, rtol, options, s):
+    def run(problem, solver, output, y0):
+        raise LookupError(solver.method.scheme)
+
+    def call(traced):
+        mesh = Adaptive(traced if rtol == "traced" else rtol)
+        solve(minus_y, t1=1.0, mesh=mesh, **{"y0": 1.0} | options)
+
+    monkeypatch.setattr(_solve, "run", run)
+    with pytest.raises(LookupError, match=f"k={s}, s={s},"):
+        jax.make_jaxpr(call)(1e-3)
+
+
+@pytest.mark.exhaustive
+def test_a_stall_at_the_rounding_of_larger_components_takes_no_jacobian():
+    def chain(t, y, z, args):
+        q, p = jnp.split(y, 2)
+        stretch = jnp.diff(jnp.pad(q, 1))
+        return jnp.concatenate([p, jnp.diff(stretch + stretch**3)])
+
+    y0 = np.append(np.sin(np.pi * np.arange(1, 33) / 33), np.zeros(32))
+    sol = solve(chain, y0, 100.0, mesh=Adaptive(1e-6, 1e-6))
+    peer = solve_ivp(
+        lambda t, y: chain(t, y, y, None), (0, 100), y0, "DOP853", rtol=1e-10, atol=1e-10
+    )
+    close(sol.y1, peer.y[:, -1], 1e-6)
+    assert sol.stats.factorisations == 0
 
 
 def test_step_size_carries_across_samples():

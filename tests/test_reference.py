@@ -10,9 +10,11 @@ import pytest
 import jhbvm
 from jhbvm import HBVM, Floor, Uniform, reference, solve
 
-from .problems import AB, close, linear
+from .problems import AB, close, linear, mostly_exhaustive
 
 Y0 = np.array([1.0, 0.5])
+# For `damped`. The last needs a Jacobian, and the one before it many more iterations than the rest.
+FRICTIONS = np.array([*np.linspace(0.1, 0.5, 68), 10, 500])
 
 
 def separable(t, y, z, a):
@@ -22,6 +24,15 @@ def separable(t, y, z, a):
 
 def coupled(t, y, z, a):
     return jnp.array([[-0.5, 1], [-2, 0.3]]) @ jnp.tanh(y) + y.at[0].set(a * z[1] * t)
+
+
+def network(t, y, z, a):
+    weights = np.cos(np.arange(160.0)).reshape(80, 2) / 8
+    return jnp.tanh(a * weights @ y + z[0]) @ weights
+
+
+def damped(t, y, z, friction):
+    return jnp.array([y[1], z[0] / 2 - jnp.sin(y[0]) - friction * y[1]])
 
 
 def diffusion(t, u, z, a):
@@ -53,7 +64,7 @@ def test_the_reference_has_the_known_values_and_derivatives():
         (separable, 4, "auto"),
         (separable, 8, "auto"),  # With k > 2s it iterates on γ, and not on the slopes.
         (coupled, 4, "auto"),
-        (coupled, 8, "fixed_point"),
+        (coupled, 7, "fixed_point"),  # An eighth node, with no weight, fills a vector.
         (separable, 4, "newton"),
         (coupled, 4, "blended"),
     ],
@@ -87,6 +98,21 @@ def test_batches(size):
 def test_derivatives(derivative):
     slopes = (derivative(functools.partial(x, separable)) for x in (actual, expected))
     close(*(jax.jit(slope)(0.3) for slope in slopes), 1e-12)
+
+
+@pytest.mark.parametrize("derivative", mostly_exhaustive(jax.jacrev, jax.jacfwd, jax.hessian))
+def test_derivatives_of_a_network_from_the_roots_that_a_short_march_keeps(derivative):
+    slopes = (derivative(functools.partial(x, network, k=3, s=2)) for x in (actual, expected))
+    close(*(jax.jit(slope)(0.3) for slope in slopes), 1e-12)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("s", [2, 3], ids=["kept", "solved_again"])
+def test_gradients_in_groups_with_a_stiff_member(s):
+    def slopes(solver):
+        return jax.jit(jax.vmap(jax.grad(lambda a: solver(damped, a, s=s)[-1, 0])))(FRICTIONS)
+
+    close(slopes(actual), slopes(expected), 1e-11)
 
 
 def test_a_single_step():

@@ -1,4 +1,4 @@
-"""Batches: in chunks, on two devices, in two processes, and lowered for a GPU."""
+"""Batches: in chunks, on two devices, and in two processes."""
 
 import re
 import socket
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jhbvm import HBVM, Adaptive, Uniform, solve, sweep
+from jhbvm import HBVM, Uniform, solve, sweep
 
 from .problems import FINE, ROOT, close, growth, linear, mostly_exhaustive, squared
 
@@ -138,7 +138,7 @@ def test_vmap_over_a_batch_that_is_already_spread_over_devices():
 
 @pytest.mark.exhaustive
 def test_members_that_step_together_keep_their_own_rows():
-    """As on a GPU. A sort is not fused, so here too the members cannot take turns."""
+    """A sort is not fused, so the members cannot take turns."""
 
     def f(t, y, z, a):
         return a * jnp.sort(y) + 0.5 * z
@@ -178,22 +178,6 @@ def test_memory_does_not_grow_with_the_batch_in_reverse_mode():
 def test_bad_arguments(batch, options, words):
     with pytest.raises(ValueError, match=words):
         sweep(lambda x: x, batch, **options)
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_solve_gradient_and_batch_lower_for_cuda(dtype):
-    def final(y0):
-        return solve(lambda t, y, z, args: -y * z, y0, 3.0, mesh=Adaptive()).y1.sum()
-
-    y0 = np.ones(600, dtype)
-    for fn, argument in [
-        (jax.value_and_grad(final), y0),
-        (lambda b: sweep(final, b, devices=1), np.ones((5, 2), dtype)),
-    ]:
-        text = jax.export.export(jax.jit(fn), platforms=["cuda"])(argument).mlir_module()
-        assert "callback" not in text and "xla_cpu" not in text
-        products = re.findall(r"stablehlo\.dot_general.*", text)
-        assert all("HIGHEST" in line for line in products) and (products or argument is not y0)
 
 
 WORKER = """

@@ -94,8 +94,8 @@ def all_at_once(provisional: Flat, fn: Flat, vmaps: Sequence[Batch]) -> Flat:
     def retry(args: Sequence[Array], state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         results, served = state
         # The first of them fills any places that are left over, so as to add no other work.
-        (members,) = jnp.nonzero(~served.ravel(), size=width, fill_value=-1)
-        index = jnp.unravel_index(jnp.where(members < 0, members[0], members), shape)
+        is_spare, members = lax.sort_key_val(served.ravel(), jnp.arange(size))
+        index = jnp.unravel_index(jnp.where(is_spare, members[0], members)[:width], shape)
         pairs = zip(args, spans, strict=True)
         again = jax.vmap(fn, axes)(*(x[tuple(itertools.compress(index, s))] for x, s in pairs))
         results = [old.at[index].set(new) for old, new in zip(results, again, strict=True)]

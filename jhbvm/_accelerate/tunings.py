@@ -74,7 +74,9 @@ class _Inside(Accelerated):
         iteration = by_halves(equation, guess, self.first_half, unrolled_product, keep)
         if self.variant.on_cpu or not self.variant.provisional:
             return iteration
-        return _with_few_tests(iteration)
+        # Only an error estimate has a node at the end of the step, and it needs few updates.
+        is_rough = equation.rule.nodes[-1] == 1
+        return _unless_it_lags(iteration if is_rough else _with_few_tests(iteration))
 
     def holds_up_batch(self, steps: Array) -> Array | bool:
         return self.variant.provisional and lags(steps, steps > 0)
@@ -84,15 +86,15 @@ def _with_few_tests(iteration: Iteration) -> Iteration:
     def update(_: Array, blocks: list[Array]) -> list[Array]:
         return iteration.update(blocks)
 
-    def must_stop(iterations: Array) -> Array:
-        return iteration.must_stop(iterations) | lags(iterations, iterations > _BLOCK)
+    start = lax.fori_loop(0, _UNTESTED_UPDATES, update, iteration.start, unroll=2)
+    return iteration._replace(start=start, head_start=_UNTESTED_UPDATES, block=_BLOCK)
 
-    return iteration._replace(
-        start=lax.fori_loop(0, _UNTESTED_UPDATES, update, iteration.start, unroll=_BLOCK),
-        head_start=_UNTESTED_UPDATES,
-        block=_BLOCK,
-        must_stop=must_stop,
-    )
+
+def _unless_it_lags(iteration: Iteration) -> Iteration:
+    def must_stop(iterations: Array) -> Array:
+        return iteration.must_stop(iterations) | lags(iterations, iterations > iteration.block)
+
+    return iteration._replace(must_stop=must_stop)
 
 
 def _retuned(args: Tree, variant: Variant) -> Tree:

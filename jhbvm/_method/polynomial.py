@@ -45,14 +45,14 @@ def truncate(rule: Coefficients, gamma: Array, fraction: Array) -> Array:
 
 def extrapolate(gamma: Array, ratio: Array, s: int) -> Array:
     """s coefficients of the same u′ on the next step, which is `ratio` times as long."""
-    highest, *lower = _extrapolation(len(gamma), s).astype(ratio.dtype)
-    return product(functools.reduce(lambda total, x: total * ratio + x, lower, highest), gamma)
+    highest, *lower = _extrapolation(len(gamma)).astype(ratio.dtype)
+    matrix = functools.reduce(lambda total, x: total * ratio + x, lower, highest)
+    return jnp.pad(product(matrix, gamma), ((0, s - len(gamma)), (0, 0)))
 
 
 @functools.cache
-def _extrapolation(count: int, s: int) -> np.ndarray:
+def _extrapolation(count: int) -> np.ndarray:
     """The matrix that does it is a polynomial in the ratio. Its terms, from the highest power."""
     rule, ratios = coefficients(Scheme(count, count, "gauss")), np.arange(float(count))
     bases = [np.stack(legendre(1 + r * rule.nodes, count), 1) * norms(count) for r in ratios]
-    terms = np.tensordot(np.linalg.inv(np.vander(ratios)), rule.projection @ np.stack(bases), 1)
-    return np.pad(terms, ((0, 0), (0, s - count), (0, 0)))
+    return np.tensordot(np.linalg.inv(np.vander(ratios)), rule.projection @ np.stack(bases), 1)
