@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
+BIN_WITH_CUDA = $(abspath $(VENV))-cuda/bin
 
-.PHONY: test demo paper bench lint package
+.PHONY: test demo paper bench gpu gpu-counts cuda lint package
 .PRECIOUS: $(VENV)/.has-%
 
 test: $(VENV)/.has-test
@@ -17,6 +18,19 @@ paper: $(VENV)/.has-plot
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.targets
+
+# Otherwise diffrax's checks call back to the host.
+gpu gpu-counts: export EQX_ON_ERROR = nan
+
+# CUDA's libraries are large, and would change how the tests run, so they are kept apart.
+gpu: $(if $(shell command -v nvidia-smi),cuda,$(VENV)/.has-peer)
+	JHBVM_BENCH_ALL_CORES=1 $(if $(filter cuda,$^),$(BIN_WITH_CUDA),$(BIN))/python -m benchmarks.gpu
+
+gpu-counts: cuda
+	JAX_PLATFORMS=cpu $(BIN_WITH_CUDA)/python -m benchmarks.gpu_counts
+
+cuda:
+	$(MAKE) VENV=$(VENV)-cuda $(VENV)-cuda/.has-gpu
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

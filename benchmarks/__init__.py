@@ -1,4 +1,4 @@
-"""Speed and memory, beside other solvers. Every solver runs in float64, on one core."""
+"""Speed and memory, beside other solvers. By default each runs in float64, on one core."""
 
 import os
 
