@@ -28,7 +28,8 @@ def uniform(work: Workload, method: jhbvm.HBVM) -> Family:
     def solve(steps: int, parameter: Any) -> Any:
         return _solve(work, parameter, method=method, mesh=jhbvm.Uniform(steps))
 
-    return Family(f"HBVM({method.k},{method.s}) {method.quadrature}, steps", STEPS, solve)
+    name = f"HBVM({method.k},{method.s}) {method.quadrature} {method.iteration}, steps"
+    return Family(name, STEPS, solve)
 
 
 def adaptive(work: Workload) -> Family:

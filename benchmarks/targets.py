@@ -31,8 +31,8 @@ def duel(title: str, target: float, ours: list[Entry], theirs: list[Entry]) -> N
     report(title, they.seconds / we.seconds, target, we, they)
 
 
-def gauss(work: Workload, *orders: int) -> list[solvers.Family]:
-    return [solvers.uniform(work, HBVM(s, s)) for s in orders]
+def gauss(work: Workload, *orders: int, iteration: str = "auto") -> list[solvers.Family]:
+    return [solvers.uniform(work, HBVM(s, s, iteration=iteration)) for s in orders]
 
 
 def explicit(work: Workload) -> list[solvers.Family]:
@@ -113,7 +113,8 @@ def control() -> None:
 
 
 def chain() -> None:
-    duel("chain", 1, entries(CHAIN, gauss(CHAIN, 4, 5, 6, 7)), entries(CHAIN, explicit(CHAIN)))
+    ours = gauss(CHAIN, 4, 5, 6, 7) + gauss(CHAIN, 4, 6, iteration="fixed_point")
+    duel("chain", 1, entries(CHAIN, ours), entries(CHAIN, explicit(CHAIN)))
 
 
 def network() -> None:

@@ -217,9 +217,8 @@ def test_64_bit_mode_inside_jit(mesh):
         close(jax.jit(jax.vmap(final))(np.full(64, 0.5, "f"))[0], 1e6 * (Y3 - 0.3199289), 1e-2)
 
 
-@pytest.mark.parametrize(
-    ("mesh", "platforms"), mostly_exhaustive((FINE, ["cpu", "cuda"]), (Adaptive(), ["cpu"]))
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("mesh", "platforms"), [(FINE, ["cpu", "cuda"]), (Adaptive(), ["cpu"])])
 def test_export_with_a_symbolic_batch(mesh, platforms):
     def final(b):
         return solve(linear, 1.0, 3.0, {"a": -1.0, "b": b}, mesh=mesh).y1

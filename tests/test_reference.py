@@ -10,7 +10,7 @@ import pytest
 import jhbvm
 from jhbvm import HBVM, Floor, Uniform, reference, solve
 
-from .problems import AB, close, linear, mostly_exhaustive
+from .problems import AB, close, linear
 
 Y0 = np.array([1.0, 0.5])
 # For `damped`. The last needs a Jacobian, and the one before it many more iterations than the rest.
@@ -78,6 +78,7 @@ def test_without_the_accelerators(monkeypatch):
     close(actual(separable, 0.3), expected(separable, 0.3), 1e-13)
 
 
+@pytest.mark.exhaustive
 def test_a_band_and_its_adjoint():
     def run(solver, a):
         ys = solver(diffusion, a, y0=np.sin(np.linspace(0.1, 3, 40)))
@@ -100,7 +101,8 @@ def test_derivatives(derivative):
     close(*(jax.jit(slope)(0.3) for slope in slopes), 1e-12)
 
 
-@pytest.mark.parametrize("derivative", mostly_exhaustive(jax.jacrev, jax.jacfwd, jax.hessian))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("derivative", [jax.jacrev, jax.jacfwd, jax.hessian])
 def test_derivatives_of_a_network_from_the_roots_that_a_short_march_keeps(derivative):
     slopes = (derivative(functools.partial(x, network, k=3, s=2)) for x in (actual, expected))
     close(*(jax.jit(slope)(0.3) for slope in slopes), 1e-12)
