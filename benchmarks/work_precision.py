@@ -14,13 +14,11 @@ TOLERANCES = 10.0 ** -np.arange(4, 14)
 
 
 def curve(work: Workload, family: solvers.Family) -> list[tuple[float, float]]:
-    if family.is_jax:
-        executable = compiled(family.name, family.solve, TOLERANCES[0], work.parameter).run.func
-    else:
-        executable = family.solve
     points = []
     for tolerance in TOLERANCES:
-        run = functools.partial(executable, tolerance, work.parameter)
+        solve = functools.partial(family.solve, tolerance)  # Known, since it sets our order.
+        run = functools.partial(solve, work.parameter)
+        run = compiled(family.name, solve, work.parameter).run if family.is_jax else run
         (entry,) = race([Entry(family.name, error_of(work, family, tolerance), run)], seconds=0.3)
         points.append((entry.error, 1e3 * entry.seconds))
     return points

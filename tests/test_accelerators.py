@@ -103,7 +103,7 @@ def test_the_derivative_of_a_network_iterates_on_its_matrices(accelerated):
     def products_in_iteration(forcing):
         rule, wide = coefficients(Scheme(3, 3, "gauss")), np.ones((2, 80))
         equation = Equation(rule, lambda v: jnp.dot(v, wide) @ wide.T, Y0[None], 0.1, forcing)
-        prepared = _accelerate.tuning().prepare(equation).f
+        prepared = _accelerate.Accelerated(size=2).prepare(equation).f
         close(prepared(np.eye(3, 2)), equation.f(np.eye(3, 2)))
         return str(jax.make_jaxpr(prepared)(np.eye(3, 2))).count("dot_general")
 

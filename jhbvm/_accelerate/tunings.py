@@ -36,7 +36,7 @@ _UNTESTED_UPDATES, _BLOCK = 8, 4
 class Accelerated(Tuning):
     """Every call is traced with this, which suits a CPU."""
 
-    size: int = 0
+    size: int = 0  # Of the state, unless f cannot be put under `vmap`.
     first_half: int | None = None  # See `fixed_point`.
     suits_batches: bool = False  # Whether a batch should first try without Newton's iteration.
     unless_fused: Preconditioner | None = None  # What beats a band whose loops are not fused.
@@ -51,7 +51,7 @@ class Accelerated(Tuning):
         stages = equation.y.repeat(len(equation.rule.nodes), axis=0)
         f = rewriting.hoisted(equation.f, stages)
         is_linear = equation.forcing is not None
-        if is_linear and equation.y.size <= _MOST_SEEDS and rewriting.is_costly(f, stages):
+        if is_linear and 0 < self.size <= _MOST_SEEDS and rewriting.is_costly(f, stages):
             f = rewriting.as_matrices(f, stages)
         return equation._replace(f=f)
 
@@ -106,7 +106,7 @@ def _retuned(args: Tree, variant: Variant) -> Tree:
     def retune(method: Method) -> Method:
         old = method.tuning
         assert isinstance(old, Accelerated)
-        tuning = _Inside(first_half=old.first_half, variant=variant)
+        tuning = _Inside(old.size, old.first_half, variant=variant)
         method = method._replace(tuning=tuning, scheme=method.scheme._replace(lanes=1))
         if variant.provisional:
             return method._replace(has_newton=False, provisional=True, patient=False)
