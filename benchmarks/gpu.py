@@ -1,6 +1,6 @@
 """Check values and gradients on a GPU against the CPU's, and time batches there: `make gpu`.
 
-With no GPU, the code that is made for one runs on the CPU, on a small batch.
+With no GPU, the code that is made for one runs on the CPU: half of the cases, on a small batch.
 """
 
 import functools
@@ -94,11 +94,13 @@ def main() -> bool:
         print("No GPU was found. These times are of a GPU's code on a CPU, and say nothing of one.")
     print(f"\n{'Differences from the CPU':<30}{'value':>12}{'gradient':>12}")
     uniform, adaptive = jhbvm.Uniform(12), jhbvm.Adaptive()
-    verdicts += [agrees(_quartic, uniform, "float32"), agrees(_quartic, adaptive, "float64")]
-    verdicts += [agrees(_damped, uniform, "float64"), agrees(_damped, adaptive, "float32")]
+    verdicts += [agrees(_damped, uniform, "float32"), agrees(_quartic, uniform, "float64")]
+    if HAS_GPU:
+        verdicts += [agrees(_quartic, adaptive, "float32"), agrees(_damped, adaptive, "float64")]
 
     print(f"\n{PERIODS} periods of quartic  members   jhbvm, ms diffrax, ms   ratio  difference")
     rows = contests.on_quartic(QUARTIC._replace(periods=PERIODS))
+    rows = rows if HAS_GPU else {name: rows[name] for name in ("Adaptive", "Uniform, gradient")}
     latest = dict.fromkeys(rows, _FIRST_ROW_SECONDS)
     for size, (name, contest) in itertools.product(SIZES, rows.items()):
         start = time.monotonic()

@@ -117,6 +117,21 @@ def test_gradients_in_groups_with_a_stiff_member(s):
     close(slopes(actual), slopes(expected), 1e-11)
 
 
+@pytest.mark.exhaustive
+def test_gradients_in_groups_with_more_steps_than_a_provisional_record_holds():
+    def final(w):
+        mesh, method = jhbvm.Adaptive(1e-9, 1e-9), HBVM(2, 2)
+        sol = solve(
+            lambda t, y, z, w: [w * y[1], -w * y[0]], [1, 0], 1, w, mesh=mesh, method=method
+        )
+        return sol.y1[0], sol.stats.steps
+
+    rates = np.linspace(10, 50, 64)
+    slopes, steps = jax.jit(jax.vmap(jax.grad(final, has_aux=True)))(rates)
+    assert steps.min() < 1000 < 1100 < steps.max()
+    close(slopes, -np.sin(rates), 1e-7)
+
+
 def test_a_single_step():
     rule, z = reference.coefficients(5, 3), np.array([0.2, -1.0])
     y, _ = jhbvm.step(coupled, 0.4, Y0, z, 0.25, 0.3, method=HBVM(5, 3))

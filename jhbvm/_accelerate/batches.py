@@ -2,6 +2,7 @@
 
 In two of them, members first try a `provisional` function side by side. Its last result says
 whether it served. Only those that it did not serve run the full one, and keep no other waiting.
+`types` are those of one member's results. A provisional one may be shorter, and zeros fill it out.
 """
 
 import functools
@@ -54,7 +55,7 @@ def in_turns(fn: Flat, axes: Axes) -> Flat:
     return run
 
 
-def in_groups(provisional: Flat, fn: Flat, axes: Axes) -> Flat:
+def in_groups(provisional: Flat, fn: Flat, types: Any, axes: Axes) -> Flat:
     """For a CPU: groups that fit its cache go side by side, and the rest take turns."""
 
     def retry(args: Sequence[Array], served: Array, i: Array, results: list[Array]) -> list[Array]:
@@ -74,12 +75,13 @@ def in_groups(provisional: Flat, fn: Flat, axes: Axes) -> Flat:
         run_group = functools.partial(_side_by_side, provisional, [Batch(axes, width)])
         grouped = in_turns(run_group, axes)(*groups)
         *results, served = (lax.collapse(y, 0, 2)[:size] for y in grouped)
+        results = _filled_out(results, types)
         return lax.fori_loop(0, size, functools.partial(retry, args, served), results)
 
     return run
 
 
-def all_at_once(provisional: Flat, fn: Flat, vmaps: Sequence[Batch]) -> Flat:
+def all_at_once(provisional: Flat, fn: Flat, types: Any, vmaps: Sequence[Batch]) -> Flat:
     """For a GPU: all go side by side, and the rest are gathered into smaller batches."""
     shape = tuple(batch.size for batch in reversed(vmaps))
     size = math.prod(shape)
@@ -103,10 +105,18 @@ def all_at_once(provisional: Flat, fn: Flat, vmaps: Sequence[Batch]) -> Flat:
 
     def run(*args: Array) -> list[Array]:
         *results, served = in_lockstep(on_scalars, vmaps)(*args)
-        again = functools.partial(retry, args)
-        return lax.while_loop(lambda state: ~state[1].all(), again, (results, served))[0]
+        again, start = functools.partial(retry, args), (_filled_out(results, types), served)
+        return lax.while_loop(lambda state: ~state[1].all(), again, start)[0]
 
     return run
+
+
+def _filled_out(results: list[Array], types: Any) -> list[Array]:
+    def pad(x: Array, shape: tuple[int, ...]) -> Array:
+        gaps = np.subtract(x.shape[: x.ndim - len(shape)] + shape, x.shape).tolist()
+        return jnp.pad(x, [(0, gap) for gap in gaps]) if any(gaps) else x
+
+    return [pad(x, wanted.shape) for x, wanted in zip(results, types, strict=True)]
 
 
 def lags(trips: Array, is_busy: Array) -> Array:

@@ -90,7 +90,7 @@ def on_gpu(jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...]) -> Flat:
     if members < batches.GROUP or not source.is_good:
         return batches.in_lockstep(member, vmaps)
     provisional = functools.partial(source.run, variant._replace(provisional=True))
-    return batches.all_at_once(provisional, member, vmaps)
+    return batches.all_at_once(provisional, member, jaxpr.out_avals, vmaps)
 
 
 def _result_types(*_: Any, jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...]) -> Any:
@@ -145,7 +145,7 @@ def _fusable(shapes: Any, jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...])
         return if_fusable(_in_lockstep(jaxpr, source, vmaps))
     if vmaps and source.is_good and vmaps[0].size >= batches.GROUP:
         provisional = functools.partial(source.run, Variant(provisional=True))
-        grouped = batches.in_groups(provisional, member, vmaps[0].axes)
+        grouped = batches.in_groups(provisional, member, jaxpr.out_avals, vmaps[0].axes)
         return if_fusable(in_turns(grouped, vmaps[1:])) or in_turns(member, vmaps)
     return in_turns(member, vmaps)
 

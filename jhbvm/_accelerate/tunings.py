@@ -8,6 +8,7 @@ import jax
 from jax import Array, lax
 
 from .._inspect.closure import Closure
+from .._integrate.adaptive import AdaptiveMesh
 from .._method.equation import Equation
 from .._method.iteration import Iteration
 from .._method.linalg import product, unrolled_product
@@ -27,6 +28,8 @@ _BEST_AS_SUMS = (8,) if jax.__version_info__ >= (0, 12) else ()
 _MOST_DENSE_ENTRIES = 2**27
 # A Jacobian costs an iteration for each column, and a linear equation takes about eight.
 _MOST_SEEDS = 4
+# Moving the record about is a quarter of a batch's gradient. A member that fills this is retried.
+_PROVISIONAL_RECORD = 1023
 # A GPU waits for the host at each test of convergence. So it makes this many updates before the
 # first, and then a block between two tests, which XLA fuses into one kernel.
 _UNTESTED_UPDATES, _BLOCK = 8, 4
@@ -98,20 +101,23 @@ def _unless_it_lags(iteration: Iteration) -> Iteration:
 
 
 def _retuned(args: Tree, variant: Variant) -> Tree:
-    """The arguments of a call, with each `Method` among them changed to suit."""
+    """The arguments of a call, with each method and mesh among them changed to suit."""
 
-    def is_method(node: Tree) -> bool:
-        return isinstance(node, Method)
+    def retune(node: Tree) -> Tree:
+        if isinstance(node, AdaptiveMesh) and variant.provisional:
+            return node._replace(capacity=min(node.capacity, _PROVISIONAL_RECORD))
+        return _retuned_method(node, variant) if isinstance(node, Method) else node
 
-    def retune(method: Method) -> Method:
-        old = method.tuning
-        assert isinstance(old, Accelerated)
-        tuning = _Inside(old.size, old.first_half, variant=variant)
-        method = method._replace(tuning=tuning, scheme=method.scheme._replace(lanes=1))
-        if variant.provisional:
-            return method._replace(has_newton=False, provisional=True, patient=False)
-        if old.unless_fused and variant.members * old.size**2 <= _MOST_DENSE_ENTRIES:
-            return method._replace(preconditioner=old.unless_fused)
-        return method
+    return jax.tree.map(retune, args, is_leaf=lambda node: isinstance(node, Method | AdaptiveMesh))
 
-    return jax.tree.map(lambda x: retune(x) if is_method(x) else x, args, is_leaf=is_method)
+
+def _retuned_method(method: Method, variant: Variant) -> Method:
+    old = method.tuning
+    assert isinstance(old, Accelerated)
+    tuning = _Inside(old.size, old.first_half, variant=variant)
+    method = method._replace(tuning=tuning, scheme=method.scheme._replace(lanes=1))
+    if variant.provisional:
+        return method._replace(has_newton=False, provisional=True, patient=False)
+    if old.unless_fused and variant.members * old.size**2 <= _MOST_DENSE_ENTRIES:
+        return method._replace(preconditioner=old.unless_fused)
+    return method
