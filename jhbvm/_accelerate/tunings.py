@@ -30,9 +30,9 @@ _MOST_DENSE_ENTRIES = 2**27
 _MOST_SEEDS = 4
 # Moving the record about is a quarter of a batch's gradient. A member that fills this is retried.
 _PROVISIONAL_RECORD = 1023
-# A GPU waits for the host at each test of convergence. So it makes this many updates before the
-# first, and then a block between two tests, which XLA fuses into one kernel.
-_UNTESTED_UPDATES, _BLOCK = 8, 4
+# A batch makes this many updates before the first test of convergence, and then this many between
+# two tests. Each test costs a CPU half an update, and makes a GPU wait for the host.
+_ON_CPU, _ON_GPU = (4, 2), (8, 4)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,22 +75,23 @@ class _Inside(Accelerated):
     def fixed_point(self, equation: Equation, guess: Array) -> Iteration:
         keep = stored if self.variant.on_cpu else operator.call
         iteration = by_halves(equation, guess, self.first_half, unrolled_product, keep)
-        if self.variant.on_cpu or not self.variant.provisional:
+        if not self.variant.provisional:
             return iteration
         # Only an error estimate has a node at the end of the step, and it needs few updates.
-        is_rough = equation.rule.nodes[-1] == 1
-        return _unless_it_lags(iteration if is_rough else _with_few_tests(iteration))
+        if equation.rule.nodes[-1] != 1:
+            iteration = _with_few_tests(iteration, *(_ON_CPU if self.variant.on_cpu else _ON_GPU))
+        return iteration if self.variant.on_cpu else _unless_it_lags(iteration)
 
     def holds_up_batch(self, steps: Array) -> Array | bool:
         return self.variant.provisional and lags(steps, steps > 0)
 
 
-def _with_few_tests(iteration: Iteration) -> Iteration:
+def _with_few_tests(iteration: Iteration, untested: int, block: int) -> Iteration:
     def update(_: Array, blocks: list[Array]) -> list[Array]:
         return iteration.update(blocks)
 
-    start = lax.fori_loop(0, _UNTESTED_UPDATES, update, iteration.start, unroll=2)
-    return iteration._replace(start=start, head_start=_UNTESTED_UPDATES, block=_BLOCK)
+    start = lax.fori_loop(0, untested, update, iteration.start, unroll=2)
+    return iteration._replace(start=start, head_start=untested, block=block)
 
 
 def _unless_it_lags(iteration: Iteration) -> Iteration:
