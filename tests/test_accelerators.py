@@ -82,15 +82,15 @@ def test_xla_keeps_the_fused_call(accelerated):
 
 
 @pytest.mark.parametrize(
-    "member",
-    mostly_exhaustive(final, jax.grad(final), lambda a: final(a, Adaptive())),
+    ("member", "scans"),  # A gradient leaves its two scans over the periods.
+    mostly_exhaustive((final, 0), (jax.grad(final), 2), (lambda a: final(a, Adaptive()), 0)),
     ids=["uniform", "gradient", "adaptive"],
 )
-def test_a_batch_of_small_systems_has_its_members_on_the_last_axis(accelerated, member):
+def test_a_batch_of_small_systems_has_its_members_on_the_last_axis(accelerated, member, scans):
     text = lowered(jax.vmap(member), np.ones(128))
     shapes = re.findall(r"stablehlo\.sine .*tensor<([\dx]+)xf64>", text)
     assert "5x64" in shapes and not [shape for shape in shapes if shape.startswith("64x")]
-    assert loops_outside_fused_calls(text) <= 2  # The scans of a gradient over the periods.
+    assert loops_outside_fused_calls(text) == scans
 
 
 @pytest.mark.parametrize(("k", "evaluated"), [(3, 3), (5, 5), (6, 8), (10, 12), (11, 12)])

@@ -98,6 +98,16 @@ def test_a_gradient_has_nothing_of_the_cpu_and_products_at_full_precision(dtype)
     assert all("HIGHEST" in x for x in products) and any("600x600" in x for x in products)
 
 
+@pytest.mark.parametrize("dtype", mostly_exhaustive(np.float32, np.float64))
+def test_a_sweep_has_nothing_of_the_cpu(dtype):
+    def final(y0):
+        return solve(lambda t, y, z, args: -y * z, y0, 3.0).y1.sum()
+
+    text = for_cuda(lambda b: sweep(final, b, devices=1), np.ones((5, 2), dtype)).mlir_module()
+    assert "callback" not in text and "xla_cpu" not in text
+    assert all("HIGHEST" in x for x in re.findall(r"stablehlo\.dot_general.*", text))
+
+
 def test_the_user_may_ask_for_less_precision():
     def final(a):
         return solve(lambda t, y, z, a: a @ y, np.ones(50), 1.0, a, mesh=Uniform(1)).y1
