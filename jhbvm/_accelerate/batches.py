@@ -96,6 +96,7 @@ def all_at_once(provisional: Flat, fn: Flat, types: Any, vmaps: Sequence[Batch])
     def retry(args: Sequence[Array], state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         results, served = state
         # The first of them fills any places that are left over, so as to add no other work.
+        # `nonzero` would do, but its cumulative sum, lowered for CUDA, crashes a CPU in the tests.
         is_spare, members = lax.sort_key_val(served.ravel(), jnp.arange(size))
         index = jnp.unravel_index(jnp.where(is_spare, members[0], members)[:width], shape)
         pairs = zip(args, spans, strict=True)

@@ -69,7 +69,7 @@ def specialise(fn: Callable[..., Any], *args: Tree, unchecked: bool = True) -> P
 def _cached_jit(
     fn: Callable[..., Result], structure: Any, holders: Any, unchecked: bool
 ) -> Callable[..., Result]:
-    key = (fn, structure, holders)
+    key = (fn, structure, holders, unchecked)
     if key not in _entries:
         owners = [holder.owner() for holder in holders if isinstance(holder, _Function)]
         watchers = [weakref.ref(owner, lambda _: _entries.pop(key, None)) for owner in owners]
