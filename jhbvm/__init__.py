@@ -10,7 +10,7 @@ from ._fitting.experiment import Experiment
 from ._fitting.fit import fit, fit_many
 from ._fitting.result import FitResult
 from ._hamiltonian import hamiltonian_field
-from ._inputs.memory import Delay, Floor, Samples
+from ._inputs.memory import Delay, Event, Floor, Samples
 from ._inputs.mesh import Adaptive, Uniform
 from ._inputs.method import HBVM
 from ._results.solution import Solution, SolveError
@@ -22,6 +22,7 @@ __all__ = [
     "HBVM",
     "Adaptive",
     "Delay",
+    "Event",
     "Experiment",
     "FitResult",
     "Floor",

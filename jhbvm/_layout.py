@@ -71,7 +71,7 @@ class Layout:
     dtype: np.dtype  # Real.
 
     @classmethod
-    def of(cls, state: Tree) -> "Layout":
+    def of(cls, state: Tree, dtype: Any = None) -> "Layout":
         leaves, structure = jax.tree.flatten(state)
         types = [jax.typeof(leaf) for leaf in leaves]
         precisions = [jnp.finfo(t.dtype).bits for t in types if _fixes_precision(t)]
@@ -80,7 +80,7 @@ class Layout:
             structure=structure,
             shapes=tuple(t.shape for t in types),
             is_complex=tuple(t.dtype.kind == "c" for t in types),
-            dtype=np.dtype(np.float32) if is_single else jnp.result_type(float),
+            dtype=np.dtype(dtype or (np.float32 if is_single else jnp.result_type(float))),
         )
 
     @property

@@ -13,11 +13,11 @@ from ._inputs import checks
 from ._inputs.cache import compile_once
 from ._inputs.iteration import suited_to
 from ._inputs.method import HBVM, check_method
-from ._inputs.problem import flat_field
+from ._inputs.set_up import flat_field
 from ._inputs.snapshot import snapshot
 from ._inputs.state import check_state
 from ._layout import Layout, as_arrays
-from ._memory.base import constant
+from ._memory.base import Constant
 from ._method.derivative import single_step
 from ._method.equation import Field, Step
 from ._method.linalg import eps_of
@@ -65,7 +65,7 @@ def _step(f: Any, args: Tree, layout: Layout, how: Tree, data: Tree) -> tuple[Tr
     (args, _), (method, linear_solve), (t, y, z, h) = args, how, data
     t, h, y = jnp.asarray(t, float), jnp.asarray(h, float), layout.flatten(y, "y")
     z = jax.tree.map(jnp.asarray, z)
-    field = Field(*flat_field(method, f, linear_solve, args, layout, z), start=t, held=constant(z))
+    field = Field(*flat_field(method, f, linear_solve, args, layout, z), start=t, held=Constant(z))
     problem, method = Step(field, jnp.zeros_like(t), y, h), suited_to(method, field.f, y.size)
     guess = jnp.zeros((method.scheme.s, y.size), y.dtype)
     advance = method.tuning.native(single_step)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from ._inputs import checks
-from ._inputs.memory import Floor, Memory
+from ._inputs.memory import Floor, Memory, clocks_of
 from ._inputs.mesh import Adaptive, Uniform
 from ._inputs.method import HBVM
-from ._inputs.output import check_output
+from ._inputs.output import Wanted, check_output
 from ._inputs.problem import check_problem
 from ._inputs.state import State, check_state, start_of
 from ._inputs.times import schedule
@@ -31,6 +31,9 @@ def solve(
     checkpoint: bool | None = None,
     throw: bool = True,
     progress: bool = False,
+    output: Callable[[Any, Any, Any, Any], Any] | None = None,
+    integral: Callable[[Any, Any, Any, Any], Any] | None = None,
+    side: str = "right",
 ) -> Solution:
     """Solve y′(t) = f(t, y(t), z, args), where z is a held value: by default y(⌊t⌋).
 
@@ -43,7 +46,8 @@ def solve(
         t1: The final time. A sample there is applied, and `y1` includes it.
         args: Any pytree, passed on to f. It may hold things that are not arrays.
         t0: The initial time. It is ignored when continuing.
-        memory: What z is: `Floor`, `Samples`, `Delay`, or None for a plain ODE.
+        memory: What z is: `Floor`, `Samples`, `Delay`, `Event`, a tuple or dict of them, or None
+            for a plain ODE.
         method: An `HBVM`. By default HBVM(s, s), with s from 4 to 8 to suit rtol and the dtype.
         mesh: `Adaptive` or `Uniform`.
         save: "samples", "steps", "end", or times in any order, which get the method's full order.
@@ -52,6 +56,9 @@ def solve(
         checkpoint: If true, reverse mode keeps √n of n periods, and computes the others again.
         throw: Whether an eager call raises `SolveError` on failure. A traced one never does.
         progress: Show a progress bar.
+        output: `output(t, y, z, args)` is evaluated at each saved time, into `sol.outputs`.
+        integral: `integral(t, y, z, args)` is integrated over the solve, into `sol.integral`.
+        side: With "left", a row that is saved at a sample is from before its jump and update.
 
     >>> def f(t, y, z, args):
     ...     return args["a"] * y + args["b"] * z
@@ -67,11 +74,14 @@ def solve(
     times = schedule(memory, start, t1, mesh.steps if isinstance(mesh, Uniform) else 1)
     problem, solver = check_problem(f, args, layout, memory, method, mesh, times)
     solver = solver._replace(checkpoint=bool(checkpoint))
-    output, is_in_span = check_output(save, times, start.origin, problem, solver, bool(dense))
-    max_periods = getattr(memory, "max_periods", None)
-    output = output._replace(progress=bool(progress), max_periods=max_periods)
+    if integral is not None:
+        checks.function(integral, "integral", "t, y, z, args")
+    wanted = Wanted(save, bool(dense), output, side)
+    saving, is_in_span = check_output(wanted, times, start.origin, problem, solver)
+    bounds = [x.max_periods for x in clocks_of(memory) if getattr(x, "max_periods", None)]
+    saving = saving._replace(progress=bool(progress), max_periods=min(bounds, default=None))
+    problem = problem._replace(integrand=integral, valid=problem.valid & is_in_span)
 
-    y0 = y0._replace(bookmark=None) if isinstance(y0, State) else y
-    sol = run(problem._replace(valid=problem.valid & is_in_span), solver, output, y0)
-    sol = sol._replace(state=sol.state._replace(bookmark=times.following))
+    sol = run(problem, solver, saving, y0._replace(bookmark=None) if isinstance(y0, State) else y)
+    sol = sol._replace(state=sol.state._replace(bookmark=sol.state.bookmark or times.following))
     return sol.check() if throw and not is_traced(sol) and not sol.ok else sol

@@ -28,6 +28,10 @@ class Status(enum.IntEnum):
     RECORD_FULL = 10
     OUT_OF_BOUNDS = 11
     TIME_UNRESOLVED = 12
+    SLIDING = 13
+    EVENTS_ACCUMULATE = 14
+    MAX_EVENTS = 15
+    SAVE_FULL = 16
 
 
 class Stats(NamedTuple):

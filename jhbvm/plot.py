@@ -1,6 +1,6 @@
 """Pictures of solutions and fits. Each function draws on the `Axes` given, or on a new one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from ._fitting.result import FitResult
 from ._hamiltonian import energy as _energy_of
 from ._inputs import checks
-from ._inputs.memory import Delay, Floor, Memory, Samples, at_of, spacing_of
+from ._inputs.memory import Delay, Event, Floor, Memory, at_of, parts_of, spacing_of
 from ._results.solution import Solution
 
 try:
@@ -27,27 +27,38 @@ def trajectory(
     *,
     memory: Memory = None,
     labels: Sequence[str] | None = None,
+    outputs: bool = True,
+    events: bool = True,
     **style: Any,
 ) -> Axes:
-    """Each component against time. Given the solve's `memory`, its held value too, dashed.
+    """Each component against time, with any outputs, and a dotted line at each event.
 
-    The held value is interpolated in the saved rows, so save the steps or many times. With
-    `update`, it is the reading that `update` sees.
+    An output that is held is drawn as stairs. Given the solve's `memory`, the held readings are
+    drawn too, dashed. They are interpolated in the saved rows, so save the steps or many times.
 
     >>> sol = jhbvm.solve(lambda t, y, z, args: -z / 2, 1.0, 3.0, save="steps")
     >>> len(jhbvm.plot.trajectory(sol, memory=jhbvm.Floor()).lines)
     2
     """
-    ax, (ts, ys) = _axes(ax), _rows(sol)
-    checks.instance(memory, "memory", *Memory.__args__)
+    ax, (ts, ys), (parts, structure) = _axes(ax), _rows(sol), parts_of(memory)
+    has_events = any(isinstance(part, Event) for part in parts)
+    crossings = structure.flatten_up_to(sol.event_times) if has_events else [None] * len(parts)
+    readings = [x for pair in zip(parts, crossings, strict=True) for x in _readings(*pair, ts)]
     labels = labels or (["y"] if ys.shape[1] == 1 else [f"y[{i}]" for i in range(ys.shape[1])])
     for y, label in zip(ys.T, labels, strict=True):
         (line,) = ax.plot(ts, y, label=label, **style)
-        for held_ts, read_ts in _readings(memory, ts):
+        for held_ts, read_ts in readings:
             held = np.interp(read_ts, ts, y, left=np.nan, right=np.nan)
             ax.plot(held_ts, held, "--", color=line.get_color(), lw=1, label=f"{label}, held")
+    curves = list(_outputs(sol)) if outputs else []
+    for label, values, drawstyle in curves:
+        ax.plot(ts, values, **{"label": label, "drawstyle": drawstyle, **style})
+    times = np.concatenate([[], *jax.tree.leaves(sol.event_times)]) if events else np.zeros(0)
+    if np.isfinite(times).any():
+        options: Any = {"transform": ax.get_xaxis_transform(), "label": "events", "zorder": 0}
+        ax.vlines(times[np.isfinite(times)], 0, 1, "grey", "dotted", lw=0.8, **options)
     ax.set_xlabel("t")
-    if len(labels) <= 6:
+    if len(labels) + len(curves) <= 6:
         ax.legend(loc="upper right")
     return ax
 
@@ -155,22 +166,40 @@ def _rows(sol: Solution) -> tuple[np.ndarray, np.ndarray]:
     if ts.ndim != 1:
         raise ValueError("sol is a batch. Pick a member: jax.tree.map(lambda x: x[0], sol).")
     ys = np.asarray(jax.vmap(lambda y: sol._layout.flatten(y, "ys"))(sol.ys))
-    order = np.argsort(ts, kind="stable")[: np.sum(~np.isnan(ts))]
-    return ts[order], ys[order]
+    return _in_order(sol, ts), _in_order(sol, ys)
 
 
-def _readings(memory: Memory, ts: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _in_order(sol: Solution, rows: Any) -> np.ndarray:
+    ts = np.asarray(sol.ts)
+    return np.asarray(rows)[np.argsort(ts, kind="stable")[: np.sum(~np.isnan(ts))]]
+
+
+def _outputs(sol: Solution) -> Iterator[tuple[str, np.ndarray, str]]:
+    """The label, the values and the style of each. One that is mostly flat counts as held too."""
+    stairs = "steps-post" if sol._side == "right" else "steps-pre"
+    for (path, rows), are_held in zip(
+        jax.tree.leaves_with_path(sol.outputs), sol._held, strict=True
+    ):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "output"
+        columns = _in_order(sol, rows).real.astype(float).reshape(-1, rows.size // len(rows)).T
+        for i, values in enumerate(columns):
+            is_held = are_held[i % len(are_held)] or 2 * np.sum(np.diff(values) == 0) > len(values)
+            yield name + f"[{i}]" * (len(columns) > 1), values, stairs if is_held else "default"
+
+
+def _readings(part: Any, crossings: Any, ts: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each lag, the times of a curve and the times at which its values were read."""
-    if memory is None:
+    if isinstance(part, Delay):
+        return [(ts, ts - spacing_of(part))]
+    if getattr(part, "values", None) is not None:
         return []
-    if isinstance(memory, Delay):
-        return [(ts, ts - spacing_of(memory))]
-    assert isinstance(memory, Floor | Samples)
-    edges = spacing_of(memory)
-    if isinstance(memory, Floor):
+    edges = np.append(ts[0], crossings) if isinstance(part, Event) else spacing_of(part)
+    if isinstance(part, Floor):
         edges = ts[0] + edges * np.arange(np.ceil((ts[-1] - ts[0]) / edges) + 1)
+    edges = edges[np.isfinite(edges)]
     edges = np.append(edges, ts[-1]) if edges[-1] < ts[-1] else edges
-    read = edges[:-1] + np.resize(at_of(memory), len(edges) - 1) * np.diff(edges)
-    corners = np.minimum(np.repeat(edges, 2)[1:-1], ts[-1])
-    lagged = (np.append(np.full(lag, -np.inf), read)[: len(read)] for lag in np.ravel(memory.lags))
+    read = edges[:-1] + np.resize(at_of(part), len(edges) - 1) * np.diff(edges)
+    corners = np.minimum(np.repeat(edges, 2)[1:-1] + getattr(part, "latency", 0), ts[-1])
+    lags = np.ravel(getattr(part, "lags", 0))
+    lagged = (np.append(np.full(lag, -np.inf), read)[: len(read)] for lag in lags)
     return [(corners, np.repeat(times, 2)) for times in lagged]

@@ -20,20 +20,16 @@ def _staircase(t, y, z, a):
 
 
 @pytest.mark.parametrize("checkpoint", mostly_exhaustive(False, True))
-def test_rounding_decides_whether_the_steps_run_out(checkpoint):
-    """A second run of error control could stop short here, and leave out part of the gradient."""
+def test_the_steps_of_a_staircase_are_all_replayed(checkpoint):
+    """Error control alone would miss some of the twenty jumps, or run out of steps."""
 
     def final(a):
-        sol = solve(_staircase, 1.0, 1.0, a, mesh=Adaptive(max_steps=700), checkpoint=checkpoint)
-        return sol.y1, sol.ok
+        return solve(
+            _staircase, 1.0, 1.0, a, mesh=Adaptive(max_steps=700), checkpoint=checkpoint
+        ).y1
 
-    run, heights = jax.jit(jax.value_and_grad(final, has_aux=True)), np.arange(50, 130) / 100
-    ys, ok, slopes = np.array([jax.tree.leaves(run(a)) for a in heights], float).T
-    ok = ok.astype(bool)
-    assert ok.sum() >= 10 and np.isnan(slopes[~ok]).all()
-    # Error control misses some of the twenty jumps. On any one mesh, though, y is linear in a.
-    close(slopes[ok], np.full(ok.sum(), 0.02375), 2e-3)
-    close(slopes[ok], (ys[ok] - 1) / heights[ok], 1e-12)
+    run, heights = jax.jit(jax.value_and_grad(final)), np.arange(50, 130) / 100
+    close([run(a) for a in heights], [(1 + 0.02375 * a, 0.02375) for a in heights], 1e-13)
 
 
 def _oscillator(t, y, z, a):

@@ -9,7 +9,7 @@ import os
 import jax
 
 from .._driver import periods
-from .._driver.problem import Carry, Problem, Solver
+from .._driver.problem import Carry, Problem, Segment, Solver
 from .._inspect.closure import Closure
 from .._inspect.dependence import independent_half
 from .._method.method import Method, Tuning
@@ -48,7 +48,7 @@ def _nearly_fills_lanes(k: int) -> bool:
     return k >= _LANES and -k % _LANES <= k // 3
 
 
-def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, dict[str, Tree]]:
+def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, Segment]:
     """The driver's `integrate`, as one native function."""
 
     def is_good(result: Tree) -> jax.Array:

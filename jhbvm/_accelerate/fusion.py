@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from .. import _trees as trees
 from .._autodiff.jaxprs import equations_in
 from .._autodiff.rules import Flat
 from .._inspect.dependence import ELEMENTWISE
@@ -50,7 +51,7 @@ def can_fuse(traced: Any) -> bool:
 
 
 def can_be_argument(aval: Any) -> bool:
-    return aval.size > 0 and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
+    return not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
 
 
 def fused(fn: Flat, updated: set[int], devices: int) -> Flat:
@@ -64,12 +65,16 @@ def fused(fn: Flat, updated: set[int], devices: int) -> Flat:
         place = jax.reshard if mesh.explicit_axes else lax.with_sharding_constraint
         return values if devices == 1 else place(values, NamedSharding(mesh, PartitionSpec()))
 
-    def jhbvm_fused(*args: Array) -> tuple[Sequence[Array], Array]:
-        unsure = [x for i, x in enumerate(args) if i not in updated]
-        may_be_ignored = jax.__version_info__ >= _OLDEST_IGNORING_ARGUMENTS
-        return fn(*args), _read_all(unsure[:1] if may_be_ignored else unsure)
+    def call(*given: Array) -> Sequence[Array]:
+        def jhbvm_fused(*args: Array | None) -> tuple[Sequence[Array], Array]:
+            unsure = [x for i, x in enumerate(args) if i not in updated and x is not None]
+            may_be_ignored = jax.__version_info__ >= _OLDEST_IGNORING_ARGUMENTS
+            whole = (
+                trees.zeros(like) if x is None else x for x, like in zip(args, given, strict=True)
+            )
+            return fn(*whole), _read_all(unsure[:1] if may_be_ignored else unsure)
 
-    def call(*args: Array) -> Sequence[Array]:
+        args: Any = [x if x.size else None for x in given]  # An empty one cannot be read.
         # Without the barrier XLA folds a constant into the call, which then ignores that argument.
         results, flag = jax.jit(jhbvm_fused)(*lax.optimization_barrier(replicated(args)))
         # The attribute goes on the operation that made the value, which is the call.

@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._driver.roots import Map, implicit_root, is_well_posed, with_jacobian
 from .._inspect.closure import Closure
 from .._method.linalg import eps_of, inverse, product
-from .._trees import choose
+from .._trees import Tree, choose, zeros
 
 _MAX_EVALUATIONS = 100
 # Damping is a fraction of the largest singular value.
@@ -27,6 +27,7 @@ class NearestRoot(NamedTuple):
     jacobian: Array  # Of the map, there. It has no derivative.
     found: Array
     isolated: Array  # If not, the derivative of x means nothing.
+    report: Tree  # The last thing that the map returned with its image of the guess.
 
 
 class _Point(NamedTuple):
@@ -43,6 +44,7 @@ class _Search(NamedTuple):
     evaluations: Array
     found: Array
     going: Array
+    report: Tree
 
 
 def nearest_root(fn: Map, guess: Array, accuracy: Array) -> NearestRoot:
@@ -53,14 +55,14 @@ def nearest_root(fn: Map, guess: Array, accuracy: Array) -> NearestRoot:
     matrix = inverse(jnp.eye(x.size, dtype=x.dtype) - jacobian)
     isolated = search.found & is_well_posed(jacobian, matrix, accuracy)
     x = implicit_root(traced, x, jnp.where(isolated, matrix, 0))
-    return NearestRoot(x, traced, jacobian, search.found, isolated)
+    return NearestRoot(x, traced, jacobian, search.found, isolated, search.report)
 
 
 def _search(fn: Map, guess: Array, accuracy: Array) -> _Search:
     small = 10 * jnp.maximum(eps_of(guess) ** 0.5, accuracy)
 
     def try_next(old: _Search) -> _Search:
-        jacobian, image, is_good, _ = with_jacobian(fn, old.trial)
+        jacobian, image, is_good, report = with_jacobian(fn, old.trial)
         scale = jnp.abs(old.trial) + jnp.abs(image) + jnp.abs(guess)
         scale += jnp.where(scale.any(), _SCALE_FLOOR * jnp.max(scale), 1)
         new = _Point(old.trial, old.trial - image, jacobian, scale)
@@ -74,11 +76,15 @@ def _search(fn: Map, guess: Array, accuracy: Array) -> _Search:
         is_settled = found & ~is_first & ~(after < before / 2)  # Go on to the noise.
         has_hope = (is_better | ~is_first) & (damping < _MOST_DAMPING)
         going = has_hope & ~is_settled & (old.evaluations < _MAX_EVALUATIONS)
-        return _Search(best, best.x - correction, damping, old.evaluations + 1, found, going)
+        report = choose(is_first, report, old.report)
+        return _Search(
+            best, best.x - correction, damping, old.evaluations + 1, found, going, report
+        )
 
     ones, no = jnp.ones_like(guess), jnp.asarray(False)
     blank = _Point(guess, ones, jnp.diag(0 * ones), ones)
-    start = _Search(blank, guess, ones[0] * _FIRST_DAMPING / _LESS, jnp.zeros((), int), no, ~no)
+    damping, report = ones[0] * _FIRST_DAMPING / _LESS, zeros(jax.eval_shape(fn, guess)[1][1])
+    start = _Search(blank, guess, damping, jnp.zeros((), int), no, ~no, report)
     return lax.while_loop(lambda search: search.going, try_next, start)
 
 

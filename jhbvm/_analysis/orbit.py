@@ -13,34 +13,45 @@ from .. import _accelerate as accelerate
 from .. import _trees as trees
 from .._autodiff.nan import nan_derivatives_where, nan_where
 from .._autodiff.rules import with_tangent
-from .._driver.problem import Carry, Problem, Solver, accuracy_of
+from .._driver.boundary import take_samples
+from .._driver.problem import Carry, Problem, Solver, accuracy_of, is_stopped
 from .._driver.roots import with_jacobian
 from .._inputs import checks
 from .._inputs.cache import compile_once
-from .._inputs.memory import Floor, Samples, spacing_of
+from .._inputs.memory import Delay, Floor, Memory, clocks_of, spacing_of, with_max_periods
 from .._inputs.mesh import Adaptive, Uniform
 from .._inputs.method import HBVM
-from .._inputs.problem import check_problem, set_up, state_of
+from .._inputs.problem import check_problem
+from .._inputs.set_up import set_up, state_of
 from .._inputs.state import State, check_state
-from .._inputs.times import first_bookmark, schedule
+from .._inputs.times import Schedule, first_bookmark, schedule
 from .._inspect.closure import Closure
-from .._inspect.dependence import entries_read
-from .._layout import Layout
-from .._memory.sampled import Sampled
+from .._method.linalg import eps_of
+from .._results.messages import Outcome, Settings, explain, settings_of
 from .._status import succeeded
-from .._trees import Record, Tree
+from .._trees import Record, Tree, static
 from .nearest_root import nearest_root
+from .unknowns import Unknowns
+
+
+class _Trial(NamedTuple):
+    """How the solve from the guess went."""
+
+    outcome: Outcome
+    was_stopped: Array
+    counters_return: Array
 
 
 class Orbit(Record):
     """What `periodic_orbit` returns, as a pytree. If no orbit was found, its numbers are NaN.
 
     Attributes:
-        y0: The state at t0.
-        ok: Whether an orbit was found. If not, try a closer guess.
+        y0: The state at t0, before any of the `impulses` there.
+        ok: Whether an orbit was found. If not, `message` says why.
         stable: Whether every multiplier lies inside the unit circle.
         multipliers: Complex, largest modulus first. There is one for each real component of y,
-            of the lagged samples, and of the part of z that `update` reads.
+            of the lagged samples, and of the part of z that is read before it is replaced.
+        least_period: The fewest periods after which it returns, or 0 if none was found.
         state: Pass it to `solve` as `y0` to follow the orbit, lags and controller included.
 
     >>> orbit = jhbvm.periodic_orbit(lambda t, y, z, args: 1 - z / 2, 0.0)
@@ -52,7 +63,35 @@ class Orbit(Record):
     ok: Array
     stable: Array
     multipliers: Array
+    least_period: Array
     state: State = dataclasses.field(repr=False)
+    _trial: _Trial = dataclasses.field(repr=False)
+    _settings: Settings = static(repr=False)
+
+    @property
+    def message(self) -> str:
+        """Why no orbit was found, and the remedy. For a batch, that of its first failure."""
+        if (ok := checks.known(self.ok)) is None:
+            raise TypeError("message needs values: use it outside jit and vmap.")
+        if ok.all():
+            return "An orbit was found."
+        first = tuple(int(i) for i in np.argwhere(~ok)[0])
+        trial = jax.tree.map(lambda x: np.asarray(checks.known(x))[first], self._trial)
+        where = f" for {np.sum(~ok)} of {ok.size} members, the first at index {list(first)}"
+        return f"No orbit was found{where if first else ''}. {_reason(trial, self._settings)}"
+
+
+def _reason(trial: _Trial, settings: Settings) -> str:
+    if not succeeded(trial.outcome.status):
+        return f"It cannot start from the guess. {explain(trial.outcome, settings)}"
+    if trial.was_stopped:
+        return "A terminal Event ends the solve from the guess. Try another guess."
+    if not trial.counters_return:
+        return "The integers in z do not return to their values. Change init or periods."
+    return (
+        "Newton's method did not converge, so there may be none near the guess. Try another guess, "
+        "such as the end of a long solve, or another number of periods."
+    )
 
 
 def periodic_orbit(
@@ -62,7 +101,7 @@ def periodic_orbit(
     *,
     periods: int = 1,
     t0: Any = 0.0,
-    memory: Floor | Samples = Floor(),
+    memory: Memory = Floor(),
     method: HBVM | None = None,
     mesh: Uniform | Adaptive = Adaptive(),
 ) -> Orbit:
@@ -71,102 +110,128 @@ def periodic_orbit(
     The other arguments are those of `solve`. `history` and `init` serve as guesses too. The result
     is differentiable, and works under `jit` and `vmap`. Where orbits form a family, as when the
     equation conserves something, it finds one near the guess. That one has a multiplier 1, does
-    not count as stable, and has NaN derivatives.
+    not count as stable, and has NaN derivatives. With several memories, a period is that of the
+    first `Floor` or `Samples`, and the others must have a sample at the end of the orbit too.
 
     >>> orbit = jhbvm.periodic_orbit(lambda t, n, z, r: r * n * (1 - z), 0.9, 2.5)
     >>> print(orbit.y0.round(6), orbit.multipliers.real.round(6), orbit.stable)
     1.0 [-1.5] False
     """
-    checks.instance(memory, "For a periodic orbit, memory", Floor, Samples)
+    clocks = clocks_of(memory)
+    if not clocks or any(isinstance(clock, Delay) for clock in clocks):
+        raise TypeError(
+            "For a periodic orbit, memory must be Floor(…) or Samples(…), which gives the period, "
+            f"or a tuple or dict with one of those and no Delay, but is {memory!r}."
+        )
     periods = checks.integer(periods, "periods", 1)
     y, layout = check_state(guess, "guess")
     remedy = "Find a stable orbit of so large a system by solving for a long time."
-    size = layout.size * (1 + max(jax.tree.leaves(memory.lags)))
+    size = layout.size * (1 + sum(max(jax.tree.leaves(clock.lags)) for clock in clocks))
     checks.dense_size(size, "periodic_orbit", remedy)
-    start, spacing = first_bookmark(t0), spacing_of(memory)
-    if isinstance(memory, Floor):
+    start, spacing = first_bookmark(t0), spacing_of(clocks[0])
+    if isinstance(clocks[0], Floor):
         with jax.numpy_dtype_promotion("standard"):
             t1 = start.t + periods * spacing
-        memory = dataclasses.replace(memory, max_periods=periods)
+        memory = with_max_periods(memory, lambda x: periods if x is clocks[0] else x.max_periods)
     elif periods < len(spacing):
         t1 = spacing[periods]
     else:
         raise ValueError(f"periods={periods} needs {periods + 1} times, not {len(spacing)}.")
     times = schedule(memory, start, t1, 1)
     problem, solver = check_problem(f, args, layout, memory, method, mesh, times)
-    # The ends are samples, and stay so however the times move.
-    problem = problem._replace(span=times.span._replace(movable=False))
-    solver = solver._replace(periods=periods, sample_at_end=False)
-    orbit = _find_orbit(problem, solver, y)
+    if len(clocks) > 1:
+        problem = problem._replace(valid=problem.valid & _end_together(times))
+    else:  # The ends are samples, and stay so however the times move.
+        problem = problem._replace(span=times.span._replace(movable=False))
+    orbit = _find_orbit(problem, solver._replace(sample_at_end=False), y, periods)
     return orbit._replace(state=orbit.state._replace(bookmark=start))
 
 
+def _end_together(times: Schedule) -> Array | bool:
+    message = (
+        "An orbit must end at a sample of every clock. Raise periods, or put the slowest first."
+    )
+    due = [tick.due for tick in times.span.clock.ticks]
+    return checks.holds(
+        lambda n, *due: sum(x[n + 1] * 1 for x in due) == len(due), message, times.span.end.n, *due
+    )
+
+
 @compile_once
-def _find_orbit(problem: Problem, solver: Solver, y: Tree) -> Orbit:
+def _find_orbit(problem: Problem, solver: Solver, y: Tree, periods: int) -> Orbit:
     problem, solver, start = set_up(problem, solver, y)
-    unknowns = _Unknowns.of(problem, start)
+    impulse = start.point.y - start.report.y
+    start = _with_events_sampled(problem, solver, start)
+    unknowns = Unknowns.of(problem, start)
 
-    def advance(x: Array) -> tuple[Array, tuple[Array, Array]]:
+    def advance(x: Array) -> tuple[Array, Tree]:
         end, _ = accelerate.integrate(problem, solver, unknowns.put(start, x))
-        is_good = succeeded(end.control.status) & unknowns.counters_return(start, end)
-        return unknowns.take(end), (is_good, end.control.work)
+        t, control = problem.span.clock.origin + end.offset, end.control
+        outcome = Outcome(control.status, lax.stop_gradient(t), control.stiff, end.overrun)
+        trial = _Trial(
+            outcome, is_stopped(problem, end), unknowns.counters_agree(start.held, end.held)
+        )
+        is_good = succeeded(control.status) & ~trial.was_stopped & trial.counters_return
+        return unknowns.take(end.point.y, end.held), (is_good, trial)
 
-    guess = unknowns.take(start)
+    guess = unknowns.take(start.point.y, start.held)
     root = nearest_root(advance, guess, accuracy_of(solver.mesh, guess))
     multipliers = _eigenvalues(_jacobian(root.map, root.x, root.jacobian), root.found)
     x, multipliers = nan_where(~root.found, (root.x, multipliers), problem)
     x, multipliers = nan_derivatives_where(~root.isolated, (x, multipliers), problem)
     is_stable = root.isolated & jnp.all(jnp.abs(multipliers) < 1)
-    state = state_of(problem, solver, unknowns.put(start, x))
-    return Orbit(state.y, root.found, is_stable, multipliers, state)
+    on_orbit = unknowns.put(start, x)
+    fixed = lax.stop_gradient((problem, solver, on_orbit, guess))
+    least = 1 if periods == 1 else _least_period(*fixed, unknowns, periods)
+    y0 = on_orbit.point.y - impulse if problem.memory.having("impulses") else on_orbit.point.y
+    return Orbit(
+        y0=problem.layout.unflatten(y0),
+        ok=root.found,
+        stable=is_stable,
+        multipliers=multipliers,
+        least_period=jnp.where(root.found, least, 0),
+        state=state_of(problem, solver, on_orbit),
+        _trial=root.report,
+        _settings=settings_of(solver, None),
+    )
 
 
-class _Unknowns(NamedTuple):
-    """The independent state just before a sample is taken, as one real vector."""
+def _with_events_sampled(problem: Problem, solver: Solver, start: Carry) -> Carry:
+    """An orbit has no event at t0. What one would hold there serves as the guess."""
+    if not problem.events:
+        return start
+    ticks = [x._replace(due=x.due & (i in problem.events)) for i, x in enumerate(start.ticks)]
+    alone, interval = start._replace(ticks=tuple(ticks), shift=None), problem.span.interval(start.n)
+    held = take_samples(problem, solver, alone, interval, jnp.asarray(True), None).held
+    ticks = [x._replace(due=x.due & (i not in problem.events)) for i, x in enumerate(start.ticks)]
+    return start._replace(held=held, ticks=tuple(ticks))
 
-    floats: Layout | None  # Of the inexact leaves of z, if `update` reads any.
-    read: np.ndarray  # Their entries that it reads.
-    counters: list[int]  # The other leaves that it reads.
 
-    @classmethod
-    def of(cls, problem: Problem, start: Carry) -> "_Unknowns":
-        memory = problem.memory
-        assert isinstance(memory, Sampled)
-        z = jax.tree.leaves(start.held.z)
-        if memory.update is None:
-            return cls(None, np.zeros(0, int), [])
-        seen = memory.lagged(start.held, start.point.y)
-        masks = [mask.ravel() for mask in entries_read(memory.update, (0, 0, seen), z)]
-        pairs = list(zip(z, masks, strict=True))
-        counters = [i for i, (x, m) in enumerate(pairs) if m.any() and not trees.is_inexact(x)]
-        parts = [np.tile(m, 1 + jnp.iscomplexobj(x)) for x, m in pairs if trees.is_inexact(x)]
-        read = np.flatnonzero(np.concatenate([[], *parts]))
-        floats = Layout.of(trees.inexact_part(start.held.z)) if read.size else None
-        return cls(floats, read, counters)
+def _least_period(
+    problem: Problem, solver: Solver, start: Carry, guess: Array, unknowns: Unknowns, periods: int
+) -> Array:
+    ys, held, ticks = accelerate.integrate(problem, solver._replace(keep=("start",)), start)[
+        1
+    ].start
+    clocks = [tick for i, tick in enumerate(ticks) if i not in problem.events]
+    x, n = unknowns.take(start.point.y, start.held), clocks[0].n
+    scale = jnp.abs(x) + jnp.abs(guess)
+    small = (
+        10
+        * jnp.maximum(eps_of(x) ** 0.5, accuracy_of(solver.mesh, x))
+        * (scale + 1e-3 * scale.max())
+    )
 
-    def take(self, carry: Carry) -> Array:
-        parts = [carry.point.y, *map(jnp.ravel, jax.tree.leaves(carry.held.past))]
-        if self.floats is not None:
-            parts.append(self._flat_z(carry)[self.read].astype(carry.point.y.dtype))
-        return jnp.concatenate(parts)
+    def is_back(y: Array, held: Tree) -> Array:
+        is_near = jnp.all(jnp.abs(unknowns.take(y, held) - x) <= small)
+        return is_near & unknowns.counters_agree(start.held, held)
 
-    def put(self, carry: Carry, x: Array) -> Carry:
-        y, past, own = jnp.split(x, [carry.point.y.size, x.size - self.read.size])
-        held = carry.held
-        held = held._replace(past=jax.tree.map(lambda p: past.reshape(p.shape), held.past))
-        if self.floats is not None:
-            flat = self._flat_z(carry).at[self.read].set(own.astype(self.floats.dtype))
-            z = trees.merge(self.floats.unflatten(flat), held.z)
-            held = held._replace(z=jax.tree.map(lambda new, old: new.astype(old.dtype), z, held.z))
-        return carry._replace(point=carry.point._replace(y=y), y1=y, held=held)
-
-    def counters_return(self, start: Carry, end: Carry) -> Array:
-        before, after = (jax.tree.leaves(carry.held.z) for carry in (start, end))
-        return ~trees.any_leaf(lambda x: x, [before[i] != after[i] for i in self.counters])
-
-    def _flat_z(self, carry: Carry) -> Array:
-        assert self.floats is not None
-        return self.floats.flatten(trees.inexact_part(carry.held.z), "z")
+    divides = (
+        (n > 0)
+        & (periods % jnp.maximum(n, 1) == 0)
+        & jnp.stack([x.due for x in clocks]).all(axis=0)
+    )
+    return jnp.min(jnp.where(divides & jax.vmap(is_back)(ys, held), n, periods))
 
 
 def _jacobian(fn: Closure, x: Array, value: Array) -> Array:

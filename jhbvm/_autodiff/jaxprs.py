@@ -42,3 +42,8 @@ def callee(equation: JaxprEqn, inputs: list[Any]) -> tuple[Any, list[Any]] | Non
         first = sizes.matvec + sizes.vecmat
         return params["jaxprs"].solve, inputs[first : first + sizes.solve] + inputs[sum(sizes) :]
     return (params[_CALLS[name]], inputs) if _CALLS.get(name) in params else None
+
+
+def count_whole(outside: Any, inside: Any) -> int:
+    """Among the variables of a scan. The rest have one more axis outside its body than inside."""
+    return sum(v.aval.ndim == x.ndim for v, x in zip(outside, inside, strict=True))

@@ -17,7 +17,7 @@ from jax.experimental import checkify
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from .._trees import Tree, branches_at, is_inexact, jvp_along, shapes_of
+from .._trees import Tree, branches_at, is_inexact, jvp_along, pattern_of, pull_back, shapes_of
 from .jaxprs import uses
 
 Flat = Callable[..., Sequence[Array]]  # A function of arrays, not of pytrees.
@@ -79,6 +79,18 @@ def with_tangent(
         return value, linear(native(push), native(pull), (value, inputs[1]), moving[1])
 
     return with_jvp(lambda inputs: inputs[0], jvp, (jax.lax.stop_gradient(value), args))
+
+
+def as_if(fn: Callable[[Tree], Tree], args: Tree, value: Tree, native: Callable) -> Tree:
+    """`value`, which equals `fn(args)`, with the derivatives of that. Only they run `fn`."""
+
+    def jvp(inputs: Tree, moving: Tree) -> tuple[Tree, Tree]:
+        pattern = pattern_of(moving[0])
+        push = native(lambda args, changes: jvp_along(fn, args, changes)[1])
+        pull = native(lambda args, cotangents: pull_back(fn, args, pattern, cotangents))
+        return as_if(fn, *inputs, native), linear(push, pull, inputs[0], moving[0])
+
+    return with_jvp(lambda inputs: inputs[1], jvp, (args, jax.lax.stop_gradient(value)))
 
 
 def _call(fn: Callable[[Tree], Tree], args: Tree, rules: _Rules) -> Tree:

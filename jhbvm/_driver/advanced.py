@@ -6,24 +6,29 @@ from jax import Array
 from .._integrate.march import march
 from .._integrate.period import March
 from .._status import Status, succeeded, work
-from .problem import Carry, Problem, Solver, accuracy_of, after_jump, failing, period_of
+from .boundary import after_jumps
+from .problem import Carry, Problem, Solver, accuracy_of, failing
 from .roots import fixed_point
+from .timetable import Leg, segment_of
 
 
 def read_ahead(
-    problem: Problem, solver: Solver, carry: Carry, wanted: Array
+    problem: Problem, solver: Solver, carry: Carry, leg: Leg, wanted: Array
 ) -> tuple[Carry, Array]:
-    interval, point = carry.interval, carry.point
+    """It is the only memory."""
+    interval, point, (part,), (tick,) = leg.interval, carry.point, problem.memory.parts, leg.ticks
+    assert tick is not None
 
     def outcome_of(reading: Array) -> tuple[Array, tuple[Array, Array]]:
-        held = problem.memory.sample(carry.held, carry.n, interval.start, reading)
-        period = period_of(problem, carry._replace(held=held))
+        held = part.sample(carry.held[0], carry.ticks[0], reading, (None,))
+        period = segment_of(problem, solver, carry._replace(held=(held,)), interval)
         period = period._replace(begin=jnp.zeros_like(period.begin), end=interval.at)
-        start = March.at(period.begin, point, carry.control._replace(work=work()), {}, wanted)
+        start = March.at(period, point, carry.control._replace(work=work()), carry.sides, wanted)
+        start = start._replace(integral=carry.integral)
         end = march(solver.method, solver.mesh, period, start, solver.checkpoint)
         is_good = succeeded(end.control.status)
-        at_sample = wanted & is_good & interval.closed & (interval.at == 1)
-        y, _ = after_jump(problem, carry.n + 1, interval.stop, end.point.y, at_sample)
+        at_sample = wanted & is_good & tick.due & (interval.at == 1)
+        y = after_jumps(problem, [tick._replace(due=at_sample)], end.point.y)
         # Its steps are not steps of the solution.
         return y, (is_good, end.control.work * (1 - work(steps=1)))
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._inspect.closure import Closure
 from .._inspect.dependence import dependence, union
+from .._memory.base import replaced
 from .._method.linalg import eps_of
 from .._status import Status
 from .problem import Carry, Problem
@@ -29,16 +30,22 @@ def require_resolved(problem: Problem, start: Carry, end: Carry) -> Carry:
     if not problem.has_coarse_times:
         return end
     problem, last = lax.stop_gradient((problem, end))
-    span, y, n = problem.span, last.point.y, last.n
-    update, jump = (_if_timed(fn) for fn in (getattr(problem.memory, "update", None), problem.jump))
-    if not (update or jump or reads_time(problem.f)):
+    span, memory, y = problem.span, problem.memory, last.point.y
+    updates = [i for i in memory.having("update") if _is_timed(memory.parts[i].update)]
+    jumps = [i for i in memory.having("jump") if _is_timed(memory.parts[i].jump)]
+    if not (updates or jumps or reads_time(problem.f)):
         return end
 
     def change(t: Array) -> Array:
         """In y, if its slope at t were kept up from start to end."""
-        held = problem.memory.sample(last.held, n, t, y) if update else last.held
-        slope = problem.f(t, y, problem.memory.source(held, n)(jnp.zeros_like(t)))
-        return duration.astype(y.dtype) * slope + (jump(n, t, y) if jump else 0)
+        held = last.held
+        for i in updates:
+            others, tick = memory.others(held, i, last.offset), last.ticks[i]._replace(t=t)
+            own = memory.parts[i].sample(held[i], tick, y, others)
+            held = replaced(held, i, own._replace(z=(own.coming or own).z))
+        slope = problem.f(t, y, memory.source(held, last.offset)(jnp.zeros_like(t)))
+        jumped = sum(memory.parts[i].jump(last.ticks[i].n, t, y) for i in jumps)
+        return duration.astype(y.dtype) * slope + jumped
 
     duration = last.offset - span.offset0
     times = span.t0 + duration * _PROBES.astype(duration.dtype)
@@ -54,6 +61,6 @@ def require_resolved(problem: Problem, start: Carry, end: Carry) -> Carry:
     return end._replace(control=control, offset=jnp.where(is_blurred, start.offset, end.offset))
 
 
-def _if_timed(fn: Closure | None) -> Closure | None:
-    """`update` or `jump`, if it reads t. One with effects is not called at made-up times."""
-    return fn if fn is not None and not fn.is_serial and reads_time(fn, 1) else None
+def _is_timed(fn: Closure) -> bool:
+    """Whether `update` or `jump` reads t. One with effects is not called at made-up times."""
+    return not fn.is_serial and reads_time(fn, 1)

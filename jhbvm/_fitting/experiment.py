@@ -10,7 +10,6 @@ import numpy as np
 from .._inputs import checks
 from .._inputs.memory import Floor
 from .._inputs.state import State, check_state, start_of
-from .._inputs.times import precision_of
 from .._layout import Layout, as_arrays, complaint_about_units, describe
 from .._memory.clock import slack
 from .._trees import Tree, branches_at, shapes_of
@@ -97,7 +96,7 @@ def _check_times(times: Any, t0: float) -> tuple[np.ndarray, np.dtype]:
         raise ValueError(f"ts must be a 1-D array of real times, but has shape {ts.shape}.")
     if not np.isfinite(ts).all():
         raise ValueError(f"ts must be finite, but holds {ts[~np.isfinite(ts)][0]}. Drop that row.")
-    if ts.min() < t0 - slack(t0, precision_of(ts.astype(dtype)), t0):
+    if ts.min() < t0 - slack(t0, checks.precision_of(ts.astype(dtype)), t0):
         raise ValueError(f"ts starts at {ts.min():g}, before t0 = {t0:g}. Pass an earlier t0.")
     return np.maximum(ts, t0), dtype
 

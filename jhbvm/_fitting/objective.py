@@ -5,7 +5,6 @@ replaced by t0, so that no shape depends on it. Experiments that differ only in 
 share their compiled code.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from jax import Array
 
 from .. import _interrupt
 from .._inputs.cache import specialise
-from .._inputs.memory import Delay, Floor
+from .._inputs.memory import with_max_periods
 from .._inputs.mesh import Adaptive
 from .._inputs.state import State, check_state, start_of
 from .._inputs.times import schedule
@@ -49,8 +48,7 @@ class Simulation(NamedTuple):
 
 def _predict(simulation: Simulation, params: Tree, ts: Array) -> tuple[Array, Solution]:
     memory = given(simulation.memory, params)
-    if isinstance(memory, Floor | Delay) and memory.max_periods is None:
-        memory = dataclasses.replace(memory, max_periods=simulation.max_periods)
+    memory = with_max_periods(memory, lambda part: part.max_periods or simulation.max_periods)
     sol = solve(
         simulation.f,
         given(simulation.y0, params),

@@ -1,5 +1,6 @@
 """Checks on arguments, and the limits past which a solve is refused."""
 
+import functools
 import inspect
 import operator
 from collections.abc import Callable
@@ -49,6 +50,15 @@ def holds(test: Callable[..., Any], message: str, *values: Any) -> Array | bool:
         if not np.asarray(test(*concrete)).all():
             raise ValueError(message.format(*concrete))
     return True
+
+
+def precision_of(time: Any) -> float:
+    return _precision_of(time.dtype)
+
+
+@functools.cache
+def _precision_of(dtype: np.dtype) -> float:
+    return float(jnp.finfo(dtype if jnp.issubdtype(dtype, jnp.inexact) else np.float64).eps)
 
 
 def is_finite(x: Any) -> Any:

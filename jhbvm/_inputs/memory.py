@@ -4,8 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 
+from .._layout import as_arrays, describe
+from .._memory.clock import slack
+from .._trees import is_traced, module_for
 from . import checks
 
 
@@ -17,15 +22,18 @@ class _Sampling:
     update: Callable[..., Any] | None = None
     init: Any = None
     jump: Callable[..., Any] | None = None
+    latency: Any = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "lags", _checked_lags(self.lags))
-        if self.update is not None:
-            checks.function(self.update, "update", "n, t, y, z, args")
-        elif self.init is not None:
-            raise ValueError("init is the z that update first sees. Pass update too, or drop init.")
-        if self.history is not None and self.lags in (0, (0,)):
+        is_late = latency_of(self) is not None
+        _check_update(self, needs_no_update=is_late or getattr(self, "values", None) is not None)
+        if is_late and self.init is None and self.update is not None:
+            raise ValueError("With a latency and update, z is init at first. Pass init.")
+        if self.history is not None and self.lags in (0, (0,)) and not is_late:
             raise ValueError("history has no use without lags. Pass lags too, or drop history.")
+        if is_late and is_advanced(self):
+            raise ValueError("latency cannot be combined with at. Drop one of them.")
         _check_common(self)
 
 
@@ -43,6 +51,8 @@ class Floor(_Sampling):
         update: `update(n, t, y, z, args)` gives the new z, any pytree, at each sample from n = 0.
         init: The z that `update` first sees.
         jump: `jump(n, t, y, args)` replaces y at each sample from n = 1.
+        latency: The new z takes effect this long after its sample, and at most a period after.
+            Until the first does, z is `init`, or else the history.
         max_periods: A bound on the number of periods, needed when the times are traced.
 
     >>> print(jhbvm.solve(lambda t, y, z, args: -z, 1.0, 0.3, memory=jhbvm.Floor(0.1)).ys)
@@ -55,18 +65,41 @@ class Floor(_Sampling):
 
 @dataclasses.dataclass(frozen=True)
 class Samples(_Sampling):
-    """Hold z = y(times[n]) until the next of `times`, which increase from t0.
+    """Hold z = y(times[n]) until the next of `times`, which are sorted and start at t0.
 
-    Times past t1 still bound their interval; if there is none, the last interval ends at t1.
-    The options are those of `Floor`. `at` may give one number for each interval, and `history`
-    is read at the spacing of the first.
+    Times past t1 still bound their interval; if there is none, the last interval ends at t1. Equal
+    times are samples in turn, and inf is padding. The options of `Floor` apply: `at` may give one
+    number for each interval, and `history` is read at the spacing of the first.
 
-    >>> memory = jhbvm.Samples([0.0, 0.3])
-    >>> print(f"{jhbvm.solve(lambda t, y, z, args: -z, 1.0, 1.0, memory=memory).y1:.6f}")
-    0.210000
+    Args:
+        values: A recorded input, with a row for each time. z is row n.
+        impulses: Doses, with a row like y for each time. Row n is added to y, from n = 0.
+
+    >>> memory = jhbvm.Samples([0.0, 0.3], values=[1.0, 2.0], impulses=[5.0, 10.0])
+    >>> print(f"{jhbvm.solve(lambda t, y, z, args: z, 0.0, 1.0, memory=memory).y1:.6f}")
+    16.700000
     """
 
     times: Any
+    _: dataclasses.KW_ONLY
+    values: Any = None
+    impulses: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        count = len(spacing_of(self))
+        for name in ("values", "impulses"):
+            table = as_arrays(getattr(self, name), name)
+            if any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(table)):
+                raise ValueError(
+                    f"{name} needs one row for each of the {count} times, but is {describe(table)}."
+                )
+        if self.values is None:
+            return
+        if self.update is not None or self.lags != 0 or is_advanced(self):
+            raise ValueError("values gives z, so it excludes update, lags and at. Drop those.")
+        if latency_of(self) is not None and self.init is None:
+            raise ValueError("With a latency and values, z is init at first. Pass init.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +124,73 @@ class Delay:
         _check_common(self)
 
 
-Memory = Floor | Samples | Delay | None
+@dataclasses.dataclass(frozen=True)
+class Event:
+    """Sample at t0, and then each time that the number `condition(t, y, z, args)` crosses zero.
+
+    A crossing that a jump or an update causes does not count. Nor does a zero at t0 or just after
+    an event. `update`, `init` and `jump` are as for `Floor`, so by default z is y at the last event.
+
+    Args:
+        direction: 1 for upward crossings only, −1 for downward ones, and 0 for both.
+        terminal: End the solve at the first crossing, after its jump and update.
+        max_events: The most crossings in one solve. One more is a failure.
+
+    >>> half = jhbvm.Event(lambda t, y, z, args: y - 0.5, terminal=True)
+    >>> print(f"{jhbvm.solve(lambda t, y, z, args: -y, 1.0, 9.0, memory=half).t_end:.8f}")
+    0.69314718
+    """
+
+    condition: Callable[..., Any]
+    _: dataclasses.KW_ONLY
+    direction: int = 0
+    update: Callable[..., Any] | None = None
+    init: Any = None
+    jump: Callable[..., Any] | None = None
+    terminal: bool = False
+    max_events: int = 1024
+
+    def __post_init__(self) -> None:
+        checks.function(self.condition, "condition", "t, y, z, args")
+        if is_traced(self.direction) or self.direction not in (-1, 0, 1):
+            raise ValueError(f"direction must be -1, 0 or 1, but is {self.direction!r}.")
+        if not isinstance(self.terminal, bool | np.bool_):
+            raise TypeError(f"terminal must be True or False, but is {self.terminal!r}.")
+        object.__setattr__(self, "max_events", checks.integer(self.max_events, "max_events", 1))
+        _check_update(self, needs_no_update=False)
+        if self.jump is not None:
+            checks.function(self.jump, "jump", "n, t, y, args")
+
+
+Part = Floor | Samples | Delay | Event
+Memory = Part | tuple[Any, ...] | list[Any] | dict[Any, Any] | None
+
+
+def parts_of(memory: Memory) -> tuple[list[Any], Any]:
+    """Each of the memories, in the order in which they act, and the structure that holds them."""
+    parts, structure = jax.tree.flatten(memory)
+    for part in parts:
+        if not isinstance(part, Part):
+            raise TypeError(
+                "memory must be Floor(…), Samples(…), Delay(…), Event(…), a tuple or dict of "
+                f"them, or None, but is {memory!r}."
+            )
+    if len(parts) > 1 and any(map(is_advanced, parts)):
+        raise ValueError("at cannot be combined with several memories. Drop it, or keep only one.")
+    return parts, structure
+
+
+def clocks_of(memory: Memory) -> list[Any]:
+    """Those whose samples are at fixed times."""
+    return [part for part in parts_of(memory)[0] if not isinstance(part, Event)]
+
+
+def with_max_periods(memory: Memory, bound: Callable[[Any], int | None]) -> Memory:
+    def bounded(part: Any) -> Any:
+        is_periodic = isinstance(part, Floor | Delay)
+        return dataclasses.replace(part, max_periods=bound(part)) if is_periodic else part
+
+    return jax.tree.map(bounded, memory)
 
 
 def spacing_of(memory: Any) -> Any:
@@ -107,26 +206,56 @@ def at_of(memory: Any) -> Any:
     return checks.reals(getattr(memory, "at", 0.0), "at", *ranks)
 
 
+def is_advanced(memory: Any) -> bool:
+    at = at_of(memory)
+    return is_traced(at) or bool(at.any())
+
+
+def latency_of(memory: Any) -> Any:
+    """None if it is sure to be 0."""
+    latency = checks.reals(getattr(memory, "latency", 0.0), "latency", 0)
+    return latency if is_traced(latency) or latency != 0 else None
+
+
 def is_valid(memory: Any) -> Array | bool:
     """Raises for a wrong value that is known now."""
-    spacing, at = spacing_of(memory), at_of(memory)
+    spacing, at, latency = spacing_of(memory), at_of(memory), latency_of(memory)
     message = "at must be from 0 to 1, but is {}."
     valid = checks.holds(lambda at: (at >= 0) & (at <= 1), message, at)
-    if not isinstance(memory, Samples):
+    if isinstance(memory, Samples):
+        valid &= _times_are_valid(spacing, at)
+    else:
         name = "tau" if isinstance(memory, Delay) else "period"
         message = f"{name} must be positive and finite, but is {{}}."
-        return valid & checks.holds(lambda p: (p > 0) & checks.is_finite(p), message, spacing)
-    if len(spacing) == 0:
+        valid &= checks.holds(lambda p: (p > 0) & checks.is_finite(p), message, spacing)
+    message = "latency must be from 0 to the time between samples, but is {}. Add lags for more."
+    return valid & (latency is None or checks.holds(_fits, message, latency, spacing))
+
+
+def _fits(latency: Any, spacing: Any) -> Any:
+    xp, eps = module_for(latency, spacing), max(map(checks.precision_of, (latency, spacing)))
+    first, second = (spacing[:-1], spacing[1:]) if spacing.ndim else (0, spacing)
+    is_within = (second == np.inf) | (first + latency <= second + slack(0, eps, second))
+    return (latency >= 0) & checks.is_finite(latency) & xp.all(is_within)
+
+
+def _times_are_valid(times: Any, at: Any) -> Array | bool:
+    if len(times) == 0:
         raise ValueError("times is empty. It must hold at least t0.")
-    if at.ndim and len(at) not in (len(spacing), len(spacing) - 1 or 1):
+    if at.ndim and len(at) not in (len(times), len(times) - 1 or 1):
         raise ValueError(
-            f"at has {len(at)} entries for {len(spacing)} times. Give one for each interval."
+            f"at has {len(at)} entries for {len(times)} times. Give one for each interval."
         )
-    message = (
-        "times must be finite and strictly increasing, but are {}. Sort them and drop repeats."
-    )
-    valid &= checks.holds(checks.is_finite, message, spacing)
-    return valid & checks.holds(lambda t: t[1:] > t[:-1], message, spacing)
+    message = "times must be sorted, and finite but for any inf at the end, but are {}. Sort them."
+    valid = checks.holds(lambda t: checks.is_finite(t[0]), message, times)
+    return valid & checks.holds(lambda t: t[1:] >= t[:-1], message, times)
+
+
+def _check_update(memory: Any, needs_no_update: bool) -> None:
+    if memory.update is not None:
+        checks.function(memory.update, "update", "n, t, y, z, args")
+    elif memory.init is not None and not needs_no_update:
+        raise ValueError("init is the z that update first sees. Pass update too, or drop init.")
 
 
 def _check_common(memory: Any) -> None:

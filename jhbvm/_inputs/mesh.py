@@ -15,6 +15,7 @@ from .._integrate.uniform import UniformMesh
 from .._layout import Layout, as_arrays
 from .._method.linalg import eps_of_time
 from . import checks
+from .times import Schedule
 
 _DEFAULT_TOLERANCES: dict[str, Any] = {"float64": (1e-9, 1e-12), "float32": (1e-5, 1e-7)}
 _LEAST_RTOL = 4  # In ε. Rounding alone makes an error of about this.
@@ -22,6 +23,7 @@ _LEAST_STEP = 32  # In ε of the period. Mesh points closer than this cannot be 
 # A derivative reserves two bytes for each step that it may take. A `max_steps` that was raised just
 # to be safe reserves no more than this many steps in all.
 _MOST_RECORDED = 2**26
+_LEAST_BETWEEN_CUTS = 512
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Adaptive:
     Args:
         rtol: The relative tolerance. By default 1e-9, or 1e-5 in float32.
         atol: The absolute tolerance, one number or shaped like y0. By default 1e-12, or 1e-7.
-        max_steps: The most steps, accepted or rejected, in one period.
+        max_steps: The most steps, accepted or rejected, from one sample or event to the next.
+        dt_max: The longest step, so that none passes over a pulse that is narrow and smooth.
 
     >>> sol = jhbvm.solve(lambda t, y, z, args: -y, 1.0, 1.0, mesh=jhbvm.Adaptive(rtol=1e-12))
     >>> print(f"{sol.y1:.12f}")
@@ -58,10 +61,19 @@ class Adaptive:
     rtol: Any = None
     atol: Any = None
     max_steps: int = 4096
+    dt_max: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_steps", checks.integer(self.max_steps, "max_steps", 1))
         _tolerances_are_valid(self.rtol, self.atol)
+        _is_valid_bound(self.dt_max)
+
+
+def _is_valid_bound(dt_max: Any) -> Array | bool:
+    message = "dt_max must be positive, but is {}."
+    return dt_max is None or checks.holds(
+        lambda x: x > 0, message, checks.reals(dt_max, "dt_max", 0)
+    )
 
 
 def _tolerances_are_valid(rtol: Any, atol: Any) -> Array | bool:
@@ -78,14 +90,14 @@ def _tolerances_are_valid(rtol: Any, atol: Any) -> Array | bool:
 
 
 def check_mesh(
-    mesh: Any, layout: Layout, periods: int, is_delay: bool
+    mesh: Any, layout: Layout, times: Schedule, has_delay: bool
 ) -> tuple[Mesh, Array | bool]:
     """The mesh, and whether what is traced in it is valid. `flat_tolerances` completes it."""
     checks.instance(mesh, "mesh", Uniform, Adaptive)
     if isinstance(mesh, Uniform):
         most = int(1 / (_LEAST_STEP * eps_of_time()))
         steps = checks.integer(mesh.steps, "Without jax_enable_x64, steps", 1, most)
-        return UniformMesh(np.asarray(steps, float), capacity=steps), True
+        return UniformMesh(np.asarray(steps, float), capacity=steps, is_cut=times.cuts > 0), True
     rtol, atol = _DEFAULT_TOLERANCES[layout.dtype.name]
     rtol = checks.reals(rtol if mesh.rtol is None else mesh.rtol, "rtol", 0)
     atol = as_arrays(atol if mesh.atol is None else mesh.atol, "atol")
@@ -94,10 +106,16 @@ def check_mesh(
     message = f"rtol = {{}} cannot be reached in {layout.dtype}, where the least is {least:.1e}. "
     message += f"Raise it{remedy}."
     valid = checks.holds(lambda x: (x == 0) | (x >= least), message, rtol)
-    capacity = min(mesh.max_steps, max(Adaptive.max_steps, _MOST_RECORDED >> periods.bit_length()))
-    checked = AdaptiveMesh(Tolerance(rtol, atol), mesh.max_steps, capacity, bound_inside=is_delay)
+    room = _MOST_RECORDED >> (times.periods + times.cuts).bit_length()
+    capacity = min(
+        mesh.max_steps, max(_LEAST_BETWEEN_CUTS if times.cuts else Adaptive.max_steps, room)
+    )
+    longest = None if mesh.dt_max is None else checks.reals(mesh.dt_max, "dt_max", 0)
+    checked = AdaptiveMesh(Tolerance(rtol, atol), mesh.max_steps, capacity, has_delay, longest)
     is_default = mesh.rtol is None and mesh.atol is None
-    return checked, valid & (is_default or _tolerances_are_valid(rtol, atol))
+    return checked, valid & (is_default or _tolerances_are_valid(rtol, atol)) & _is_valid_bound(
+        longest
+    )
 
 
 def flat_tolerances(mesh: Mesh, layout: Layout) -> Mesh:
@@ -110,4 +128,5 @@ def flat_tolerances(mesh: Mesh, layout: Layout) -> Mesh:
         layout.unflatten(layout.flatten(atol, "atol", broadcast=True)),
     )
     rtol, atol = jnp.asarray(rtol, layout.dtype), layout.flatten(both_parts, "atol")
-    return mesh._replace(tolerance=Tolerance(rtol, atol))
+    longest = None if mesh.longest is None else lax.stop_gradient(jnp.asarray(mesh.longest, float))
+    return mesh._replace(tolerance=Tolerance(rtol, atol), longest=longest)

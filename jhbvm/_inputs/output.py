@@ -1,16 +1,20 @@
 """What a solve is to return, and the shapes that it is compiled for."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from .._driver.boundary import has_jumps
 from .._driver.problem import Problem, Solver
 from .._integrate.uniform import UniformMesh
 from .._memory.clock import Span, is_between, slack
+from .._memory.delay import Delayed
 from .._trees import Record, is_traced, module_for, static
 from . import checks
-from .times import Schedule, precision_of
+from .times import Schedule
+
+_STEPS_FOR_A_CUT = 16
 
 
 class Output(Record):
@@ -20,44 +24,83 @@ class Output(Record):
     eps: float | None = static()  # Their precision, if they are to be snapped to the samples.
     rows: int | None = static()  # How many, if that is known in advance.
     capacity: int = static()  # The room for steps, if they are all kept.
+    periods: int = static()  # If there is a row for each.
     dense: bool = static()
+    keeps_pieces: bool = static()  # For `dense`, or for the z of a delay in `fn`.
+    may_stop: bool = static()  # At a terminal event.
+    side: str = static()
+    fn: Any  # The user's `output`.
     progress: bool = static(default=False)
     max_periods: int | None = static(default=None)  # For the message.
 
 
+class Wanted(NamedTuple):
+    """The arguments of `solve` that say what to return."""
+
+    save: Any
+    dense: bool
+    output: Any
+    side: Any
+
+
 def check_output(
-    save: Any, times: Schedule, origin: Any, problem: Problem, solver: Solver, dense: bool
+    wanted: Wanted, times: Schedule, origin: Any, problem: Problem, solver: Solver
 ) -> tuple[Output, Array | bool]:
     """`origin` is in the precision that the user gave it."""
-    span, mesh, periods = times.span, solver.mesh, solver.periods
+    (save, dense, fn, side), span, memory = wanted, times.span, problem.memory
+    checks.one_of(side, "side", "right", "left")
+    if fn is not None:
+        checks.function(fn, "output", "t, y, z, args")
     ts, offsets, eps, valid = None, None, None, True
     if isinstance(save, str):
         checks.one_of(save, "Unless it gives times, save", "samples", "steps", "end")
     else:
         save, ts = "times", checks.reals(save, "save", 0, 1).reshape(-1)
         # Without a jump, y is continuous, and it is no matter on which side of a sample a time is.
-        eps = None if problem.jump is None else coarser_precision(ts)
+        eps = coarser_precision(ts) if has_jumps(problem) or fn is not None else None
         ts, offsets, valid = _check_times(ts, span, origin, times.following.t)
+    steps, are_known = _steps(times, problem, solver)
     rows = {"end": 1, "times": None if ts is None else len(ts), "samples": None, "steps": None}
-    steps = periods * (mesh.capacity if isinstance(mesh, UniformMesh) else mesh.max_steps)
-    if not is_traced(span.is_empty):
-        rows["samples"] = 1 if span.is_empty else periods + 1
-        if isinstance(mesh, UniformMesh):
-            allowed = steps - mesh.steps_before(span.begin.fraction)  # By `max_periods`.
-            wanted = 0 if span.is_empty else mesh.steps_between(span.begin, span.end)
-            steps = int(min(wanted, allowed))
-            rows["steps"] = steps + 1
-    capacity = steps if dense or save == "steps" else 0
-    return Output(save, ts, offsets, eps, rows[save], capacity, dense), valid
+    if not is_traced(span.is_empty) and not problem.events:
+        rows["samples"] = 1 if span.is_empty else times.periods + 1
+        rows["steps"] = steps + 1 if are_known else None
+    keeps_pieces = dense or (fn is not None and any(isinstance(x, Delayed) for x in memory.parts))
+    output = Output(
+        save=save,
+        ts=ts,
+        offsets=offsets,
+        eps=eps,
+        rows=rows[save],
+        capacity=steps if keeps_pieces or save == "steps" else 0,
+        periods=times.periods if save == "samples" else 0,
+        dense=dense,
+        keeps_pieces=keeps_pieces,
+        may_stop=any(memory.parts[i].terminal for i in problem.events),
+        side=side,
+        fn=fn,
+    )
+    return output, valid
+
+
+def _steps(times: Schedule, problem: Problem, solver: Solver) -> tuple[int, bool]:
+    """The room for them, and whether that is their very number."""
+    span, mesh = times.span, solver.mesh
+    if not isinstance(mesh, UniformMesh):
+        return times.periods * mesh.max_steps + _STEPS_FOR_A_CUT * times.cuts, False
+    steps = times.periods * mesh.capacity
+    if is_traced(span.is_empty) or problem.is_cut or span.has_twins:
+        return steps + 2 * times.cuts, False
+    allowed = steps - mesh.steps_before(span.begin.fraction)  # By `max_periods`.
+    return int(min(0 if span.is_empty else mesh.steps_between(span.begin, span.end), allowed)), True
 
 
 def coarser_precision(ts: Any) -> float | None:
     """That of times, if it is less than float64's."""
-    return eps if (eps := precision_of(ts)) > np.finfo(np.float64).eps else None
+    return eps if (eps := checks.precision_of(ts)) > np.finfo(np.float64).eps else None
 
 
 def _check_times(ts: Any, span: Span, origin: Any, t1: Any) -> tuple[Any, Any, Any]:
-    shown, eps = ts, max(map(precision_of, (ts, origin, t1)))
+    shown, eps = ts, max(map(checks.precision_of, (ts, origin, t1)))
 
     def is_inside(t: Any, t0: Any, t1: Any) -> Any:
         return is_between(t, t0, t1, slack(t0, eps, t - t0))

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._layout import Layout, as_arrays
 from .._memory.base import Held
+from .._switching.watch import Sides
 from .._trees import Record, Tree, is_traced, static
 from .times import Bookmark, first_bookmark
 
@@ -17,8 +18,9 @@ class State(Record):
 
     y: Tree
     remainder: Array
-    held: Held
-    due: Array
+    held: tuple[Held, ...]
+    ticks: tuple[tuple[Array, Array], ...]  # Whether each latest sample is due, and its number.
+    sides: Sides | None
     step_size: Array
     peak: Array
     has_newton: Array  # Whether its last period was taken by a program with Newton's iteration.

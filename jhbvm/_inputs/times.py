@@ -1,8 +1,8 @@
 """Check the times of a solve, and turn them into counts and fractions of periods."""
 
-import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,8 +10,10 @@ from jax import Array, lax
 from .._memory.clock import Clock, Place, Span, slack
 from .._trees import is_traced, module_for
 from . import checks
-from .memory import Floor, Memory, Samples, at_of, is_valid, spacing_of
+from .clocks import Merger, Times, check_clock, clock_of, periods_within
+from .memory import Event, Memory, Samples, at_of, clocks_of, latency_of, parts_of, spacing_of
 
+_OTHER_TIMES = "y0 is a state from a solve with other sample times. Resume with the same memory."
 _FAR = 1e9
 
 
@@ -20,7 +22,7 @@ class Bookmark(NamedTuple):
 
     origin: Any
     t: Any
-    n: Any
+    n: Any  # Of the latest sample. With several clocks, of each.
     on_sample: Any
 
 
@@ -28,19 +30,9 @@ class Schedule(NamedTuple):
     span: Span
     following: Bookmark
     valid: Array | bool
-    periods: int  # How many to scan.
+    periods: int  # The most that it may enter,
+    cuts: int  # and the most events and latencies that may cut them.
     is_far: bool  # Whether the span is so far from 0 that even float64 may be coarse for it.
-
-
-class _Times(NamedTuple):
-    origin: Any
-    t0: Any
-    t1: Any
-    spacing: Any
-    at: Any
-
-    def clock(self, eps: float) -> Clock:
-        return Clock.of(self.origin, self.t1, self.spacing, self.at, eps)
 
 
 def first_bookmark(t0: Any) -> Bookmark:
@@ -50,106 +42,105 @@ def first_bookmark(t0: Any) -> Bookmark:
 
 def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
     """`steps` is the number of mesh points in a period that are fixed in advance."""
-    checks.instance(memory, "memory", *Memory.__args__)
-    t1 = checks.reals(t1, "t1", 0)
+    clocks, t1 = clocks_of(memory), checks.reals(t1, "t1", 0)
     start = Bookmark(*(x if is_traced(x) else np.asarray(x) for x in start))
-    spacing = start.t[None] if memory is None else spacing_of(memory)
-    given = _Times(start.origin, start.t, t1, spacing, at_of(memory))
-    eps = max(map(precision_of, given[:-1]))
-    valid = _check_times(memory, given, eps)
+    given = Times(
+        start.origin, start.t, t1, tuple(map(spacing_of, clocks)), at_of(*clocks[:1] or [None])
+    )
+    eps = max(map(checks.precision_of, (*given[:3], *given.spacings)))
+    valid = _check_times(memory, clocks, given, eps)
 
-    concrete = [checks.known(x) for x in (*given[:-1], start.n, start.on_sample)]
+    deciding = given._replace(at=np.zeros(())), start.n, start.on_sample
+    concrete = [checks.known(x) for x in jax.tree.leaves(deciding)]
     is_known = all(x is not None for x in concrete)
     xp: Any = np if is_known else jnp
-    frozen = concrete if is_known else lax.stop_gradient((*given[:-1], *start[2:]))
-    fixed = _Times(*(xp.asarray(x, float) for x in (*frozen[:4], 0.0)))
-    begin, end, consistent = _places(fixed, eps, xp.asarray(frozen[4], int), frozen[5], steps)
-    message = "y0 is a state from a solve with other sample times. Resume with the same memory."
-    valid &= checks.holds(lambda x: x, message, consistent)
-    if isinstance(memory, Samples) and 0 < given.at.size == len(spacing) - 1 and given.at.ndim:
+    frozen = (
+        jax.tree.structure(deciding).unflatten(concrete)
+        if is_known
+        else lax.stop_gradient(deciding)
+    )
+    fixed, first = _floats(xp, frozen[0]), xp.asarray(frozen[1], int)
+    if first.shape not in ((), (len(clocks),)) and first.ndim == 1 and is_known:
+        raise ValueError(_OTHER_TIMES)
+    merger = None
+    if len(clocks) > 1:  # Their merged table starts where this solve does.
+        merger, first = (
+            Merger.of(clocks, fixed, xp.broadcast_to(first, len(clocks)), eps),
+            0 * first.sum(),
+        )
+    clock = clock_of(fixed, eps, merger)
+    begin, end, consistent = _places(fixed, clock, first, frozen[2], steps)
+    valid &= checks.holds(lambda x: x, _OTHER_TIMES, consistent)
+    if given.at.ndim and 0 < given.at.size == len(given.spacings[0]) - 1:
         message = "at has no entry for the interval from the last of times to t1. Add one."
-        valid &= checks.holds(lambda n: n < len(spacing) - 1, message, end.n)
+        valid &= checks.holds(lambda n: n < given.at.size, message, end.n)
 
+    periods, limit = _periods(clocks, merger, begin, int(end.n - begin.n) + 1 if is_known else None)
+    cuts = sum(_cuts(part, periods) for part in parts_of(memory)[0])
     movable = is_traced(given)
-    live = _Times(*((jnp if movable else np).asarray(x, float) for x in given))
-    offset0, offset1 = live.t0 - live.origin, live.t1 - live.origin
-    is_empty = (fixed.t0 == fixed.t1) | ((begin.n == end.n) & (begin.fraction == end.fraction))
-    has_twins = isinstance(memory, Samples) and (not is_known or _has_twins(fixed.clock(eps)))
+    live = _floats(jnp if movable else np, given)
+    may_have_twins = any(isinstance(x, Samples) for x in clocks)
     span = Span(
-        clock=live.clock(eps),
+        clock=clock_of(live, eps, merger),
         begin=begin,
         end=end,
         t0=live.t0,
         t1=live.t1,
-        offset0=offset0,
-        offset1=offset1,
-        is_empty=is_empty,
+        offset0=live.t0 - live.origin,
+        offset1=live.t1 - live.origin,
+        is_empty=(fixed.t0 == fixed.t1) | ((begin.n == end.n) & (begin.fraction == end.fraction)),
         movable=movable,
-        has_twins=has_twins,
+        has_twins=may_have_twins and (not is_known or _has_twins(clock)),
+        limit=limit if cuts or merger else None,
     )
-    following = Bookmark(start.origin, t1, end.n + end.on_sample.astype(int), end.on_sample)
-    periods = _periods_to_scan(memory, int(end.n - begin.n) + 1 if is_known else None)
-    following = first_bookmark(t1) if memory is None else following
+    n = end.n + end.on_sample.astype(int)
+    n = n if merger is None else merger.latest + merger.index[:, n]
+    following = Bookmark(start.origin, t1, n, end.on_sample) if clocks else first_bookmark(t1)
     is_far = is_known and bool(abs(fixed.t0) > _FAR * abs(fixed.t1 - fixed.t0) > 0)
-    return Schedule(span, following, valid, periods, is_far)
+    return Schedule(span, following, valid, periods, cuts, is_far)
 
 
-def precision_of(time: Any) -> float:
-    return _precision_of(time.dtype)
+def _floats(xp: Any, times: Times) -> Times:
+    return jax.tree.map(lambda x: xp.asarray(x, float), times)
 
 
-@functools.cache
-def _precision_of(dtype: np.dtype) -> float:
-    return float(jnp.finfo(dtype if jnp.issubdtype(dtype, jnp.inexact) else np.float64).eps)
+def _periods(clocks: list[Any], merger: Merger | None, begin: Place, count: int | None) -> Any:
+    """How many to scan, and the number of the last that is allowed."""
+    if merger is not None:
+        limit = merger.limit(clocks)
+        return merger.index.shape[1] if count is None else min(count, int(limit) + 1), limit
+    periods = periods_within(clocks[0], count) if clocks else 1
+    return periods, begin.n + periods - 1
+
+
+def _cuts(part: Any, periods: int) -> int:
+    if isinstance(part, Event):  # With one more, at which to fail.
+        return 1 if part.terminal else part.max_events + 1
+    return 0 if latency_of(part) is None else periods
 
 
 def _has_twins(clock: Clock) -> bool:
-    return bool(np.any(np.diff(clock.table.offset) <= clock.slack(clock.table.offset[1:])))
+    table = clock.table
+    return bool(np.any(table.closed & (table.length <= clock.slack(table.offset + table.length))))
 
 
-def _check_times(memory: Memory, times: _Times, eps: float) -> Array | bool:
+def _check_times(memory: Memory, clocks: list[Any], times: Times, eps: float) -> Array | bool:
     valid = checks.holds(checks.is_finite, "t0 must be finite, but is {}.", times.t0)
     valid &= checks.holds(checks.is_finite, "t1 must be finite, but is {}.", times.t1)
-    if memory is None:
+    if not parts_of(memory)[0]:
         return valid
-    valid &= is_valid(memory)
     message = "t1 = {1} is before the start, {0}. Only with memory=None can time run backwards."
     valid &= checks.holds(lambda a, b: b >= a - slack(a, eps, a), message, times.t0, times.t1)
-    if isinstance(memory, Samples):
-        valid &= _starts_at_t0(times, eps)
-    return valid & _is_resolved(times, eps)
+    for clock, spacing in zip(clocks, times.spacings, strict=True):
+        valid &= check_clock(clock, times, spacing, eps)
+    return valid
 
 
-def _starts_at_t0(times: _Times, eps: float) -> Array | bool:
-    start = "times must start at t0 = {}, but start at {}. "
-    firsts = times.origin, times.spacing[0]
-    message = start + "Put t0 in front of them. jump acts from n = 1, so it then acts at each."
-    valid = checks.holds(lambda a, b: b - a <= slack(a, eps, a), message, *firsts)
-    message = start + "Drop those before t0, and put t0 in front of the rest."
-    return valid & checks.holds(lambda a, b: a - b <= slack(a, eps, a), message, *firsts)
-
-
-def _is_resolved(times: _Times, eps: float) -> Array | bool:
-    """Whether times from t0 to t1 that are given to within eps can tell the samples apart."""
-
-    def test(t0: Any, t1: Any, spacing: Any) -> Any:
-        if spacing.ndim:  # Only the usual interval counts, since two samples may be at one time.
-            last = module_for(t1, spacing).maximum(spacing[-1], t1)
-            spacing = (last - spacing[0]) / len(spacing)
-        return (t0 == t1) | ((4 * eps * abs(t0) <= spacing) & (4 * eps * abs(t1) <= spacing))
-
-    message = (
-        "Times from {} to {} are given too coarsely to resolve the samples. Count time from nearer "
-        "the start, or give them in float64, with jax_enable_x64."
-    )
-    return checks.holds(test, message, times.t0, times.t1, times.spacing)
-
-
-def _places(times: _Times, eps: float, first: Any, on_sample: Any, steps: int) -> Any:
+def _places(times: Times, clock: Clock, first: Any, on_sample: Any, steps: int) -> Any:
     """The two ends of the solve, and whether the start lies where its bookmark says."""
-    xp, clock = module_for(times, first), times.clock(eps)
+    xp = module_for(times, first)
     offset0, offset1 = times.t0 - times.origin, times.t1 - times.origin
-    is_on_clock = True if times.spacing.ndim == 0 else first < len(times.spacing)
+    is_on_clock = True if clock.table is None else first < len(clock.table.start)
     first = xp.where(is_on_clock, first, 0)
     last = clock.last_period(first, offset1)
     if xp is np and last > checks.MAX_COUNT:
@@ -166,15 +157,3 @@ def _places(times: _Times, eps: float, first: Any, on_sample: Any, steps: int) -
     end = clock.place(last.astype(int), offset1, steps)
     least = xp.where(end.n == first, begin.fraction, 0.0)
     return begin, end._replace(fraction=xp.clip(end.fraction, least, 1.0)), consistent & is_on_clock
-
-
-def _periods_to_scan(memory: Memory, count: int | None) -> int:
-    if memory is None or isinstance(memory, Samples):
-        return count or (1 if memory is None else len(spacing_of(memory)))
-    if count is None and memory.max_periods is None:
-        kind = "Floor" if isinstance(memory, Floor) else "Delay"
-        raise ValueError(
-            "The number of periods is not known, because t0, t1, the period or a resumed state is "
-            f"traced. Pass a bound on it: {kind}(…, max_periods=…)."
-        )
-    return min(n for n in (count, memory.max_periods) if n is not None)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .. import _trees as trees
 from .._autodiff.control import only_if
-from .._autodiff.jaxprs import equations_in
+from .._autodiff.jaxprs import count_whole, equations_in
 from .._trees import Tree
 from .closure import Closure, bind, evaluate
 
@@ -159,8 +159,8 @@ def _cond(equation: Any, stand_in: Array, index: Array, *xs: Array) -> Tree:
 
 def _scan(equation: Any, stand_in: Array, *xs: Array) -> Tree:
     params, body = equation.params, equation.params["jaxpr"]
-    carried = _count_whole(equation.outvars, body.out_avals)
-    whole = _count_whole(equation.invars, body.in_avals)
+    carried = count_whole(equation.outvars, body.out_avals)
+    whole = count_whole(equation.invars, body.in_avals)
 
     def advance(carry: Tree, rows: Tree) -> Tree:
         outputs, overrun = _watch(body, stand_in, [*xs[: whole - carried], *carry[0], *rows])
@@ -169,11 +169,6 @@ def _scan(equation: Any, stand_in: Array, *xs: Array) -> Tree:
     start = list(xs[whole - carried : whole]), Overrun.none()
     (end, overrun), ys = lax.scan(advance, start, xs[whole:], params["length"], params["reverse"])
     return [*end, *ys], overrun
-
-
-def _count_whole(outside: Any, inside: Any) -> int:
-    """The rest are scanned over, and so have one more axis outside the body than inside."""
-    return sum(v.aval.ndim == x.ndim for v, x in zip(outside, inside, strict=True))
 
 
 def _while(equation: Any, stand_in: Array, *xs: Array) -> Tree:

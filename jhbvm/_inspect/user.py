@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import checkify
+from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
 from .. import _trees as trees
@@ -14,7 +15,7 @@ from .._autodiff.jaxprs import equations_in, uses
 from .._autodiff.rules import linear, with_jvp
 from .._autodiff.varying import untyped, varies_over
 from .._trees import Tree
-from .closure import Closure
+from .closure import Closure, bind
 
 
 def trace_users(fn: Callable[..., Tree], *examples: Tree) -> Closure:
@@ -27,10 +28,18 @@ def trace_users(fn: Callable[..., Tree], *examples: Tree) -> Closure:
             "at trial points, any number of times. Pass its value in args, or keep it in z."
         )
     closure = _without_sharding(closure)
+    if uses(closure.jaxpr, "custom_vjp_call"):  # One by one, so as to hide no switch around them.
+        closure = closure.rewritten({"custom_vjp_call": _call_with_forward_mode})
     # Neither of these can be linearised and then transposed, as a step's derivative is.
-    if not (uses(closure.jaxpr, "custom_vjp_call") or uses(closure.jaxpr, "new_ref")):
+    others = [e for e in closure.jaxpr.eqns if e.primitive.name != "with_rules"]
+    inner = [x for e in others for x in jaxprs_in_params(e.params)]
+    if not (any(uses(x, "custom_vjp_call") for x in inner) or uses(closure.jaxpr, "new_ref")):
         return closure
     return Closure.of(lambda *args: _with_forward_mode((closure, args)), *examples)
+
+
+def _call_with_forward_mode(equation: Any, *inputs: Array) -> Tree:
+    return _with_forward_mode((Closure.of(lambda *x: bind(equation, x), *inputs), inputs))
 
 
 def _without_sharding(closure: Closure) -> Closure:

@@ -1,6 +1,7 @@
 """The adaptive mesh: accept a step if its error is within the tolerance, and size the next."""
 
 import functools
+import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,15 @@ from .._method.step import accuracy_for
 from .._status import Status, first_failure, succeeded
 from .._trees import Record, Tree, choose, read_row, static, write_row
 from . import probe, record
-from .error_estimate import LEAST_SHARE, Tolerance, error_ratio, order_of, solve_with_reference
+from .error_estimate import (
+    LEAST_SHARE,
+    Tolerance,
+    error_of_integral,
+    error_ratio,
+    order_of,
+    solve_with_reference,
+)
+from .landing import Landing
 from .period import March, Period, Point, WarmStart, advance
 
 # An error within this many last corrections of the iteration is round-off: f is the difference of
@@ -37,6 +46,7 @@ class _State(NamedTuple):
     was_rejected: Array
     warm: WarmStart
     tangent: Array | None  # See `probe`.
+    landing: Landing | None
 
 
 class AdaptiveMesh(Record):
@@ -44,7 +54,8 @@ class AdaptiveMesh(Record):
     max_steps: int = static()
     capacity: int = static()  # The room in the record of one period.
     bound_inside: bool = static()  # Whether the polynomial inside a step feeds back, as a delay's.
-    # Which of the values that f closes over are being differentiated. None if nothing is.
+    longest: Array | None = None  # Of a step.
+    # Which of the values that f and the integrand close over are being differentiated, if any.
     probed: tuple[bool, ...] | None = static(default=None)
 
     def cross(self, method: Method, period: Period, start: March) -> March:
@@ -52,38 +63,66 @@ class AdaptiveMesh(Record):
         y, zero = start.point.y, jnp.zeros((), int)
         warm = WarmStart.at_sample(method, y, with_reference=True)
         tangent = None if self.probed is None else probe.first_tangent(y, self.tolerance)
-        first = _State(start, attempts=zero, was_rejected=zero > 0, warm=warm, tangent=tangent)
+        first = _State(start, zero, zero > 0, warm, tangent, Landing.at_sample(method, period, y))
         attempt = functools.partial(self._attempt, method, period)
         return lax.while_loop(lambda state: any_member(state.march.running), attempt, first).march
 
     def _attempt(self, method: Method, period: Period, old: _State) -> _State:
-        march, wished = old.march, _step_size(old.march, period)
+        march, landing, wished = old.march, old.landing, self._step_size(old.march, period)
         # Divide the rest of the period evenly, so as to land on its end with no sliver.
         rest = (period.end - march.fraction) * jnp.abs(period.length)
         code = record.encode(jnp.maximum(jnp.ceil(rest / wished * (1 - 1e-6)), 1))
         # Without the barriers, XLA would compile these values again for each use of them.
-        upper = lax.optimization_barrier(record.end_of_step(code, march.fraction, period.end))
+        upper = planned = lax.optimization_barrier(
+            record.end_of_step(code, march.fraction, period.end)
+        )
+        if landing is not None:
+            is_spent = 4 * old.attempts > 3 * min(
+                self.max_steps, self.capacity if self.is_recorded else self.max_steps
+            )
+            landing, march, period, upper = landing.begin(period, march, planned, is_spent)
         step = period.step(march.point.y, march.fraction, upper)
         solved, reuse, error, tangent = self._solve(method, step, upper - march.fraction, old)
+        if landing is not None:
+            sighting, solved = landing.sight(period, march, step, solved)
+            # A condition may have a jump, which no step would resolve.
+            is_rough = sighting.is_rough & (upper - march.fraction > eps_of(step.y) ** 0.4)
+            error = jnp.where(is_rough, jnp.maximum(error, 2.0 ** order_of(method.scheme)), error)
+            error = jnp.where(succeeded(solved.status), error, jnp.inf)
 
         factor = _growth(error, order_of(method.scheme), old.was_rejected)
         # A step that was cut short to land on a sample says nothing against the longer one.
         step_size = jnp.maximum(jnp.abs(step.h) * factor, jnp.where(factor > 1, wished, 0))
+        if landing is not None:  # Nor does one that lands on a crossing.
+            step_size = jnp.where((upper != planned) & (error <= 1), wished, step_size)
         is_stuck = ((error > 1) | (step.h != 0)) & _is_unresolved(period, step, step_size)
         status = self._verdict(step, solved.status, is_stuck, old)
         if not method.has_newton:  # A shorter step is no substitute for it.
             gives_up = jnp.isinf(error) | method.tuning.holds_up_batch(march.steps)
             status = jnp.where(gives_up, int(Status.NOT_CONVERGED), status)
-        status, accepted = lax.optimization_barrier((status, (error <= 1) & succeeded(status)))
+        status, is_good = lax.optimization_barrier((status, (error <= 1) & succeeded(status)))
 
-        step_size = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)
-        march = march._replace(control=march.control._replace(step_size=step_size))
         if march.record is not None:
             march = march._replace(record=write_row(march.record, march.steps, code))
-        march = advance(period, march, upper, step, solved._replace(status=status), accepted)
-        after = WarmStart.after(step, solved, reuse)[:2], tangent
-        (gamma, h), tangent = choose(accepted, after, (old.warm[:2], old.tangent))
-        return _State(march, old.attempts + 1, ~accepted, WarmStart(gamma, h, reuse), tangent)
+        solved, warm = solved._replace(status=status), WarmStart.after(step, solved, reuse)
+        if landing is None:
+            after, accepted = advance(method, period, march, upper, step, solved, is_good), is_good
+        else:
+            ends = planned, upper
+            landing, after = landing.advance(method, period, march, ends, solved, sighting, is_good)
+            accepted, is_cut = after.steps > march.steps, after.fraction != planned
+            step_size = jnp.where(is_cut, jnp.minimum(step_size, wished), step_size)
+            warm = warm._replace(gamma=jnp.where(is_cut, 0, warm.gamma))  # y′ may jump there.
+        step_size = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)
+        after = after._replace(control=after.control._replace(step_size=step_size))
+        (gamma, h), tangent = choose(accepted, (warm[:2], tangent), (old.warm[:2], old.tangent))
+        attempts = old.attempts + (1 if landing is None else (landing.tries == 0).astype(int))
+        return _State(after, attempts, ~is_good, WarmStart(gamma, h, reuse), tangent, landing)
+
+    def _step_size(self, march: March, period: Period) -> Array:
+        first = _FIRST_STEP * jnp.abs(period.length) + tiny_of(period.length)
+        wished = jnp.where(march.control.step_size > 0, march.control.step_size, first)
+        return wished if self.longest is None else jnp.minimum(wished, self.longest)
 
     def _solve(self, method: Method, step: Step, fraction: Array, old: _State) -> Tree:
         """Also the error, in units of what is allowed and infinite on failure, and the probe."""
@@ -92,12 +131,20 @@ class AdaptiveMesh(Record):
         own = accuracy_for(step, eps_of(h) * tolerance.atol, 4 * rough)
         asked = [own, accuracy_for(step, rough)]
         guess, reuse, wanted = old.warm.guess(method, step.h), old.warm.reuse, old.march.running
+        if old.landing is not None:
+            guess = jnp.where(old.landing.tries > 0, old.landing.guess, guess)
         solved, finer, reuse = solve_with_reference(method, step, asked, guess, reuse, wanted)
 
         size = jnp.maximum(jnp.abs(step.y), jnp.abs(step.y + increment(step, solved.gamma)))
         floor = jnp.minimum(_CORRECTIONS * solved.correction, _MOST_ROUND_OFF * tolerance.at(size))
         allowed = jnp.maximum(tolerance.for_step(size, fraction), floor)
         error = error_ratio(h * solved.gamma, h * finer, allowed, size, self.bound_inside)
+        if (integral := old.march.integral) is not None:
+            both = solved.gamma, finer
+            error = jnp.maximum(
+                error,
+                error_of_integral(method.scheme, step, both, integral.peak, tolerance, fraction),
+            )
         error = jnp.where(succeeded(solved.status), error, jnp.inf)
         if tangent is not None and self.probed is not None:
             # Where y is known only to its round-off, no more is asked of the probe.
@@ -112,7 +159,8 @@ class AdaptiveMesh(Record):
     def _verdict(self, step: Step, status: Array, stuck: Array, old: _State) -> Array:
         """Whether to give up. A step that merely failed is tried again, shorter."""
         is_undefined, size = status == int(Status.NON_FINITE), jnp.abs(step.y)
-        has_slope = jnp.all(jnp.isfinite(step.field(step.t + step.h * 1e-12, step.y)))
+        unlocked = step.field._replace(levels=None)
+        has_slope = jnp.all(jnp.isfinite(unlocked(step.t + step.h * 1e-12, step.y)))
         is_full = self.is_recorded and old.march.steps >= self.capacity
         return first_failure(
             (is_undefined & (stuck | ~has_slope), Status.NON_FINITE),
@@ -141,14 +189,8 @@ class AdaptiveMesh(Record):
 
     def for_derivatives(self, moving: Field, s: int, checkpoint: bool) -> "AdaptiveMesh":
         """It then keeps a record, and controls the error of a tangent too."""
-        before = self.probed or [False] * len(moving.f.captured)
-        pairs = zip(before, moving.f.captured, strict=True)
-        return self._replace(probed=tuple(was or x is not None for was, x in pairs))
-
-
-def _step_size(march: March, period: Period) -> Array:
-    first = _FIRST_STEP * jnp.abs(period.length) + tiny_of(period.length)
-    return jnp.where(march.control.step_size > 0, march.control.step_size, first)
+        moves = [x is not None for x in probe.parameters(moving)]
+        return self._replace(probed=tuple(map(operator.or_, self.probed or moves, moves)))
 
 
 def _is_unresolved(period: Period, step: Step, step_size: Array) -> Array:

@@ -22,11 +22,11 @@ class Buffer(NamedTuple):
         return 0 if self.rows is None else len(self.rows.t) - 1
 
 
-def empty_buffer(capacity: int, y: Array, s: int | None) -> Buffer:
+def empty_buffer(capacity: int, y: Array, s: int | None, **more: Any) -> Buffer:
     """Room for `capacity` steps, with s coefficients each or none."""
     time = jnp.zeros((), float)
     gamma = None if s is None else jnp.zeros((s, y.size), y.dtype)
-    row = Piece(period=time, t=time, h=time, y=y, gamma=gamma)
+    row = Piece(period=time, t=time, h=time, y=y, gamma=gamma, **more)
     return Buffer(jnp.zeros((), int), trees.zeros(row, capacity + 1))
 
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._method.coefficients import Scheme, coefficients, norms, stacked
-from .._method.equation import Step, equation_of
+from .._method.equation import Step, accrued, equation_of
 from .._method.iteration import STALL, Root
-from .._method.linalg import eps_of, tiny_of
+from .._method.linalg import eps_of, size_of, tiny_of
 from .._method.method import Method
 from .._method.newton import Accuracy, Reuse, newton
 from .._method.preconditioners import Jacobian
@@ -66,6 +66,17 @@ def error_ratio(own: Array, reference: Array, allowed: Array, size: Array, insid
     if not inside:
         within *= within / (size + allowed)
     return jnp.max(jnp.maximum(at_end, within) / allowed)
+
+
+def error_of_integral(
+    scheme: Scheme, step: Step, gammas: Tree, peak: Array, tolerance: Tolerance, fraction: Array
+) -> Array:
+    """The same, from γ of each. The integral gets the least of the absolute tolerances."""
+    rules = coefficients(scheme), coefficients(reference_for(scheme))
+    own, finer = (accrued(rule, step, gamma) for rule, gamma in zip(rules, gammas, strict=True))
+    size = peak + size_of(own)
+    allowed = Tolerance(tolerance.rtol, tolerance.atol.min()).for_step(size, fraction)
+    return error_ratio(own, finer, allowed, size, inside=False)
 
 
 def solve_with_reference(

@@ -5,20 +5,22 @@ fractions at which the march begins and ends do, so the mesh moves with them.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._autodiff.loop import add_row
-from .._method.equation import Field, Step, increment
+from .._method.equation import Field, Step, accrued, increment
 from .._method.method import Method
 from .._method.newton import Accuracy, Reuse, nothing_to_reuse
 from .._method.polynomial import EXTRAPOLATED, Piece, extrapolate
 from .._method.step import Solved, solve_step
 from .._status import succeeded, work
+from .._switching.watch import Sides
 from .._trees import Tree, choose
 from .buffers import Buffer
+from .record import Mark
 
 # Beyond a few of its own lengths, a step says nothing about the next.
 _FARTHEST_GUESS = 4.0
@@ -32,6 +34,9 @@ class Period(NamedTuple):
     begin: Array
     end: Array
     save_rules: dict[str, Callable[..., Tree]]  # One for each buffer.
+    watch: Any = None  # If there are events, or switches to follow.
+    segment: Array | None = None  # Counted from 1, with those that end inside a period.
+    leads: dict[str, Array] | None = None  # For a buffer whose times count from before the period.
 
     def step(self, y: Array, lower: Array, upper: Array) -> Step:
         # Equal in value, but `begin` and `end` carry derivatives.
@@ -39,8 +44,11 @@ class Period(NamedTuple):
         upper = jnp.where(upper == self.end, self.end, upper)
         return Step(self.field, t=lower * self.length, y=y, h=(upper - lower) * self.length)
 
-    def piece(self, step: Step, gamma: Array | None) -> Piece:
-        return Piece(self.number, step.t, step.h, step.y, gamma)
+    def piece(self, name: str, like: Piece, step: Step, gamma: Array) -> Piece:
+        """The row for a buffer, with the fields that it has."""
+        t = step.t + self.leads[name] if self.leads and name in self.leads else step.t
+        whole = self.number, t, step.h, step.y, gamma, self.segment, step.field.levels
+        return Piece(*(None if x is None else y for x, y in zip(like, whole, strict=True)))
 
 
 class Point(NamedTuple):
@@ -49,6 +57,10 @@ class Point(NamedTuple):
     y: Array
     remainder: Array  # What rounding has left out of y.
     peak: Array  # The largest that each component has been.
+
+    @classmethod
+    def at(cls, y: Array) -> "Point":
+        return cls(y, remainder=jnp.zeros_like(y), peak=lax.stop_gradient(jnp.abs(y)))
 
     def plus(self, change: Array) -> "Point":
         """Kahan's summation, so that rounding errors do not pile up over millions of steps."""
@@ -66,6 +78,13 @@ class Control(NamedTuple):
     step_size: Array  # To try next, or 0 for no opinion.
 
 
+class Watched(NamedTuple):
+    sides: Sides
+    fired: Array  # Which of the events ended the march.
+    marked: Array
+    marks: Mark | None = None  # If the march is to be replayed.
+
+
 class March(NamedTuple):
     """The state within a period."""
 
@@ -76,15 +95,28 @@ class March(NamedTuple):
     steps: Array  # Accepted since the march began.
     running: Array
     record: Tree = None  # Of the accepted steps, if they are to be replayed.
+    integral: Point | None = None
+    watched: Any = None
 
     @classmethod
-    def at(cls, begin: Array, point: Point, control: Control, buffers: Tree, wanted: Array) -> Self:
+    def at(
+        cls, period: Period, point: Point, control: Control, sides: Sides | None, wanted: Array
+    ) -> Self:
         running, zero = wanted & succeeded(control.status), jnp.zeros((), int)
-        return cls(point, control, buffers, lax.stop_gradient(begin), zero, running)
+        watched = sides and Watched(sides, jnp.zeros(len(period.watch.conditions), bool), zero)
+        return cls(
+            point, control, {}, lax.stop_gradient(period.begin), zero, running, watched=watched
+        )
 
 
 def advance(
-    period: Period, march: March, upper: Array, step: Step, solved: Solved, accepted: Array
+    method: Method,
+    period: Period,
+    march: March,
+    upper: Array,
+    step: Step,
+    solved: Solved,
+    accepted: Array,
 ) -> March:
     """Count an attempt's work, and take the step if it is accepted. A failure ends the march."""
     old = march.control
@@ -93,13 +125,16 @@ def advance(
     status, accepted = lax.optimization_barrier((status, accepted & march.running))
     counted = work(steps=accepted & (step.h != 0), rejected=march.running & ~accepted)
 
-    def save(rule: Callable[..., Tree], buffer: Buffer) -> Buffer:
+    def save(name: str, rule: Callable[..., Tree], buffer: Buffer) -> Buffer:
         cursor, slot = rule(buffer.cursor, buffer.spare, period, upper, step.h)
         if buffer.rows is not None:
-            piece = period.piece(step, None if buffer.rows.gamma is None else solved.gamma)
+            piece = period.piece(name, buffer.rows, step, solved.gamma)
             buffer = buffer._replace(rows=add_row(buffer.rows, slot, piece, accepted))
         return buffer._replace(cursor=jnp.where(accepted, cursor, buffer.cursor))
 
+    if (integral := march.integral) is not None:
+        grown = integral.plus(accrued(method.rule, step, solved.gamma)[0])
+        march = march._replace(integral=choose(accepted, grown, integral))
     return march._replace(
         point=choose(accepted, march.point.plus(increment(step, solved.gamma)), march.point),
         control=old._replace(
@@ -107,7 +142,7 @@ def advance(
             work=old.work + solved.work + counted,
             stiff=jnp.where(accepted, solved.used_newton, old.stiff),
         ),
-        buffers={name: save(rule, march.buffers[name]) for name, rule in period.save_rules.items()},
+        buffers={k: save(k, rule, march.buffers[k]) for k, rule in period.save_rules.items()},
         fraction=jnp.where(accepted, upper, march.fraction),
         steps=march.steps + accepted.astype(int),
         running=march.running & succeeded(status) & ~(accepted & (upper == period.end)),

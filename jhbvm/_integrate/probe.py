@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._method.derivative import Linearisation, forcing_along, solve_linearised
-from .._method.equation import Step, increment
+from .._method.equation import Field, Step, accrued, increment
 from .._method.linalg import eps_of, irregular, size_of, tiny_of
 from .._method.method import Method
-from .._trees import Tree, inexact_part
+from .._trees import Tree, inexact_part, jvp_along
 from .error_estimate import Tolerance, reference_for
 
 _SHARE = 0.25  # Of the tolerance, for each step.
@@ -28,14 +28,21 @@ def first_tangent(y: Array, tolerance: Tolerance) -> Array:
     return (jnp.abs(y) + tolerance.atol / _floored(tolerance.rtol)) * irregular(y.shape, y.dtype)
 
 
+def parameters(field: Field) -> list[Array]:
+    return field.f.captured + (field.integrand.captured if field.integrand else [])
+
+
 def direction(step: Step, probe: Array, probed: tuple[bool, ...], with_held: bool) -> Step:
-    """The partial tree of tangents: the probe in y, and a push on z and on f's parameters."""
+    """The partial tree of tangents: the probe in y, and a push on z and on the parameters."""
     field, nothing = step.field, jax.tree.map(lambda _: None, step)
-    captured = [x if moves else None for x, moves in zip(field.f.captured, probed, strict=True)]
+    captured = [x if moves else None for x, moves in zip(parameters(field), probed, strict=True)]
     held = inexact_part(field.held) if with_held else nothing.field.held
-    captured, held = _pushes((captured, held))
-    f = nothing.field.f._replace(captured=captured)
-    return nothing._replace(field=nothing.field._replace(f=f, held=held), y=probe)
+    (captured, held), count = _pushes((captured, held)), len(field.f.captured)
+    f, integrand = nothing.field.f._replace(captured=captured[:count]), nothing.field.integrand
+    integrand = integrand and integrand._replace(captured=captured[count:])
+    return nothing._replace(
+        field=nothing.field._replace(f=f, held=held, integrand=integrand), y=probe
+    )
 
 
 def advance(
@@ -52,13 +59,18 @@ def advance(
     size = tolerance.at(size) / jnp.maximum(rtol, eps_of(probe))
     forcing = forcing_along(method.scheme, at.step, at.gamma, direction)
     negligible = _ACCURACY * _floored(rtol) * size / jnp.where(h == 0, 1, jnp.abs(h))
-    terms = h * solve_linearised(method, at._replace(negligible=negligible), forcing)
+    moved = solve_linearised(method, at._replace(negligible=negligible), forcing)
+    terms = h * moved
     following = probe + terms[0]
     # The probe's length is arbitrary: judge it as if it were no longer than the state.
     size *= jnp.maximum(1, jnp.max(jnp.maximum(jnp.abs(probe), jnp.abs(following)) / size))
     last = jnp.abs(terms[-1])
     gap = last if bound_inside else last * (last / (size_of(terms) + tiny_of(last)))
     error = jnp.max(gap / (_SHARE * _floored(rtol) * size))
+    if at.step.field.integrand is not None:
+        own, terms = jvp_along(lambda x: accrued(method.rule, *x), at[:2], (direction, moved))
+        size = size_of(own) + size_of(terms) + tolerance.at(0 * rtol).min() / _floored(rtol)
+        error = jnp.fmax(error, jnp.max((terms[-1] / size) ** 2) / (_SHARE * _floored(rtol)))
     # Where f has no derivative a shorter step cannot help, and the value is still wanted.
     exists = jnp.all(jnp.isfinite(forcing))
     return jnp.where(exists, error, 0), jnp.where(exists, following, probe)

@@ -3,10 +3,38 @@
 Each step is one of n equal parts of the rest of its period, so n tells where it ends. n is kept to
 its leading 16 bits. From those to the mesh point there is no product for a compiler to contract
 with a sum, so every pass finds the same point, bit for bit.
+
+A step that ends on a crossing, or that changes the levels of the switches, gets a `Mark` as well.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from .._inspect.switches import FREE
+
+
+class Mark(NamedTuple):
+    step: Array  # Counted from 1.
+    upper: Array  # The fraction of the period at which it ends.
+    levels: Array  # These two hold until the next mark.
+    is_free: Array
+    flipped: Array  # The switch that was crossed just before it, or −1.
+    is_first: Array  # Of the flips at that time.
+
+    @classmethod
+    def none(cls, switches: int) -> "Mark":
+        zero, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
+        return cls(zero, jnp.zeros(()), jnp.full(switches, FREE), no, zero - 1, no)
+
+    @property
+    def in_force(self) -> Array:
+        return jnp.where(self.is_free, FREE, self.levels)
+
+    def differs_from(self, other: "Mark") -> Array:
+        has_changed = jnp.any(self.levels != other.levels) & ~self.is_free
+        return has_changed | (self.is_free != other.is_free) | (self.flipped >= 0)
 
 
 def encode(parts: Array) -> Array:

@@ -1,17 +1,16 @@
-"""What every memory does. On its own it is `memory=None`: a plain ODE."""
+"""What every memory does, and the several of a solve as one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 from jax import Array
-from jax.tree_util import Partial
 
 from .._inspect.tables import Doubt
 from .._integrate.buffers import Buffer
 from .._layout import Layout
 from .._method.method import Method
-from .._trees import Record, Tree
-from .clock import Interval
+from .._trees import Record, Tree, static
+from .clock import Interval, Tick
 
 
 class Held(NamedTuple):
@@ -21,31 +20,75 @@ class Held(NamedTuple):
     past: Tree = None  # Earlier readings, newest first. For a delay, the last period's steps.
     present: Buffer | None = None  # For a delay, this period's steps.
     doubt: Doubt | None = None  # About z, if `update` reads a table.
+    coming: Any = None  # With a latency, the z that has yet to take effect.
+    echoes: Any = None  # For a delay among other memories, the times at which they acted.
+    n: Array | None = None  # For a delay, the number of its latest sample.
 
 
 class Memory(Record):
-    def start(self, method: Method, args: Any, first: Interval, y0: Array) -> tuple[Self, Held]:
-        """This memory with the user's functions traced, and what it holds before any sample."""
-        return self, Held()
+    layout: Layout = static()
+    jump: Any
+    spacing: Any  # Of its first two samples, if the clock of the solve is not its own.
 
-    def sample(self, held: Held, n: Array, t: Array, reading: Array) -> Held:
-        return held
+    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
+        """This memory with its history traced, and what it holds before any sample."""
+        raise NotImplementedError
 
-    def source(self, held: Held, n: Array) -> Partial:
-        """z as a function of the time since the n-th sample."""
-        return constant(held.z)
+    def sample(self, held: Held, tick: Tick, reading: Array, others: Tree) -> Held:
+        """`others` has the z of each memory, with None for this one."""
+        raise NotImplementedError
+
+    def source(self, held: Held, offset: Array) -> Callable[[Array], Tree]:
+        """z as a pytree and a function of the time since `offset`."""
+        return Constant(held.z)
+
+    def row(self, n: Array) -> Tree:
+        """What its tables give for the n-th sample."""
+        return None
 
     def describe(self, method: Method) -> str:
         """What a state must have been made with, for this memory to resume from it."""
-        return "memory=None"
+        raise NotImplementedError
 
 
-def constant(z: Tree) -> Partial:
-    return Partial(_constant, z)
+class Constant(NamedTuple):
+    z: Tree
+
+    def __call__(self, t: Array) -> Tree:
+        return self.z
 
 
-def _constant(z: Tree, t: Array) -> Tree:
-    return z
+class Source(Record):
+    """The whole z, as a function of time."""
+
+    parts: tuple[Any, ...]
+    structure: Any = static()
+
+    def __call__(self, t: Array) -> Tree:
+        return self.structure.unflatten([part(t) for part in self.parts])
+
+
+class Memories(Record):
+    """With none, it is a plain ODE."""
+
+    parts: tuple[Any, ...]
+    structure: Any = static()  # Of `memory`, and so of z.
+
+    def source(self, held: Sequence[Held], offset: Array) -> Source:
+        pairs = zip(self.parts, held, strict=True)
+        return Source(tuple(part.source(own, offset) for part, own in pairs), self.structure)
+
+    def others(self, held: Sequence[Held], index: int, offset: Array) -> tuple[Tree, ...]:
+        each = self.source(held, offset).parts
+        return tuple(None if i == index else x(0 * offset) for i, x in enumerate(each))
+
+    def having(self, name: str) -> list[int]:
+        """The indices of those that have a `condition`, a `latency` or whatever else is named."""
+        return [i for i, part in enumerate(self.parts) if getattr(part, name, None) is not None]
+
+    def describe(self, method: Method) -> str:
+        each = self.structure.unflatten([part.describe(method) for part in self.parts])
+        return "memory=None" if each is None else str(each)
 
 
 def flat_history(history: Any, layout: Layout) -> Callable[[Array, Array], Array]:
@@ -56,3 +99,7 @@ def flat_history(history: Any, layout: Layout) -> Callable[[Array, Array], Array
         return y0 if value is None else layout.flatten(value, "history", broadcast=True)
 
     return at
+
+
+def replaced(parts: Sequence[Tree], index: int, part: Tree) -> tuple[Tree, ...]:
+    return (*parts[:index], part, *parts[index + 1 :])

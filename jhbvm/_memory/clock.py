@@ -29,6 +29,16 @@ class Interval(NamedTuple):
     at: Array
 
 
+class Tick(NamedTuple):
+    """The latest sample of one memory."""
+
+    due: Array  # Whether it is still to be taken.
+    n: Array
+    t: Array
+    offset: Array
+    row: Any = None  # Of its tables.
+
+
 class Place(NamedTuple):
     """A time, as a fraction of the n-th period."""
 
@@ -55,16 +65,18 @@ class Clock(NamedTuple):
     at: Any
     period: Any = None
     table: Any = None
+    ticks: Any = None  # If it merges several: those of each, at the start of each interval.
 
     @classmethod
     def of(cls, origin: Any, t1: Any, spacing: Any, at: Any, eps: float) -> "Clock":
-        """`spacing` is a period, or sample times. Those get a last interval that ends at t1."""
+        """`spacing` is a period, or sample times. Those get a last interval that ends at t1, and
+        any that are inf are padding."""
         if spacing.ndim == 0:
             return cls(origin, np.asarray(eps, origin.dtype), at, period=spacing)
         xp, count = module_for(origin, t1, spacing, at), len(spacing)
-        edges = xp.concatenate([origin[None], spacing[1:], t1[None]])
+        closed = xp.append(spacing[1:] < np.inf, False)
+        edges = xp.concatenate([spacing[:1], xp.where(closed, xp.append(spacing[1:], t1), t1)])
         at = xp.broadcast_to(at, count) if at.ndim == 0 else xp.concatenate([at, at[-1:]])[:count]
-        closed = xp.arange(count) < count - 1
         table = Interval(edges[:-1], edges[1:], edges[:-1] - origin, xp.diff(edges), closed, at)
         return cls(origin, np.asarray(eps, origin.dtype), None, table=table)
 
@@ -84,21 +96,22 @@ class Clock(NamedTuple):
         """Without 64-bit mode, offsets are rounded once more on their way into compiled code."""
         return slack(self.origin, self.eps, offset) + _SNAP_OF_ORIGIN * eps_of(offset) * abs(offset)
 
-    def last_period(self, first: Any, offset: Any) -> Any:
+    def last_period(self, first: Any, offset: Any, side: str = "right") -> Any:
         """The one that ends at or after `offset`, as a float: it may be absurdly large."""
         xp = module_for(self, first, offset)
-        if self.table is not None:  # Of several samples at that same time, the last.
-            samples, near = self.table.offset[1:], self.slack(offset)
-            reached = xp.searchsorted(samples, offset + near, side="right")
-            n = xp.maximum(xp.searchsorted(samples, offset - near), reached - 1)
+        if self.table is not None:  # Of several samples at that same time, the one on that side.
+            samples = xp.where(self.table.closed[:-1], self.table.offset[1:], np.inf)
+            n = xp.searchsorted(samples, offset - self.slack(offset))
+            reached = xp.searchsorted(samples, offset + self.slack(offset), side="right")
+            n = xp.maximum(n, reached - 1) if side == "right" else n
         else:
             slack = xp.minimum(self.slack(offset), self.period / 4)
             n = xp.ceil((offset - slack) / self.period) - 1
         return xp.maximum(n.astype(offset.dtype), first.astype(offset.dtype))
 
-    def place(self, n: Any, offset: Any, steps: int) -> Place:
+    def place(self, n: Any, offset: Any, steps: Any, row: Interval | None = None) -> Place:
         """Within round-off of one of `steps` mesh points, a time is that point."""
-        xp, interval = module_for(self, n, offset), self.interval(n)
+        xp, interval = module_for(self, n, offset, steps), row or self.interval(n)
         length = xp.where(interval.length == 0, 1, interval.length)
         fraction = xp.where(interval.length == 0, 1, (offset - interval.offset) / length)
         nearest = xp.round(fraction * steps) / steps
@@ -125,6 +138,7 @@ class Span(Record):
     is_empty: Array
     movable: bool = static()  # Whether the times may carry derivatives.
     has_twins: bool = static()  # Whether two samples may be at the same time, but for rounding.
+    limit: Any = None  # The last period that `max_periods` allows, unless the scan sees to that.
 
     def interval(self, number: Array) -> Interval:
         """Of the periods with these numbers, which count from the first of the solve."""

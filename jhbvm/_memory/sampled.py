@@ -1,50 +1,76 @@
-"""`Floor` and `Samples`: a reading is queued, the lags pick from the queue, `update` makes z."""
+"""`Floor`, `Samples` and `Event`: a reading is queued, the lags pick from the queue, `update` makes
+z of them, and after any latency that takes effect."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _trees as trees
 from .._autodiff.nan import call_guarded
-from .._inspect.closure import Closure
-from .._inspect.tables import Doubt, doubt_about, reads_tables
-from .._layout import Layout, as_arrays, describe
+from .._inspect.tables import doubt_about
 from .._method.method import Method
 from .._trees import Tree, static
 from .base import Held, Memory, flat_history
-from .clock import Interval
+from .clock import Interval, Tick
+
+
+class Row(NamedTuple):
+    value: Tree
+    impulse: Array | None
+
+
+class Coming(NamedTuple):
+    z: Tree
+    offset: Array  # At which it takes effect.
+    is_pending: Array
 
 
 class Sampled(Memory):
-    layout: Layout = static()
-    lags: int | tuple[int, ...] = static()
-    update: Any = None
+    lags: int | tuple[int, ...] = static(default=0)
+    update: Any = None  # Once traced: (n, t, the readings, the z of the others, its own) -> its own
     init: Any = None
     history: Any = None
+    latency: Any = None
+    values: Tree = None
+    impulses: Any = None
 
     @property
     def depth(self) -> int:
         return max(jax.tree.leaves(self.lags))
 
-    def start(self, method: Method, args: Any, first: Interval, y0: Array) -> tuple[Self, Held]:
-        times = first.start + (first.at - jnp.arange(1, self.depth + 1, dtype=float)) * first.length
+    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
+        """`update` is traced later, since it sees the z of every memory."""
+        ages = jnp.arange(1, self.depth + 1 + (self.latency is not None), dtype=float)
+        times = first.start + (first.at - ages) * first.length
         past = jax.vmap(flat_history(self.history, self.layout), (0, None))(times, y0)
-        update, z = None, self.lagged(Held(past=past), y0)
-        if self.update is not None:
-            update, z = self._traced_update(method, args, z)
-        traced = self._replace(update=update, init=None, history=None)
-        doubt = Doubt.none(z) if update is not None and reads_tables(update) else None
-        return traced, Held(z, past if self.depth else None, doubt=doubt)
+        is_late = self.latency is not None and self.update is None
+        z = self.lagged(Held(past=past[1:]), past[0]) if is_late else None
+        held = Held(past=past[: self.depth] if self.depth else None)
+        new = self._replace(history=None, values=jax.tree.map(self._like_state, self.values))
+        if self.impulses is not None:
+            flat = jax.vmap(lambda row: self.layout.flatten(row, "Each row of impulses"))
+            new = new._replace(impulses=flat(self.impulses))
+        if self.values is not None:
+            z = new.row(jnp.zeros((), int)).value
+        return new, held._replace(z=self.lagged(held, y0) if z is None else z)
 
-    def sample(self, held: Held, n: Array, t: Array, reading: Array) -> Held:
-        seen = self.lagged(held, reading)
-        return Held(
-            z=seen if self.update is None else call_guarded(self.update, n, t, seen, held.z),
+    def row(self, n: Array) -> Row:
+        tables = Row(self.values, self.impulses)
+        return jax.tree.map(lambda table: jnp.take(table, n, axis=0, mode="clip"), tables)
+
+    def sample(self, held: Held, tick: Tick, reading: Array, others: Tree) -> Held:
+        z = seen = self.lagged(held, reading) if self.values is None else tick.row.value
+        args = tick.n, tick.t, seen, others
+        if self.update is not None:
+            z = call_guarded(self.update, *args, held.z)
+        held = held._replace(
             past=None if held.past is None else _queue(held, reading)[:-1],
-            doubt=held.doubt and doubt_about(self.update, (n, t, seen), held.z, held.doubt),
+            doubt=held.doubt and doubt_about(self.update, args, held.z, held.doubt),
         )
+        if self.latency is None:
+            return held._replace(z=z)
+        return held._replace(coming=Coming(z, tick.offset + self.latency, jnp.asarray(True)))
 
     def lagged(self, held: Held, reading: Array) -> Tree:
         queue, lags = _queue(held, reading), self.lags
@@ -52,35 +78,26 @@ class Sampled(Memory):
         return self.layout.unflatten(picked)
 
     def describe(self, method: Method) -> str:
-        return f"samples, lags={self.lags} and {'no' if self.update is None else 'an'} update"
+        latency = "" if self.latency is None else "a latency, "
+        return (
+            f"samples, {latency}lags={self.lags} and {'no' if self.update is None else 'an'} update"
+        )
 
-    def _traced_update(self, method: Method, args: Any, seen: Tree) -> tuple[Closure, Tree]:
-        """z takes the shapes and types that `update` gives: `init=0` may stand for float zeros."""
-        dtype, n, t = self.layout.dtype, jnp.zeros((), int), jnp.zeros((), float)
+    def _like_state(self, table: Any) -> Array:
+        is_real = jnp.issubdtype(table.dtype, jnp.floating)
+        return jnp.asarray(table, self.layout.dtype if is_real else None)
 
-        def update(n: Array, t: Array, seen: Tree, z: Tree) -> Tree:
-            return as_arrays(self.update(n, t.astype(dtype), seen, z, args), "The result of update")
 
-        def conform(value: Any, result: Any) -> Array:
-            is_float = jnp.issubdtype(result.dtype, jnp.floating)
-            wanted = dtype if result.weak_type and is_float else result.dtype
-            return jnp.broadcast_to(jnp.asarray(value, wanted), result.shape)
+class Triggered(Sampled):
+    """An `Event`."""
 
-        z = seen if self.init is None else self.init
-        for _ in range(3):  # One float among integers can take a few samples to spread.
-            with jax.numpy_dtype_promotion("standard"):
-                result = jax.eval_shape(lambda z: update(n, t, seen, z), z)
-            if self.init is None and describe(result) != describe(seen):
-                z = trees.zeros(result)
-            try:
-                z = jax.tree.map(conform, z, result)
-            except (ValueError, TypeError):
-                raise ValueError(
-                    f"update must return a z shaped like the one it is given: init is {describe(z)}"
-                    f", but update returns {describe(result)}. Change one to match the other."
-                ) from None
-        trace = method.tuning.trace
-        return trace(lambda *a: jax.tree.map(conform, update(*a), result), n, t, seen, z), z
+    condition: Any = None
+    direction: int = static(default=0)
+    terminal: bool = static(default=False)
+    max_events: int = static(default=1)
+
+    def describe(self, method: Method) -> str:
+        return f"an Event and {'no' if self.update is None else 'an'} update"
 
 
 def _queue(held: Held, reading: Array) -> Array:

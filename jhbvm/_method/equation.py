@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -41,9 +41,25 @@ class Field(NamedTuple):
     linear_solve: Closure | None
     start: Array
     held: Callable[[Array], Tree]  # t -> z
+    integrand: Closure | None = None
+    switches: Any = None  # Those of f and the integrand, if they have any.
+    levels: Array | None = None  # At which they are locked.
 
     def __call__(self, t: Array, y: Array) -> Array:
+        if self.levels is not None:
+            return self.switches.locked(self, t, y, 0)
         return self.f(self.start + t, y, self.held(t))
+
+    def accrual(self, t: Array, y: Array) -> Array:
+        """The integrand."""
+        if self.levels is not None:
+            return self.switches.locked(self, t, y, 1)
+        assert self.integrand is not None
+        return self.integrand(self.start + t, y, self.held(t))
+
+    def rates(self, t: Array, y: Array) -> Array:
+        """Those of y and then of any integral."""
+        return jnp.concatenate([self(t, y), *([self.accrual(t, y)] if self.integrand else [])])
 
 
 class Step(NamedTuple):
@@ -65,6 +81,16 @@ def equation_of(rule: Coefficients, step: Step) -> Equation:
 def increment(step: Step, gamma: Array) -> Array:
     """y_next − y."""
     return step.h.astype(gamma.dtype) * gamma[0]
+
+
+def accrued(rule: Coefficients, step: Step, gamma: Array) -> Array:
+    """h times the Legendre coefficients of the integrand. The first is its integral."""
+    field, h = step.field, step.h.astype(gamma.dtype)
+    assert field.integrand is not None
+    stages = step.y[None] + h * product(rule.integrals, gamma)
+    return h * product(
+        rule.projection, field.integrand.map(field.accrual, _node_times(rule, step), stages)
+    )
 
 
 def _node_times(rule: Coefficients, step: Step) -> Array:

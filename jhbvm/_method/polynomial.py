@@ -22,6 +22,9 @@ class Piece(NamedTuple):
     h: Array
     y: Array
     gamma: Any  # None where only the mesh points are kept.
+    # Only for a step that is to be taken again, in part:
+    segment: Any = None  # Counted from 1.
+    levels: Any = None
 
 
 def value_at(y: Array, h: Array, gamma: Array, c: Any) -> Array:
@@ -29,6 +32,11 @@ def value_at(y: Array, h: Array, gamma: Array, c: Any) -> Array:
     is_constant = isinstance(c, float)  # Then NumPy does the work once, while tracing.
     weights = scale * integrals if is_constant else scale.astype(c.dtype) * jnp.stack(integrals)
     return y + h.astype(y.dtype) * product(weights[None], gamma)[0]
+
+
+def values_at(y: Array, h: Array, gamma: Array, c: np.ndarray) -> Array:
+    weights = np.stack(legendre_integrals(c, len(gamma)), 1) * norms(len(gamma))
+    return y[None] + h.astype(y.dtype) * product(weights, gamma)
 
 
 def evaluate(piece: Piece, t: Array) -> Array:

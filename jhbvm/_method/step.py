@@ -51,7 +51,8 @@ def by_fixed_point(
 
 def outcome(method: Method, step: Step, root: Root, used_newton: Array) -> Solved:
     if (checks := step.field.f.checks) is not None:
-        checked = equation_of(method.rule, step._replace(field=step.field._replace(f=checks)))
+        field = step.field._replace(f=checks, levels=None)
+        checked = equation_of(method.rule, step._replace(field=field))
         check = functools.partial(residual, checked)
         lax.cond(root.converged | ~root.defined, check, lambda gamma: gamma, root.gamma)
     overflowed = ~jnp.all(jnp.isfinite(step.y + increment(step, root.gamma)))

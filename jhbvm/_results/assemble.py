@@ -9,22 +9,20 @@ from jax.tree_util import Partial
 
 from .. import _accelerate as accelerate
 from .. import _interrupt, _progress
-from .._autodiff.nan import nan_where
-from .._driver.problem import Carry, Pause, Problem, Solver
+from .._driver.boundary import has_jumps
+from .._driver.problem import Carry, Pause, Problem, Segment, Solver, failing
 from .._driver.resolution import require_resolved
 from .._inputs import checks
 from .._inputs.output import Output
-from .._inputs.problem import set_up, state_of
+from .._inputs.set_up import set_up
 from .._integrate.buffers import Buffer, EveryStep, empty_buffer
-from .._status import Stats, succeeded
-from .._trees import Tree, choose
-from .dense import make_dense
-from .messages import settings_of
-from .saving import Rows, Run, at_end, at_samples, at_steps
+from .._status import Status, succeeded
+from .._trees import Tree, choose, read_row
+from .reporting import solution_of
+from .saving import Run, at_end, at_samples, at_steps
 from .saving_times import Times, at_times
 from .solution import Solution
 
-_ROWS = {"end": at_end, "samples": at_samples, "steps": at_steps}
 # Calling the host from the loop over steps slows it, so a bar moves by periods if they are many.
 _FEW_PERIODS = 20
 _MANY_STEPS = 2**16  # In one period. With fewer, that of a small program is soon over.
@@ -34,7 +32,7 @@ class Progress(NamedTuple):
     """What a solve that has paused goes on from."""
 
     carry: Carry
-    kept: dict[str, Tree]
+    kept: Segment
 
 
 class Result(NamedTuple):
@@ -54,24 +52,31 @@ def solve_from(
     earlier: Progress | None = None,
     pause: Pause | None = None,
 ) -> Result:
+    args = problem.args
     problem, solver, start = set_up(problem, solver, y0)
-    times = Times.of(problem.span, output) if output.save == "times" else None
+    times = Times.of(problem, output) if output.save == "times" else None
     problem, solver, start = _with_buffers(problem, solver, start, output, times)
-    first = start if earlier is None else earlier.carry._replace(n=start.n, interval=start.interval)
+    first = start if earlier is None else earlier.carry
     solver = solver._replace(pause=pause and pause._replace(since=first.control.work))
     end, kept = accelerate.integrate(problem, solver, first)
     if earlier is not None:
-        is_earlier = jnp.arange(solver.periods) < first.completed
-        kept = jax.vmap(choose)(is_earlier, earlier.kept, kept)
-    is_finished = ~succeeded(end.control.status) | (start.n + end.completed > problem.span.end.n)
+        is_earlier = jnp.arange(solver.segments + 1) < first.completed
+        kept = jax.vmap(choose, axis_size=len(is_earlier))(is_earlier, earlier.kept, kept)
+    is_finished = ~succeeded(end.control.status) | end.is_finished
     if output.progress:
         _progress.close_bar(end.buffers["progress"].cursor, is_finished)
-    run = Run(problem, solver, start, require_resolved(problem, start, end), kept)
-    if times is None:
-        rows, last = _ROWS[output.save](run), run.end
+    run = Run(
+        problem, solver, start, _require_room(require_resolved(problem, start, end), problem), kept
+    )
+    if times is not None:
+        rows, last = at_times(run, times, output.side, is_finished)
+    elif output.save == "samples":
+        rows, last = at_samples(run, output.side, output.periods), run.end
     else:
-        rows, last = at_times(run, times, is_finished)
-    solution = _solution(run._replace(end=last), rows, output, end.completed > first.completed)
+        rows, last = (at_end if output.save == "end" else at_steps)(run, output.side), run.end
+    solution = solution_of(
+        run._replace(end=last), rows, output, args, end.completed > first.completed
+    )
     result = Result(solution, jnp.asarray(rows.filled))
     if pause is None:
         return result
@@ -86,52 +91,49 @@ def _with_buffers(
     buffers: dict[str, Buffer] = {}
     rules: dict[str, Tree] = {}
     if times is not None:
-        buffers["times"], rules["times"] = empty_buffer(len(times.ts), y, s), times.rule(span)
+        switches = problem.watch.switches if problem.watch else 0
+        more = {"segment": jnp.zeros(()), "levels": jnp.zeros(switches) if switches else None}
+        buffers["times"], rules["times"] = (
+            empty_buffer(len(times.ts), y, s, **more),
+            times.rule(span),
+        )
     if output.save == "steps":
         buffers["steps"], rules["steps"] = empty_buffer(output.capacity, y, None), EveryStep()
-    if output.dense:
+    if output.keeps_pieces:
         buffers["dense"], rules["dense"] = empty_buffer(output.capacity, y, s), EveryStep()
     if output.progress:
         buffers["progress"] = Buffer(_progress.open_bar("solve"), None)
         problem = problem._replace(on_period={"progress": Partial(_progress.show_time, span)})
-        if solver.periods < _FEW_PERIODS:
+        if solver.segments < _FEW_PERIODS:
             rules["progress"] = Partial(_progress.show_step, span)
-    delayed = None if start.held.present is None else start.held
-    values = sum(x.size for x in jax.tree.leaves((buffers, delayed)))
-    checks.room(values + (output.save == "samples") * solver.periods * (y.size + 3))
-    solver = solver._replace(keep={"samples": ("y",), "times": ("z",)}.get(output.save, ()))
+    values = sum(x.size for x in jax.tree.leaves((buffers, [x for x in start.held if x.present])))
+    checks.room(
+        values + (output.save == "samples" or problem.is_cut) * solver.segments * (y.size + 3)
+    )
+    solver = solver._replace(keep=_to_keep(problem, output))
     return problem._replace(save_rules=rules), solver, start._replace(buffers=buffers)
 
 
-def _solution(run: Run, rows: Rows, output: Output, has_marched: Array) -> Solution:
-    layout, span, end = run.problem.layout, run.problem.span, run.end
-    control = lax.stop_gradient(end.control)
-    ok = succeeded(control.status)
-    # What lies past a failure takes its NaN derivatives from this one number.
-    failure = nan_where(~ok, jnp.zeros((), layout.dtype), (run.problem, run.start[:2], rows.ts))
-    y1, y = nan_where(~ok, (end.y1, end.point.y), failure)
+def _to_keep(problem: Problem, output: Output) -> tuple[str, ...]:
+    is_irregular = problem.is_cut or (problem.span.has_twins and output.save == "steps")
+    needs = {
+        "source": output.save == "times" or output.fn is not None,
+        "before": output.save != "times" and output.side == "left",
+        "report": output.save == "samples" or is_irregular,
+        "ticks": problem.events or (output.save == "times" and has_jumps(problem)),
+    }
+    return tuple(name for name, is_needed in needs.items() if is_needed)
 
-    ts, offsets, ys = (column[: output.rows] for column in rows[:3])
-    is_padding = jnp.arange(len(ts)) >= rows.filled
-    is_good = jnp.abs(offsets) <= jnp.abs(end.offset) + span.clock.slack(end.offset)
-    ys = nan_where(~ok & ~is_good & ~is_padding, ys, failure)
-    if output.rows is None:
-        ts, ys = jnp.where(is_padding, jnp.nan, ts), jnp.where(is_padding[:, None], jnp.nan, ys)
 
-    t_fail = lax.stop_gradient(span.t0 + (end.offset - span.offset0))
-    last = end._replace(point=end.point._replace(y=y))
-    return Solution(
-        ts=ts.astype(layout.dtype),
-        ys=layout.unflatten(ys),
-        y1=layout.unflatten(y1),
-        ok=ok,
-        status=control.status,
-        t_fail=jnp.where(ok, jnp.inf, t_fail).astype(layout.dtype),
-        stats=Stats(*control.work),
-        state=state_of(run.problem, run.solver, last, has_marched),
-        _dense=make_dense(run, failure) if output.dense else None,
-        _was_stiff=control.stiff,
-        _overrun=end.overrun,
-        _layout=layout,
-        _settings=settings_of(run.solver, output.max_periods),
-    )
+def _require_room(end: Carry, problem: Problem) -> Carry:
+    """Between events there may be more steps than a period has room for."""
+    for name in ("steps", "dense") if problem.is_cut else ():
+        if (buffer := end.buffers.get(name)) is not None:
+            is_full, last = buffer.cursor > buffer.spare, read_row(buffer.rows, buffer.spare - 1)
+            reached = lax.stop_gradient(problem.span.interval(last.period).offset + last.t)
+            end = failing(
+                end._replace(offset=jnp.where(is_full, reached, end.offset)),
+                is_full,
+                Status.SAVE_FULL,
+            )
+    return end

@@ -29,7 +29,7 @@ def make_dense(run: Run, failure: Array) -> Dense:
     span, buffer = run.problem.span, run.end.buffers["dense"]
     offset = span.interval(buffer.rows.period).offset
     pieces = buffer.rows._replace(t=offset + buffer.rows.t)
-    return Dense(pieces, buffer.cursor, span, run.reached, run.end.y1, failure)
+    return Dense(pieces, buffer.cursor, span, run.reached, run.end.report.y, failure)
 
 
 @jax.jit
@@ -57,15 +57,18 @@ def interpolate(dense: Dense, ts: Array) -> Array:
     """The flat states at a 1-D array of times. They are NaN outside the span, or past a failure."""
     offsets = _offsets(dense.span, ts)
     good = is_between(offsets, dense.span.offset0, dense.reached, dense.span.clock.slack(offsets))
-    offsets = jnp.where(good, offsets, dense.span.offset0)
+    ys = interpolate_at(dense, jnp.where(good, offsets, dense.span.offset0), "right")
+    return nan_where(~good, ys, (dense.failure, ts))
+
+
+def interpolate_at(dense: Dense, offsets: Array, side: str) -> Array:
+    """At a sample, it takes the step on that side."""
     is_filled = jnp.arange(len(dense.pieces.t)) < dense.filled
     starts = jnp.where(is_filled, jnp.abs(dense.pieces.t), jnp.inf)
-    # At a sample, take the step after it.
-    keys = jnp.abs(offsets) + dense.span.clock.slack(offsets)
+    keys = jnp.abs(offsets) + dense.span.clock.slack(offsets) * (1 if side == "right" else -1)
     index = jnp.searchsorted(*lax.stop_gradient((starts, keys)), side="right") - 1
     pieces = jax.tree.map(lambda x: x[jnp.maximum(index, 0)], dense.pieces)
     ys = jax.vmap(evaluate)(pieces, offsets)
     # There is no step after the end, but there may be a jump at it.
     jump = dense.last[None] - jax.vmap(evaluate, (0, None))(pieces, dense.reached)
-    ys += jnp.where((keys >= jnp.abs(dense.reached))[:, None], jump, 0)
-    return nan_where(~good, ys, (dense.failure, ts))
+    return ys + jnp.where((keys >= jnp.abs(dense.reached))[:, None], jump, 0)

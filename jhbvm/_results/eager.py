@@ -33,11 +33,18 @@ def run(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Solution:
         sol, rows, *_ = _debugged(lambda: _with_little_room(problem, solver, output, y0))
     else:
         sol, rows, *_ = specialise(solve_from, problem, solver, output, y0)()
-    if output.save != "steps" or is_traced(sol) or rows >= len(sol.ts):
+    if is_traced(sol) or not (output.rows is None or problem.events):
         return sol
-    # Trimmed on the host: JAX would compile a slice for each length.
-    ts, ys = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)[: int(rows)]), (sol.ts, sol.ys))
-    return sol._replace(ts=ts, ys=ys)
+    ts, ys, outputs = jax.tree.map(lambda x: _first(x, int(rows)), (sol.ts, sol.ys, sol.outputs))
+    event_times = jax.tree.map(
+        lambda x: _first(x, np.sum(~np.isnan(np.asarray(x)))), sol.event_times
+    )
+    return sol._replace(ts=ts, ys=ys, outputs=outputs, event_times=event_times)
+
+
+def _first(rows: jax.Array, count: int) -> jax.Array:
+    """Trimmed on the host: JAX would compile a slice for each length."""
+    return rows if count >= len(rows) else jnp.asarray(np.asarray(rows)[:count])
 
 
 def _debugged(solve: Callable[[], Result]) -> Result:
@@ -58,11 +65,12 @@ def _with_little_room(problem: Problem, solver: Solver, output: Output, y0: Tree
     most = capacity = output.capacity
     if not is_traced((problem, solver, output, y0)):
         if not isinstance(solver.mesh, UniformMesh):
-            capacity = min(most, _LIKELY_STEPS + _LIKELY_STEPS_PER_PERIOD * solver.periods)
+            capacity = min(most, _LIKELY_STEPS + _LIKELY_STEPS_PER_PERIOD * solver.segments)
         solver = _with_longer_scans(problem, solver, output)
     result = with_room(capacity)
     steps = result.solution.stats.steps
-    return with_room(power_of_two(int(steps))) if capacity < most and steps > capacity else result
+    may_need_more = (capacity < most or (most > 0 and problem.is_cut)) and not is_traced(steps)
+    return with_room(power_of_two(int(steps))) if may_need_more and steps > capacity else result
 
 
 def _newton_on_demand(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Result:
@@ -80,7 +88,7 @@ def _newton_on_demand(problem: Problem, solver: Solver, output: Output, y0: Tree
     earlier = None
     if may_defer and not (isinstance(y0, State) and checks.known(y0.has_newton)):
         short = program(has_newton=False)
-        result, earlier = in_instalments(short, solver.periods, None)
+        result, earlier = in_instalments(short, solver.segments, None)
         status = checks.known(result.solution.status)
         if status is not None and status not in _NEWTON_MAY_HELP:
             return result
@@ -88,17 +96,17 @@ def _newton_on_demand(problem: Problem, solver: Solver, output: Output, y0: Tree
         if completed := checks.known(result.progress.carry.completed):
             # Again, so as to stop at the sample and not in the middle of a period.
             earlier = up_to(short, int(completed), earlier)
-    return in_instalments(program(has_newton=True), solver.periods, earlier)[0]
+    return in_instalments(program(has_newton=True), solver.segments, earlier)[0]
 
 
 def _with_longer_scans(problem: Problem, solver: Solver, output: Output) -> Solver:
     """The same compiled code then serves other counts of periods and steps."""
     if problem.layout.size > _SMALL_STATE:
         return solver
-    is_whole = problem.span.end.n - problem.span.begin.n < solver.periods
-    is_fixed = output.save in ("end", "times") and not (output.dense or output.progress)
-    if is_whole and is_fixed and isinstance(problem.memory, Sampled):
-        solver = solver._replace(periods=max(_LEAST_SCANNED, power_of_two(solver.periods)))
+    is_whole = problem.span.end.n - problem.span.begin.n < solver.segments
+    is_fixed = output.save in ("end", "times") and not (output.keeps_pieces or output.progress)
+    if is_whole and is_fixed and [type(x) for x in problem.memory.parts] == [Sampled]:
+        solver = solver._replace(segments=max(_LEAST_SCANNED, power_of_two(solver.segments)))
     if isinstance(mesh := solver.mesh, UniformMesh):
         solver = solver._replace(mesh=mesh._replace(capacity=power_of_two(mesh.capacity)))
     return solver

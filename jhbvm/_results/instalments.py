@@ -16,35 +16,35 @@ from .assemble import Progress, Result
 
 # About a second. A solve that goes on past it compiles once more, to start from where it paused.
 _FIRST_EFFORT = 2.0**31
-# Each instalment idles through the periods of the others, and copies what they have saved. These
-# are the seconds that it must last, for each period and each value, to make little of that.
-_FOR_A_PERIOD, _FOR_A_VALUE = 5e-7, 1e-7
+# Each instalment idles through the segments of the others, and copies what they have saved. These
+# are the seconds that it must last, for each segment and each value, to make little of that.
+_FOR_A_SEGMENT, _FOR_A_VALUE = 5e-7, 1e-7
 
 
 def in_instalments(
-    solve: Program, periods: int, earlier: Progress | None
+    solve: Program, segments: int, earlier: Progress | None
 ) -> tuple[Result, Progress | None]:
     """The result, and where its last instalment began."""
     if is_traced((solve.arrays, earlier)):
-        return solve(earlier, _pause(periods, np.inf)), earlier
+        return solve(earlier, _pause(segments, np.inf)), earlier
     effort = _FIRST_EFFORT
     while True:
         began = time.monotonic()
-        result = _interrupt.finished(solve, earlier, _pause(periods, effort))
+        result = _interrupt.finished(solve, earlier, _pause(segments, effort))
         if result.is_finished:
             return result, earlier
         values = sum(x.size for x in jax.tree.leaves(result))
-        seconds = max(_interrupt.INSTALMENT, _FOR_A_PERIOD * periods, _FOR_A_VALUE * values)
+        seconds = max(_interrupt.INSTALMENT, _FOR_A_SEGMENT * segments, _FOR_A_VALUE * values)
         effort = _interrupt.next_budget(effort, began, seconds)
         if earlier is None:
-            solve.prepare(result.progress, _pause(periods, effort))
+            solve.prepare(result.progress, _pause(segments, effort))
         earlier = result.progress
 
 
-def up_to(solve: Program, periods: int, earlier: Progress | None) -> Progress:
-    """The progress once this many periods are complete."""
-    return solve(earlier, _pause(periods, np.inf)).progress
+def up_to(solve: Program, segments: int, earlier: Progress | None) -> Progress:
+    """The progress once this many segments are complete."""
+    return solve(earlier, _pause(segments, np.inf)).progress
 
 
-def _pause(periods: int, effort: float) -> Pause:
-    return Pause(np.asarray(periods), np.asarray(effort))
+def _pause(segments: int, effort: float) -> Pause:
+    return Pause(np.asarray(segments), np.asarray(effort))

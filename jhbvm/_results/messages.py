@@ -57,7 +57,7 @@ _EXPLANATIONS = {
     ),
     Status.INVALID_INPUT: (
         "a traced argument is invalid. Times must be finite and in order, a period positive, at "
-        "from 0 to 1, save times within the span, and tolerances reachable. Call solve outside "
+        "from 0 to 1, a latency within its interval, save times within the span, and tolerances reachable. Call solve outside "
         "jit and vmap to have the argument named."
     ),
     Status.TOLERANCE_TOO_SMALL: (
@@ -65,12 +65,12 @@ _EXPLANATIONS = {
         "jax_enable_x64."
     ),
     Status.DELAY_FULL: (
-        "the solve was stopped and resumed too often within one delay. Stop on mesh points, or use "
-        "Adaptive with a larger max_steps."
+        "one delay held too many steps, samples or events, or the solve was stopped and resumed "
+        "too often within it. Stop on mesh points, or use Adaptive with a larger max_steps."
     ),
     Status.RECORD_FULL: (
-        "one period took more steps than a derivative of so many periods can record. Solve fewer "
-        "periods at a time, joined by sol.state, or loosen rtol and atol."
+        "one period took more steps or switches than a derivative of so many periods and events can "
+        "record. Solve fewer at a time, joined by sol.state, or loosen rtol and atol."
     ),
     Status.OUT_OF_BOUNDS: (
         "update or jump read index {overrun.entry} of a table of size {overrun.size}, which is out "
@@ -80,6 +80,21 @@ _EXPLANATIONS = {
     Status.TIME_UNRESOLVED: (
         "the equation depends on t, which is too large for the dtype of y to resolve. Count time "
         "from nearer the start, or use float64 with jax_enable_x64."
+    ),
+    Status.SLIDING: (
+        "the solution is sliding along a switch in f: the field points towards it from both sides. "
+        "Smooth the switch, as with tanh, or give it hysteresis with an Event."
+    ),
+    Status.EVENTS_ACCUMULATE: (
+        "events accumulate there, as the bounces of a ball do when it comes to rest. End the solve "
+        "before then with a terminal Event, or have jump and update put the system at rest."
+    ),
+    Status.MAX_EVENTS: (
+        "an Event fired more than max_events times. Raise that, unless the events accumulate."
+    ),
+    Status.SAVE_FULL: (
+        'there were more steps than save="steps" or dense has room for. Raise max_steps in '
+        "Adaptive(…), or max_events."
     ),
 }
 _STRUGGLES = (Status.NOT_CONVERGED, Status.STEP_TOO_SMALL, Status.MAX_STEPS)

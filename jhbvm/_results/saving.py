@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._driver.problem import Carry, Problem, Solver
+from .._driver.problem import Carry, Problem, Segment, Solver, is_stopped
 from .._integrate.uniform import UniformMesh
 from .._status import succeeded
 from .._trees import Tree
@@ -25,33 +25,68 @@ class Run(NamedTuple):
     solver: Solver
     start: Carry
     end: Carry
-    kept: dict[str, Tree]
+    kept: Segment
+
+    @property
+    def final(self) -> tuple[Array, Array]:
+        """t1 or the time of a terminal event, and its offset."""
+        span, own = self.problem.span, self.end.report.offset
+        if not self.problem.events:
+            return span.t1, span.offset1
+        stopped = is_stopped(self.problem, self.end)
+        return jnp.where(stopped, span.clock.origin + own, span.t1), jnp.where(
+            stopped, own, span.offset1
+        )
 
     @property
     def reached(self) -> Array:
-        """The offset of t1, or after a failure that of the last good state."""
-        is_ok = succeeded(self.end.control.status)
-        return jnp.where(is_ok, self.problem.span.offset1, self.end.offset)
+        """The final offset, or after a failure that of the last good state."""
+        return jnp.where(succeeded(self.end.control.status), self.final[1], self.end.offset)
+
+    def segments_at(self, offsets: Array, side: str) -> tuple[Array, Array]:
+        """The segment on that side of each time, and whether the time is at a boundary."""
+        span, numbers = self.problem.span, jnp.arange(self.solver.segments + 1)
+        ends = (
+            self.kept.report.offset if self.problem.is_cut else _ends_of_periods(self, numbers)[1]
+        )
+        ends = jnp.where(numbers < self.end.completed, jnp.abs(ends), jnp.inf)
+        ends, offsets, near = lax.stop_gradient((ends, jnp.abs(offsets), span.clock.slack(offsets)))
+        left, right = (
+            jnp.searchsorted(ends, offsets - near),
+            jnp.searchsorted(ends, offsets + near, "right"),
+        )
+        return left if side == "left" else right, left < right
 
 
-def at_end(run: Run) -> Rows:
-    return Rows(run.problem.span.t1[None], run.problem.span.offset1[None], run.end.y1[None], 1)
+def at_end(run: Run, side: str) -> Rows:
+    rows = Rows(*(x[None] for x in (*run.final, run.end.report.y)), 1)
+    return rows if side == "right" else _at_boundaries(run, rows, side)
 
 
-def at_samples(run: Run) -> Rows:
-    span, numbers = run.problem.span, jnp.arange(run.solver.periods)
-    interval, last = span.interval(numbers), span.end.n - span.begin.n
-    ts = jnp.where(numbers == last, span.t1, interval.stop)
-    offsets = jnp.where(numbers == last, span.offset1, interval.offset + interval.length)
-    rows = _after_first(run, Rows(ts, offsets, run.kept["y"], last + 1))
-    return _after_twins(run, rows) if span.has_twins else rows
+def at_samples(run: Run, side: str, periods: int) -> Rows:
+    span, kept = run.problem.span, run.kept
+    if not run.problem.events:
+        ends = _ends_of_periods(run, jnp.arange(periods))
+        rows = Rows(*ends, kept.report.y[:periods], span.end.n - span.begin.n + 1)
+    else:  # A latency ends a segment too, but with no sample.
+        numbers = jnp.arange(run.solver.segments + 1)
+        is_last = run.end.is_finished & (numbers == run.end.completed - 1)
+        is_row = jnp.any(jnp.stack([tick.due for tick in kept.ticks]), axis=0) | is_last
+        order, count = first_where(is_row & (numbers < run.end.completed))
+        offsets = kept.report.offset
+        ts = jnp.where(is_last, run.final[0], span.clock.origin + offsets)
+        rows = Rows(ts[order[:-1]], offsets[order[:-1]], kept.report.y[order[:-1]], count)
+    return _after_first(
+        run, rows, side, span.has_twins or (run.problem.is_cut and not run.problem.events)
+    )
 
 
-def at_steps(run: Run) -> Rows:
+def at_steps(run: Run, side: str) -> Rows:
     """Each step's start, which is after any jump, and then the last good state."""
     span, buffer, mesh = run.problem.span, run.end.buffers["steps"], run.solver.mesh
     index = jnp.arange(buffer.spare + 1)
-    if isinstance(mesh, UniformMesh):  # Its times are known past a failure too.
+    if has_known_steps(run.problem, run.solver):  # Its times are known past a failure too.
+        assert isinstance(mesh, UniformMesh)
         count, final = mesh.steps_between(span.begin, span.end), span.offset1
         skipped = mesh.steps_before(span.begin.fraction)
         period, step = jnp.divmod(index + skipped, mesh.steps.astype(int))
@@ -63,24 +98,72 @@ def at_steps(run: Run) -> Rows:
     t1 = jnp.where(final == span.offset1, span.t1, span.clock.origin + final)
     ts = jnp.where(index == count, t1, interval.start + t)
     offsets = jnp.where(index == count, final, interval.offset + t)
-    ys = jnp.where((index == buffer.cursor)[:, None], run.end.y1[None], buffer.rows.y)
-    return _after_first(run, Rows(ts[1:], offsets[1:], ys[1:], count))
+    ys = jnp.where((index == buffer.cursor)[:, None], run.end.report.y[None], buffer.rows.y)
+    if run.problem.is_cut:  # A row at an event moves with it.
+        after, is_there = run.segments_at(offsets, "right")
+        moves = jnp.where(is_there, run.kept.report.offset[after - 1] - offsets, 0)
+        ts, offsets = ts + moves, offsets + moves
+    rest = Rows(ts[1:], offsets[1:], ys[1:], count)
+    return _after_first(run, rest, side, span.has_twins or run.problem.is_cut)
 
 
-def _after_twins(run: Run, rows: Rows) -> Rows:
-    """Rows at the same time all come after the last of the samples there."""
-    offsets = lax.stop_gradient(rows.offsets)
-    ordered = jnp.where(jnp.arange(len(offsets)) < rows.filled, offsets, jnp.inf)
-    keys = offsets + lax.stop_gradient(run.problem.span.clock).slack(offsets)
-    return rows._replace(ys=rows.ys[jnp.searchsorted(ordered, keys, side="right") - 1])
+def has_known_steps(problem: Problem, solver: Solver) -> bool:
+    is_regular = not (problem.is_cut or problem.span.has_twins)
+    return isinstance(solver.mesh, UniformMesh) and is_regular
 
 
-def _after_first(run: Run, rest: Rows) -> Rows:
+def event_times(run: Run) -> Tree:
+    """Padded with NaN."""
+    each: list[Tree] = [None] * len(run.problem.memory.parts)
+    for index in run.problem.events:
+        tick, most = run.kept.ticks[index], run.problem.memory.parts[index].max_events
+        order, count = first_where(tick.due & (jnp.arange(len(tick.due)) < run.end.completed))
+        ts = jnp.where(
+            jnp.arange(most) < count,
+            jnp.take(tick.t[order], jnp.arange(most), mode="clip"),
+            jnp.nan,
+        )
+        each[index] = ts.astype(run.problem.layout.dtype)
+    return run.problem.memory.structure.unflatten(each)
+
+
+def first_where(mask: Array) -> tuple[Array, Array]:
+    """Indices that begin with those at which it is true, and how many those are."""
+    return jnp.argsort(~mask, stable=True), jnp.sum(mask, dtype=int)
+
+
+def _ends_of_periods(run: Run, numbers: Array) -> tuple[Array, Array]:
+    span = run.problem.span
+    interval, is_last = span.interval(numbers), numbers == span.end.n - span.begin.n
+    offsets = jnp.where(is_last, span.offset1, interval.offset + interval.length)
+    return jnp.where(is_last, span.t1, interval.stop), offsets
+
+
+def _at_boundaries(run: Run, rows: Rows, side: str) -> Rows:
+    """Rows there come before all that happens at that time, or after it all."""
+    segment, is_there = run.segments_at(rows.offsets, side)
+    if side == "right":
+        return rows._replace(
+            ys=jnp.where(is_there[:, None], run.kept.report.y[segment - 1], rows.ys)
+        )
+    ys = jnp.where(is_there[:, None], run.kept.before[segment], rows.ys)
+    return rows._replace(
+        ys=jnp.where(is_at_start(run, rows.offsets)[:, None], run.start.report.y[None], ys)
+    )
+
+
+def is_at_start(run: Run, offsets: Array) -> Array:
+    span = run.problem.span
+    return jnp.abs(offsets - span.offset0) <= span.clock.slack(offsets)
+
+
+def _after_first(run: Run, rest: Rows, side: str, is_irregular: bool) -> Rows:
     """The row at t0, which is the only one if no time passes, and then the rest."""
     span = run.problem.span
-    return Rows(
+    rows = Rows(
         ts=jnp.concatenate([span.t0[None], rest.ts]),
         offsets=jnp.concatenate([span.offset0[None], rest.offsets]),
         ys=jnp.concatenate([run.start.point.y[None], rest.ys]),
         filled=jnp.where(span.is_empty, 1, 1 + rest.filled),
     )
+    return _at_boundaries(run, rows, side) if is_irregular or side == "left" else rows

@@ -10,29 +10,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._driver.problem import Carry, Problem, Solver, after_jump, failing
+from .._driver.boundary import after_jumps
+from .._driver.problem import Carry, Problem, Solver, failing
 from .._inputs.output import Output
 from .._integrate.buffers import StepsContaining
 from .._integrate.period import Point
-from .._memory.base import constant
 from .._memory.clock import Interval, Place, Span
-from .._memory.delay import Delayed
 from .._method.derivative import single_step
 from .._method.equation import Field, Step
 from .._method.polynomial import Piece, evaluate, truncate
 from .._status import succeeded, work
 from .._trees import Tree
-from .saving import Rows, Run
+from .saving import Rows, Run, is_at_start
 
 
 class _Target(NamedTuple):
     """One of the times, and what it takes to reach it."""
 
     offset: Array
-    place: Place
     interval: Interval
     piece: Piece
-    z: Tree
+    source: Tree
+    ticks: Tree  # Those whose jumps are due there.
     reached: Array
 
 
@@ -45,13 +44,17 @@ class Times(NamedTuple):
     order: Array
 
     @classmethod
-    def of(cls, span: Span, output: Output) -> "Times":
+    def of(cls, problem: Problem, output: Output) -> "Times":
         """A sample ends its period, and round-off outside the span is the span's end."""
-        ts, offsets = output.ts, output.offsets
+        span, ts, offsets = problem.span, output.ts, output.offsets
         offsets = offsets if output.eps is None else span.snapped(offsets, output.eps)
         span, fixed = lax.stop_gradient((span, offsets))
-        n = span.clock.last_period(span.begin.n, fixed)
-        place = span.clock.place(jnp.minimum(n.astype(int), span.end.n), fixed, 1)
+        n = span.clock.last_period(span.begin.n, fixed, output.side)
+        n = jnp.minimum(n.astype(int), span.end.n)
+        place = span.clock.place(n, fixed, 1)
+        if problem.is_cut:  # Likewise, an event ends its segment.
+            sooner = span.clock.place(n, fixed - span.clock.slack(fixed), 1).fraction
+            place = place._replace(fraction=jnp.minimum(place.fraction, sooner))
         most = jnp.where(place.n == span.end.n, span.end.fraction, 1)
         # XLA would sort constant times while it compiles, and is very slow at that.
         order = jnp.argsort(lax.optimization_barrier(jnp.abs(fixed)))
@@ -63,33 +66,43 @@ class Times(NamedTuple):
         return StepsContaining(*(jnp.append(x[self.order], 0) for x in columns))
 
 
-def at_times(run: Run, times: Times, wanted: Array) -> tuple[Rows, Carry]:
+def at_times(run: Run, times: Times, side: str, wanted: Array) -> tuple[Rows, Carry]:
     """Also the end of the run, since making these rows takes work, and can fail."""
     if len(times.ts) == 0:
-        return Rows(times.ts, times.offsets, run.end.y1[None][:0], 0), run.end
-    targets, peak = _targets(run, times), run.end.point.peak
+        return Rows(times.ts, times.offsets, run.end.report.y[None][:0], 0), run.end
+    targets, peak = _targets(run, times, side), run.end.point.peak
     targets = targets._replace(reached=targets.reached & wanted)
     reach_all = run.solver.method.tuning.native(_reach_all)
     ys, statuses, spent = reach_all(run.problem, run.solver, Point(peak, peak, peak), targets)
     end = _with_outcomes(run.end, targets, times.order, statuses, spent)
+    if side == "left":  # Take away any impulse at t0.
+        before = run.start.report.y[None] + (ys - run.start.point.y[None])
+        ys = jnp.where(is_at_start(run, times.offsets)[:, None], before, ys)
     return Rows(times.ts, times.offsets, ys, len(ys)), end
 
 
-def _targets(run: Run, times: Times) -> _Target:
+def _targets(run: Run, times: Times, side: str) -> _Target:
     buffer, span, order = run.end.buffers["times"], run.problem.span, times.order
     rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
     # A step is saved under the first time that it contains, and serves those that follow.
-    saved = jnp.where(buffer.rows.h != 0, jnp.arange(len(buffer.rows.h)), 0)
+    saved = jnp.where(buffer.rows.segment != 0, jnp.arange(len(buffer.rows.h)), 0)
     pieces = jax.tree.map(lambda x: x[lax.cummax(saved)[rank]], buffer.rows)
-    interval = span.interval(pieces.period)
-    z = jax.tree.map(lambda x: x[pieces.period.astype(int)], run.kept["z"])
-    # With no step to go by, only the start itself can be wanted.
-    is_void = pieces.h == 0
+    segment, reached = jnp.maximum(pieces.segment.astype(int) - 1, 0), rank < buffer.cursor
+    source, ticks, report = jax.tree.map(
+        lambda x: x[segment], (run.kept.source, run.kept.ticks, run.kept.report)
+    )
+    is_there = times.places.on_sample
+    if run.problem.is_cut:
+        is_there = jnp.abs(times.offsets - report.offset) <= span.clock.slack(times.offsets)
+    is_there &= reached & (segment < run.end.completed) & (side == "right")
+    ticks = ticks and tuple(tick._replace(due=tick.due & is_there) for tick in ticks)
+    # With no step to go by, the first state keeps NaN out of a row that is not wanted.
+    interval, is_void = span.interval(pieces.period), ~reached | (pieces.segment == 0)
     pieces = pieces._replace(
-        t=jnp.where(is_void, span.offset0 - interval.offset, pieces.t),
+        t=jnp.where(is_void, times.offsets - interval.offset, pieces.t),
         y=jnp.where(is_void[:, None], run.start.point.y[None], pieces.y),
     )
-    return _Target(times.offsets, times.places, interval, pieces, z, reached=rank < buffer.cursor)
+    return _Target(times.offsets, interval, pieces, source, ticks, reached)
 
 
 def _reach_all(problem: Problem, solver: Solver, largest: Point, targets: _Target) -> Tree:
@@ -104,17 +117,22 @@ def _reach_all(problem: Problem, solver: Solver, largest: Point, targets: _Targe
 def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) -> Tree:
     method, piece, interval = solver.method, target.piece, target.interval
     t = target.offset - interval.offset
-    if isinstance(problem.memory, Delayed):  # Its z is only as good as the polynomial.
+    if any(
+        part is None for part in target.source.parts
+    ):  # A delay's z is only as good as the polynomial.
         y, status, spent = evaluate(piece, t), jnp.zeros((), int), work()
     else:
-        field = Field(problem.f, problem.linear_solve, interval.start, constant(target.z))
+        field = Field(problem.f, problem.linear_solve, interval.start, target.source)
+        if piece.levels is not None:
+            field = field._replace(
+                switches=problem.switches, levels=lax.stop_gradient(piece.levels)
+            )
         step = Step(field, piece.t, piece.y, t - piece.t)
         guess = truncate(method.rule, piece.gamma, step.h / jnp.where(piece.h == 0, 1, piece.h))
         accuracy = solver.mesh.accuracy(step, largest)
         y, solved = single_step(method, step, accuracy, guess, target.reached)
         status, spent = jnp.where(target.reached, solved.status, 0), solved.work
-    on_sample = target.reached & target.place.on_sample
-    return after_jump(problem, target.place.n + 1, interval.stop, y, on_sample)[0], status, spent
+    return after_jumps(problem, target.ticks, y) if target.ticks else y, status, spent
 
 
 def _with_outcomes(

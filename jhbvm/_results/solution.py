@@ -43,11 +43,15 @@ class Solution(Record):
     Attributes:
         ts: The saved times.
         ys: The states at those times, with a leading time axis on each leaf.
-        y1: The state at t1.
+        y1: The state at `t_end`.
         ok: Whether the solve succeeded. If not, values past `t_fail` are NaN.
         status: An integer from `Status`.
         t_fail: The last good time, or inf on success.
         stats: `.steps`, `.rejected`, `.iterations`, `.evaluations` and `.factorisations`.
+        t_end: t1, or the time of a terminal event.
+        event_times: The crossings of each `Event`, in the structure of `memory`.
+        outputs: What `output` gives at each saved time, with a leading time axis on each leaf.
+        integral: That of `integral`, from the start of this solve to `t_end`.
         state: Pass it as `y0` to continue.
 
     >>> sol = jhbvm.solve(lambda t, y, z, args: -0.5 * z, 1.0, 2.0)
@@ -62,12 +66,18 @@ class Solution(Record):
     status: Array
     t_fail: Array
     stats: Stats
+    t_end: Array
+    event_times: Tree
+    outputs: Tree
+    integral: Tree
     state: State = dataclasses.field(repr=False)
     _dense: Dense | None = dataclasses.field(repr=False)
     _was_stiff: Array = dataclasses.field(repr=False)
     _overrun: Overrun | None = dataclasses.field(repr=False)
     _layout: Layout = static(repr=False)
     _settings: Settings = static(repr=False)
+    _side: str = static(repr=False)
+    _held: tuple[tuple[bool, ...], ...] = static(repr=False)  # Which entries of the outputs are.
 
     @property
     def message(self) -> str:

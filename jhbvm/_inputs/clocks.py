@@ -1,0 +1,133 @@
+"""The clocks with fixed times, checked, and made into the one clock of a solve."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._memory.clock import Clock, Tick, slack
+from .._memory.merging import merged
+from .._trees import module_for
+from . import checks
+from .memory import Samples, is_valid, spacing_of
+
+
+class Times(NamedTuple):
+    origin: Any
+    t0: Any
+    t1: Any
+    spacings: tuple[Any, ...]  # For each clock, its period or its times.
+    at: Any
+
+
+class Merger(NamedTuple):
+    """How several clocks interleave, from their latest samples on. See `merged`."""
+
+    latest: Any  # The numbers of those samples.
+    lengths: list[int]  # How many times of each are looked at.
+    index: Any
+    due: Any
+
+    @classmethod
+    def of(cls, clocks: list[Any], fixed: Times, latest: Any, eps: float) -> "Merger":
+        lengths = [
+            _length(x, fixed, *pair)
+            for x, *pair in zip(clocks, fixed.spacings, latest, strict=True)
+        ]
+        checks.room(sum(lengths) * (6 + 4 * len(lengths)))
+        own = cls(latest, lengths, None, None).own_times(fixed)
+        return cls(latest, lengths, *merged(own, fixed.origin, eps))
+
+    def own_times(self, times: Times) -> list[Any]:
+        xp = module_for(times, self.latest)
+
+        def of_one(spacing: Any, latest: Any, length: int) -> Any:
+            n = latest + xp.arange(length)
+            if spacing.ndim == 0:
+                return times.origin + n.astype(spacing.dtype) * spacing
+            return xp.take(xp.append(_from_origin(times, spacing), np.inf), n, mode="clip")
+
+        return list(map(of_one, times.spacings, self.latest, self.lengths))
+
+    def limit(self, clocks: list[Any]) -> Any:
+        """The last period in which none of them is past its `max_periods`."""
+        bounds = np.array([getattr(x, "max_periods", None) or checks.MAX_COUNT for x in clocks])
+        xp = module_for(self.index)
+        is_within = xp.all(self.index < bounds[:, None], axis=0) & self.due.any(axis=0)
+        return xp.sum(is_within.astype(int)) - 1
+
+
+def clock_of(times: Times, eps: float, merger: Merger | None) -> Clock:
+    """With no clock, the whole span is one period."""
+    xp = module_for(times, merger)
+    if merger is None:
+        spacing = times.spacings[0] if times.spacings else times.t0[None]
+        spacing = _from_origin(times, spacing) if spacing.ndim else spacing
+        return Clock.of(times.origin, times.t1, spacing, times.at, eps)
+    rows = zip(merger.own_times(times), merger.latest, merger.index, merger.due, strict=True)
+    ticks, shared = [], np.inf
+    for own, latest, index, due in rows:
+        t = xp.take(own, index)
+        ticks.append(Tick(due, latest + index, t, t - times.origin))
+    for tick in reversed(ticks):
+        shared = xp.where(tick.due, tick.t, shared)
+    return Clock.of(times.origin, times.t1, shared, times.at, eps)._replace(ticks=tuple(ticks))
+
+
+def _from_origin(times: Times, spacing: Any) -> Any:
+    """The first of them is the origin, but for rounding."""
+    return module_for(times, spacing).concatenate([times.origin[None], spacing[1:]])
+
+
+def _length(clock: Any, fixed: Times, spacing: Any, latest: Any) -> int:
+    if spacing.ndim:
+        return max(len(spacing), 2)
+    known = (
+        None if module_for(fixed, latest) is jnp else (fixed.t1 - fixed.origin) / spacing - latest
+    )
+    return periods_within(clock, None if known is None else max(int(known), 0) + 1) + 2
+
+
+def periods_within(clock: Any, count: int | None) -> int:
+    """A bound on their number, given the count if that is known."""
+    if isinstance(clock, Samples):
+        return count or len(spacing_of(clock))
+    if count is None and clock.max_periods is None:
+        raise ValueError(
+            "The number of periods is not known, because t0, t1, the period or a resumed state is "
+            f"traced. Pass a bound on it: {type(clock).__name__}(…, max_periods=…)."
+        )
+    return min(n for n in (count, clock.max_periods) if n is not None)
+
+
+def check_clock(clock: Any, times: Times, spacing: Any, eps: float) -> Array | bool:
+    valid = is_valid(clock)
+    if isinstance(clock, Samples):
+        valid &= _starts_at_t0(times.origin, spacing[0], eps)
+    return valid & _is_resolved(times, spacing, eps)
+
+
+def _starts_at_t0(origin: Any, first: Any, eps: float) -> Array | bool:
+    start = "times must start at t0 = {}, but start at {}. "
+    message = start + "Put t0 in front of them. jump acts from n = 1, so it then acts at each."
+    valid = checks.holds(lambda a, b: b - a <= slack(a, eps, a), message, origin, first)
+    message = start + "Drop those before t0, and put t0 in front of the rest."
+    return valid & checks.holds(lambda a, b: a - b <= slack(a, eps, a), message, origin, first)
+
+
+def _is_resolved(times: Times, spacing: Any, eps: float) -> Array | bool:
+    """Whether times from t0 to t1 that are given to within eps can tell the samples apart."""
+
+    def test(t0: Any, t1: Any, spacing: Any) -> Any:
+        if spacing.ndim:  # Only the usual interval counts, since two samples may be at one time.
+            xp, is_real = module_for(t1, spacing), spacing < np.inf
+            last = xp.maximum(xp.where(is_real, spacing, t1).max(), t1)
+            spacing = (last - spacing[0]) / is_real.sum()
+        return (t0 == t1) | ((4 * eps * abs(t0) <= spacing) & (4 * eps * abs(t1) <= spacing))
+
+    message = (
+        "Times from {} to {} are given too coarsely to resolve the samples. Count time from nearer "
+        "the start, or give them in float64, with jax_enable_x64."
+    )
+    return checks.holds(test, message, times.t0, times.t1, spacing)

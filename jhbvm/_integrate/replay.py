@@ -1,0 +1,180 @@
+"""The steps of a march again, as a loop with derivatives.
+
+It solves each step's equation again, and differentiates y + hγ₀. It makes no decision of its own.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._autodiff.reversal import Loop
+from .._autodiff.rules import as_if
+from .._method.derivative import implicit_gamma
+from .._method.equation import Step, accrued, increment
+from .._method.linalg import eps_of
+from .._method.polynomial import Piece
+from .._status import succeeded
+from .._switching.saltation import Flip, across
+from .._switching.unlocked import jumps_within, levels_at, nan_if_moving
+from .._trees import Tree, choose, pattern_of, read_row
+from .period import March, Period, Point, WarmStart, solve_next
+from .record import Mark
+from .uniform import Roots
+
+
+class Route(NamedTuple):
+    """What is to be replayed."""
+
+    period: Period
+    method: Tree = None
+    mesh: Tree = None
+    record: Tree = None
+    marks: Tree = None
+    cursors: Tree = None  # Of the buffers, at the start.
+
+
+class State(NamedTuple):
+    point: Any
+    integral: Any = None
+    arrival: Any = None  # y at the latest crossing, before any switch had flipped.
+
+    @classmethod
+    def of(cls, period: Period, march: March) -> "State":
+        return cls(march.point, march.integral, period.field.switches and march.point.y)
+
+
+class _Scratch(NamedTuple):
+    lower: Array
+    warm: WarmStart
+    cursors: dict[str, Array]
+    marked: Array | None
+    mark: Mark | None
+    before_all: Array | None  # The levels before the latest crossing.
+
+
+class _Solved(NamedTuple):
+    lower: Array
+    upper: Array
+    gamma: Array
+    stiff: Array
+    levels: Array | None = None  # In force.
+    flip: Flip | None = None
+    jumped: Array | None = None  # Which of the switches it passed over. See `nan_if_moving`.
+
+
+def replay_of(native: Callable, most_steps: int, period: Period, start: March) -> Loop:
+    spares = {name: buffer.spare for name, buffer in start.buffers.items()}
+    likes = {k: pattern_of(x.rows) for k, x in start.buffers.items() if x.rows is not None}
+    only_y = Point(True, None, None)  # type: ignore[arg-type]
+    moves = State(only_y, start.integral and only_y, period.field.switches and True)
+    solve, apply = (
+        functools.partial(_solve, spares),
+        functools.partial(_apply, implicit_gamma(), likes),
+    )
+    # A step that misses a crossing is one more than a uniform mesh has.
+    most_steps += period.watch.room if period.watch else 0
+    return Loop(_start, jax.jit(solve), apply, moves, most_steps, native)
+
+
+def _start(state: State, route: Route) -> _Scratch:
+    warm = WarmStart.at_sample(route.method, state.point.y)
+    if route.marks is None:
+        return _Scratch(route.period.begin, warm, route.cursors, None, None, None)
+    mark = Mark.none(route.marks.levels.shape[1])
+    return _Scratch(route.period.begin, warm, route.cursors, jnp.zeros((), int), mark, mark.levels)
+
+
+def _solve(
+    spares: dict[str, int], i: Array, old: _Scratch, state: State, route: Route, wanted: Array
+) -> Tree:
+    (period, method, mesh, record, *_), lower, warm = route, old.lower, old.warm
+    upper, new, flip = mesh.point_after(period, lower, i, record), old, None
+    if route.marks is not None:
+        new, upper, flip = _by_marks(route.marks, i, old, upper)
+        period = period if flip is None else _locked(period, new.mark and new.mark.in_force)
+    upper = jnp.where(wanted, upper, lower)  # A member of a batch that has finished stands still.
+    step = period.step(state.point.y, lower, upper)
+    if isinstance(record, Roots):
+        gamma, stiff = read_row(record, i)
+    else:
+        root, warm = solve_next(method, step, mesh.accuracy(step, state.point), warm, wanted)
+        gamma = jnp.where(wanted & ~succeeded(root.status), jnp.nan, root.gamma)
+        stiff = warm.reuse.stiff[0]
+    solved = _Solved(lower, upper, gamma, stiff, period.field.levels, flip)
+    if period.field.switches is not None:
+        is_free = wanted if flip is None else wanted & new.mark.is_free  # type: ignore[union-attr]
+        solved = _with_jumps(period, step, solved, is_free)
+    rules = period.save_rules
+    saved = {
+        k: rules[k](cursor, spares[k], period, upper, step.h) for k, cursor in old.cursors.items()
+    }
+    cursors, slots = ({k: pair[part] for k, pair in saved.items()} for part in (0, 1))
+    return new._replace(lower=upper, warm=warm, cursors=cursors), solved, slots
+
+
+def _by_marks(marks: Mark, i: Array, old: Any, upper: Array) -> tuple[_Scratch, Array, Flip | None]:
+    mark = read_row(marks, old.marked)
+    is_marked = mark.step.astype(int) == i + 1
+    mark = choose(is_marked, mark, old.mark._replace(upper=upper, flipped=-1, is_first=False))
+    before_all = jnp.where(mark.is_first, old.mark.levels, old.before_all)
+    new = old._replace(marked=old.marked + is_marked.astype(int), mark=mark, before_all=before_all)
+    flip = Flip(mark.flipped, mark.is_first, before_all, old.mark.levels, mark.levels)
+    return new, mark.upper, flip if mark.levels.size else None
+
+
+def _with_jumps(period: Period, step: Step, solved: _Solved, is_free: Array) -> _Solved:
+    """A jump at a sample is no fault of the step, and belongs to the march that begins there."""
+    clock = jnp.abs(step.field.start) + jnp.abs(step.t) + jnp.abs(step.h)
+    blur = jnp.minimum(16 * eps_of(step.y) * clock / jnp.abs(step.h), 2.0**-10)
+    is_first, is_free = solved.lower == period.begin, is_free & (step.h != 0)
+    first, last = jnp.where(is_first, blur, 0), jnp.where(solved.upper == period.end, 1 - blur, 1)
+    jumped = jumps_within(step, solved.gamma, first, last, is_free)
+    if solved.flip is not None:
+        return solved._replace(jumped=jnp.stack([jumped, jumped]))
+    ends = jnp.stack([-blur, blur])
+    before, after = step.field.f.map(functools.partial(levels_at, step, solved.gamma), ends)
+    changed = (before != after) & is_first & is_free
+    index = jnp.where(changed.any(), jnp.argmax(changed), -1)
+    others = changed & (jnp.arange(len(changed)) != index)
+    flip = Flip(index, is_first, before, before, after)
+    return solved._replace(flip=flip, jumped=jnp.stack([jumped | others, jumped]))
+
+
+def _apply(
+    differentiable: Callable, likes: dict[str, Piece], solved: _Solved, state: State, route: Route
+) -> tuple[State, dict[str, Piece]]:
+    period, method = _locked(route.period, solved.levels), route.method
+    step = period.step(state.point.y, solved.lower, solved.upper)
+    if solved.flip is not None:
+        state = _flipped(method.tuning.native, step, solved.flip, state)
+        step = step._replace(y=state.point.y)
+    gamma = differentiable(method, step, solved.gamma, solved.stiff)
+    changes = increment(step, gamma), state.integral and accrued(method.rule, step, gamma)[0]
+    if solved.jumped is not None:
+        changes, gamma = nan_if_moving(step, step.y + changes[0], solved.jumped, (changes, gamma))
+    pieces = {name: period.piece(name, like, step, gamma) for name, like in likes.items()}
+    if solved.jumped is not None:  # A saved time takes the step again, from its start.
+        again = {name: x.y for name, x in pieces.items() if x.segment is not None}
+        again = nan_if_moving(step, step.y + changes[0], solved.jumped, again) if again else again
+        pieces |= {name: pieces[name]._replace(y=y) for name, y in again.items()}
+    integral = state.integral and state.integral.plus(changes[1])
+    return state._replace(point=state.point.plus(changes[0]), integral=integral), pieces
+
+
+def _flipped(native: Callable, step: Step, flip: Flip, state: State) -> State:
+    def saltation(args: Tree) -> Array:
+        return lax.cond(args[1].index >= 0, across, lambda *args: args[3], *args)
+
+    arrival, size = jnp.where(flip.is_first, step.y, state.arrival), step.y.size
+    x = jnp.append(step.y, state.integral.y) if state.integral else step.y
+    x = as_if(saltation, (step.field._replace(levels=None), flip, step.t, x, arrival), x, native)
+    integral = state.integral and state.integral._replace(y=x[size:])
+    return State(state.point._replace(y=x[:size]), integral, arrival)
+
+
+def _locked(period: Period, levels: Array | None) -> Period:
+    return period._replace(field=period.field._replace(levels=levels))

@@ -1,0 +1,130 @@
+"""The first place in a step at which one of several arguments leaves the range of its level.
+
+Each is interpolated at Chebyshev points. A bound on its second derivative tells how far it is sure
+to stay in range. Strides of that length pass over no root, however close the next one is, and
+converge quadratically to the first.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._method.linalg import product
+from .._trees import choose
+
+# Strides would crawl away from a multiple root, so they get a least length, which keeps doubling.
+_FIRST_STRIDE, _DOUBLING_EVERY, _LAST_STRIDE = 2.0**-24, 4, 2.0**-7
+_FARTHEST_BACK = 1e-2  # Newton's step to the root is trusted for this part of the step.
+
+
+class Grid(NamedTuple):
+    nodes: np.ndarray  # From 0 to 1.
+    weights: np.ndarray  # Of the barycentric formula (Berrut and Trefethen, 2004).
+    derivative: np.ndarray
+    tail: np.ndarray  # Gives the last few Chebyshev coefficients.
+
+
+@functools.cache
+def grid(degree: int) -> Grid:
+    angles = np.pi * np.arange(degree + 1) / degree
+    nodes, weights = np.sin(angles / 2) ** 2, (-1.0) ** np.arange(degree + 1)
+    weights[[0, -1]] /= 2
+    derivative = weights / weights[:, None] / (nodes[:, None] - nodes + np.eye(degree + 1))
+    derivative -= np.diag(derivative.sum(axis=1))
+    tail = np.cos(np.outer(degree - np.arange(4), angles)) * np.abs(weights) * 2 / degree
+    return Grid(nodes, weights, derivative, tail)
+
+
+class Ranges(NamedTuple):
+    """Each field has an entry for each argument."""
+
+    levels: Array
+    noise: Array  # An argument has left only once it is this far out.
+    is_watched: Array
+    is_staircase: np.ndarray
+    is_event: np.ndarray
+    direction: np.ndarray  # If not 0, a crossing the other way only changes the level.
+
+    def bounds(self) -> tuple[Array, Array]:
+        low = jnp.where(self.is_staircase, self.levels, jnp.where(self.levels < 0, -jnp.inf, 0))
+        high = jnp.where(self.is_staircase, self.levels + 1, jnp.where(self.levels > 0, jnp.inf, 0))
+        return jnp.where(self.is_watched, low, -jnp.inf), jnp.where(self.is_watched, high, jnp.inf)
+
+    def stops(self, heading: Array) -> Array:
+        """An event at level 0 has yet to choose its side, so it has none to leave."""
+        is_barred = (self.direction * heading < 0) | (self.is_event & (self.levels == 0))
+        return (heading != 0) & ~is_barred
+
+
+class Crossing(NamedTuple):
+    found: Array
+    c: Array  # The fraction of the step at which it lies. It is 1 if none was found.
+    # For each argument, there:
+    heading: Array  # 1 if it leaves upwards, −1 if downwards, and else 0.
+    levels: Array  # Just before.
+    values: Array
+    slopes: Array
+
+
+def first_crossing(samples: Array, ranges: Ranges, reach: Array, blur: Array) -> Crossing:
+    """`samples` has a row for each node. It looks as far as `reach`, which may be a little past 1.
+    Those within `blur` of the first cross with it, or else with the end of the step."""
+    rule = grid(len(samples) - 1)
+    slopes = product(rule.derivative, samples - samples[:1])
+    curvature = 2 * jnp.max(jnp.abs(product(rule.derivative, slopes)), axis=0)
+    at = functools.partial(_interpolate, rule, samples, slopes)
+
+    def stride(state: Any) -> Any:
+        count, c, levels, _, _ = state
+        now, (value, slope) = ranges._replace(levels=levels), at(c)
+        low, high = now.bounds()
+        # Rounding may have left the start a little outside.
+        above = value - jnp.minimum(low, samples[0]) + ranges.noise
+        below = jnp.maximum(high, samples[0]) - value + ranges.noise
+        heading = jnp.where(
+            2 * above < ranges.noise, -1.0, jnp.where(2 * below < ranges.noise, 1, 0)
+        )
+        stops = now.stops(heading)
+        safe = jnp.minimum(_safe(above, slope, curvature), _safe(below, -slope, curvature)).min()
+        least = jnp.minimum(_FIRST_STRIDE * jnp.exp2(count // _DOUBLING_EVERY), _LAST_STRIDE)
+        is_done = stops.any() | (c >= reach)
+        following = jnp.where(is_done, c, jnp.minimum(c + jnp.fmax(safe, least), reach))
+        levels = jnp.where((heading != 0) & ~stops, heading, levels)
+        return count + 1, following, levels, jnp.where(stops, heading, 0), is_done
+
+    zero = jnp.zeros(())
+    start = zero, zero, ranges.levels, jnp.zeros_like(ranges.levels), zero > 0
+    _, c, levels, heading, _ = lax.while_loop(lambda state: ~state[-1], stride, start)
+    ranges, found = ranges._replace(levels=levels), jnp.any(heading != 0)
+    back = _time_since_leaving(ranges, *at(c), heading)
+    back = jnp.where(heading == 0, -1, jnp.where((back >= 0) & (back < _FARTHEST_BACK), back, 0))
+    c = jnp.where(found, jnp.maximum(c - back.max(), 0), 1)
+    value, slope = at(c)
+    # The slope tells those that are about to leave from those that have just come in.
+    ahead = _time_since_leaving(ranges, value, slope, jnp.sign(slope)) * jnp.abs(slope)
+    is_there = (ahead >= -2 * ranges.noise - blur * jnp.abs(slope)) & ranges.stops(jnp.sign(slope))
+    is_there &= _FARTHEST_BACK * jnp.abs(slope) > ranges.noise
+    heading = choose(found & (back == back.max()), heading, jnp.where(is_there, jnp.sign(slope), 0))
+    return Crossing(found, c, heading, levels, value, slope)
+
+
+def _interpolate(rule: Grid, samples: Array, slopes: Array, c: Array) -> tuple[Array, Array]:
+    gaps = c - rule.nodes
+    weights = rule.weights / jnp.where(gaps == 0, 1e-30, gaps)
+    weights = (weights / weights.sum())[:, None]
+    return jnp.sum(weights * samples, axis=0), jnp.sum(weights * slopes, axis=0)
+
+
+def _safe(margin: Array, slope: Array, curvature: Array) -> Array:
+    """The positive root of margin + slope·x − curvature·x²/2."""
+    root = jnp.sqrt(slope**2 + 2 * curvature * jnp.maximum(margin, 0))
+    length = jnp.where(slope < 0, 2 * margin / (root - slope), (slope + root) / curvature)
+    return jnp.where(jnp.isinf(margin) | jnp.isnan(length), jnp.inf, length)
+
+
+def _time_since_leaving(ranges: Ranges, value: Array, slope: Array, heading: Array) -> Array:
+    low, high = ranges.bounds()
+    return (value - jnp.where(heading < 0, low, high)) / slope

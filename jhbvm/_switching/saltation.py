@@ -1,0 +1,89 @@
+"""The derivatives of something that happens at a time which moves.
+
+The mesh stays where it is. The state flows from the mesh point to the true time, it is acted on,
+and it flows back. Those flows take no time, but their lengths have derivatives. To first order this
+is the saltation matrix, and it holds to the fourth.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._method.equation import Field
+from .._trees import read_row
+
+
+class Flip(NamedTuple):
+    """The switch that was crossed just before a step."""
+
+    index: Array  # Or −1.
+    is_first: Array  # Of those that were crossed at this time. They take turns.
+    before_all: Array  # The levels before the first,
+    before: Array  # before this one,
+    after: Array  # and after it.
+
+
+def derivative_only(x: Array) -> Array:
+    return x - lax.stop_gradient(x)
+
+
+def flow(field: Field, t: Array, x: Array, h: Array) -> Array:
+    """x is y, and then any integral."""
+
+    def rates(elapsed: Array, x: Array) -> Array:
+        return field.rates(t + elapsed, state_in(field, x))
+
+    return _runge_kutta(rates, x, h)
+
+
+def delay_of_root(
+    field: Field, guard: Callable[[Array, Array], Array], t: Array, y: Array
+) -> Array:
+    """The time from t until `guard(t, y)`, which crosses zero there, is back at that value.
+
+    With the guard as the independent variable, that is an initial value problem (Hénon, 1982).
+    """
+
+    def rates(_: Array, x: Array) -> Array:
+        now, y = t + x[0].astype(t.dtype), x[1:]
+        slope = field(now, y)
+        speed = jax.jvp(guard, (now, y), (jnp.ones_like(now), slope))[1].astype(y.dtype)
+        return jnp.concatenate([jnp.ones(1, y.dtype), slope]) / speed
+
+    start = jnp.concatenate([jnp.zeros(1, y.dtype), y])
+    return _runge_kutta(rates, start, -derivative_only(guard(t, y)))[0].astype(t.dtype)
+
+
+def across(field: Field, flip: Flip, t: Array, x: Array, arrival: Array) -> Array:
+    """x after a flip. `arrival` is y before any of the flips at this time."""
+    old = field._replace(levels=flip.before_all)
+
+    def guard(t: Array, y: Array) -> Array:
+        return read_row(field.switches.read(old, t, y)[0], flip.index)
+
+    def leg(x: Array, way: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        levels, start, length = way
+        return flow(field._replace(levels=levels), start, x, length), None
+
+    delay = delay_of_root(old, guard, t, arrival)
+    ways = (flip.before, flip.after), (t, t + delay), (delay, -delay)
+    return lax.scan(leg, x, tuple(map(jnp.stack, ways)))[0]  # type: ignore[arg-type]
+
+
+def state_in(field: Field, x: Array) -> Array:
+    return x[: field.f.types[1].size]
+
+
+def _runge_kutta(rates: Callable[[Array, Array], Array], x: Array, h: Array) -> Array:
+    """One step of the classical method."""
+
+    def stage(slope: Array, c: Array) -> tuple[Array, Array]:
+        slope = rates(c * h, x + (c * h).astype(x.dtype) * slope)
+        return slope, slope
+
+    slopes = lax.scan(stage, jnp.zeros_like(x), jnp.array([0, 0.5, 0.5, 1], h.dtype))[1]
+    mean = (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
+    return x + h.astype(x.dtype) * mean

@@ -1,0 +1,81 @@
+"""The switches of a field, locked at their levels or let go."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._inspect.closure import Closure
+from .._inspect.switches import FREE, Choice, Switching, may_switch, switching
+from .._method.equation import Field
+from .._trees import Record, static
+
+# A network has kinks all along every step. They are left to error control, which is quicker.
+_MOST_KINKS = 8
+
+
+class Switches(Record):
+    """Those of f, and then those of any integrand."""
+
+    parts: tuple[Switching, ...] = static()
+
+    @classmethod
+    def of(cls, field: Field, y: Array, with_kinks: bool) -> "Switches | None":
+        def value(fn: Closure, start: Array, held: Any, t: Array, y: Array) -> Array:
+            return fn(start + t, y, held(t))
+
+        t = jnp.zeros_like(field.start)
+        each = [_arguments(field, t, y, i) for i in range(1 + (field.integrand is not None))]
+        traced = [Closure.of(value, *args) for args in each]
+        if not any(may_switch(fn.jaxpr) for fn in traced):
+            return None
+        flags = [[False] * (len(jax.tree.leaves(args)) - 2) + [True, True] for args in each]
+        found = cls(tuple(map(switching, traced, flags, [with_kinks] * len(each))))
+        if found.kinds[:, 1].sum() > _MOST_KINKS:
+            return cls.of(field, y, with_kinks=False)
+        return found if len(found.kinds) else None
+
+    @property
+    def kinds(self) -> np.ndarray:
+        """For each: whether it is a staircase, and whether it is a kink."""
+        return np.concatenate([part.kinds for part in self.parts])
+
+    def locked(self, field: Field, t: Array, y: Array, part: int) -> Array:
+        assert field.levels is not None
+        args, levels = _arguments(field, t, y, part), self._split(field.levels)[part]
+        return self.parts[part](args, _unless_free, levels)[0]
+
+    def read(self, field: Field, t: Array, y: Array) -> tuple[Array, Array]:
+        """Their arguments and their levels."""
+        levels = jnp.full(len(self.kinds), FREE) if field.levels is None else field.levels
+        return self._read(field, t, y, _unless_free, levels)
+
+    def settle(self, field: Field, t: Array, y: Array, *before: Array) -> tuple[Array, Array]:
+        """The same, given the levels, arguments and slack from before. See `kept`."""
+        return self._read(field, t, y, lambda rows, *now: kept(*rows.T, *now), jnp.stack(before, 1))
+
+    def _read(self, field: Field, t: Array, y: Array, choice: Choice, rows: Array) -> Any:
+        pairs = enumerate(zip(self.parts, self._split(rows), strict=True))
+        seen = [part(_arguments(field, t, y, i), choice, own)[1] for i, (part, own) in pairs]
+        return tuple(jnp.concatenate(seen).T)
+
+    def _split(self, rows: Array) -> list[Array]:
+        return jnp.split(rows, [len(self.parts[0].kinds)])[: len(self.parts)]
+
+
+def kept(level: Array, before: Array, slack: Array, argument: Array, own: Array) -> Array:
+    """A level is kept for as long as its argument does not jump. On a switch, it is only rounding
+    that would decide the level afresh."""
+    return jnp.where((jnp.abs(argument - before) <= slack) & (level != FREE), level, own)
+
+
+def _unless_free(level: Array, argument: Array, own: Array) -> Array:
+    return jnp.where(level == FREE, own, level)
+
+
+def _arguments(field: Field, t: Array, y: Array, part: int) -> tuple[Any, ...]:
+    fn = (field.f, field.integrand)[part]
+    assert fn is not None
+    return fn._replace(checks=None), field.start, field.held, t, y

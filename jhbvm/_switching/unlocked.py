@@ -1,0 +1,79 @@
+"""A step whose switches were not locked, as on a uniform mesh, may have passed over a jump in f.
+
+Its derivative then lacks the movement of that jump, so it must be NaN if the jump moves.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._autodiff.control import any_member
+from .._autodiff.nan import nan_derivatives_where
+from .._method.equation import Step
+from .._method.linalg import eps_of
+from .._method.polynomial import value_at
+from .._trees import Tree, choose
+from .crossing import grid
+
+_DEGREE = 16
+_MOST_CHANGES = 256  # In one step. Past that, every switch counts as a jump.
+
+
+def levels_at(step: Step, gamma: Array, c: Array) -> Array:
+    field = step.field._replace(levels=None)
+    return field.switches.read(field, *_point(step, gamma, c))[1]
+
+
+def jumps_within(step: Step, gamma: Array, first: Array, last: Array, wanted: Array) -> Array:
+    """Which switches f jumps across, between these fractions of the step."""
+    field, eps = step.field._replace(levels=None), eps_of(gamma)
+    cs = first + (last - first) * grid(_DEGREE).nodes
+    levels = field.f.map(lambda c: levels_at(step, gamma, c), cs)
+
+    def next_change(c: Array, now: Array) -> Array:
+        """The first node after c at which the levels are not these, or inf."""
+        return jnp.where((cs > c) & jnp.any(levels != now[None], axis=1), cs, jnp.inf).min()
+
+    def examine(state: Any) -> Any:
+        count, c, now, beyond, jumped = state
+
+        def halve(_: Array, bracket: Any) -> Any:
+            middle = (bracket[0] + bracket[1]) / 2
+            there = levels_at(step, gamma, middle)
+            is_before = jnp.all(there == now)
+            return choose(is_before, (middle, *bracket[1:]), (bracket[0], middle, there))
+
+        after = levels[jnp.argmax(cs >= beyond)]
+        left, right, after = lax.fori_loop(0, -int(np.log2(eps)), halve, (c, beyond, after))
+        around = jnp.stack([left - eps ** (1 / 3), left, right, right + eps ** (1 / 3)])
+        rates = field.f.map(lambda c: field.rates(*_point(step, gamma, c)), around)
+        # Across a kink, f changes far less within the bracket than around it.
+        smooth = 0.1 * jnp.abs(rates[3] - rates[0]) + eps**0.75 * jnp.abs(rates[1])
+        is_jump = jnp.any(jnp.abs(rates[2] - rates[1]) > smooth)
+        is_last = count >= _MOST_CHANGES
+        jumped |= ((after != now) & is_jump) | is_last
+        beyond = jnp.where(is_last, jnp.inf, next_change(right, after))
+        return choose(state[3] < jnp.inf, (count + 1, right, after, beyond, jumped), state)
+
+    beyond = jnp.where(wanted, next_change(first, levels[0]), jnp.inf)
+    start = jnp.zeros((), int), first, levels[0], beyond, jnp.zeros(levels.shape[1], bool)
+    return lax.while_loop(lambda state: any_member(state[3] < jnp.inf), examine, start)[-1]
+
+
+def nan_if_moving(step: Step, following: Array, jumped: Array, values: Tree) -> Tree:
+    """`values`, with NaN derivatives if those switches move.
+    `jumped` has a row for each end of the step."""
+    field = step.field._replace(levels=None)
+
+    def spoil(values: Tree) -> Tree:
+        ends = jnp.stack([step.t, step.t + step.h]), jnp.stack([step.y, following])
+        arguments = field.f.map(lambda t, y: field.switches.read(field, t, y)[0], *ends)
+        return nan_derivatives_where(jumped.any(), values, jnp.where(jumped, arguments, 0))
+
+    return lax.cond(jumped.any(), spoil, lambda values: values, values)
+
+
+def _point(step: Step, gamma: Array, c: Array) -> tuple[Array, Array]:
+    return step.t + c * step.h, value_at(step.y, step.h, gamma, c)
