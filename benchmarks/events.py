@@ -8,7 +8,6 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optimistix
 from scipy.integrate import solve_ivp
 

@@ -156,7 +156,7 @@ DOSE_TIMES, DOSES = np.array([0.0, 0, 1, 1, 2.5, np.inf]), np.array([1.0, 2, 3, 
 
 def _dosed(ts, side="right"):
     ts = np.asarray(ts)[:, None]
-    is_given = DOSE_TIMES <= ts if side == "right" else DOSE_TIMES < ts
+    is_given = ts >= DOSE_TIMES if side == "right" else ts > DOSE_TIMES
     return np.where(is_given, DOSES * np.exp(np.minimum(DOSE_TIMES - ts, 0)), 0).sum(axis=1)
 
 

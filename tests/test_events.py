@@ -27,7 +27,7 @@ def _rebound(n, t, y, e):
     return [y[0], -e * y[1]]
 
 
-BOUNCE = Event(_height, direction=-1, jump=_rebound, max_events=100)
+BOUNCE = Event(_height, direction=-1, jump=_rebound, max_events=200)
 
 
 def bounce_times(e, count):
@@ -52,9 +52,9 @@ def test_bounces():
         assert resting.status == Status.EVENTS_ACCUMULATE and "accumulate" in resting.message
         close(resting.t_fail, FALL * (1 + e) / (1 - e), 1e-7)
     assert (
-        solve(ball, [1.0, 0.0], 95.0, 1.0, memory=BOUNCE, throw=False).status == Status.MAX_EVENTS
+        solve(ball, [1.0, 0.0], 182.0, 1.0, memory=BOUNCE, throw=False).status == Status.MAX_EVENTS
     )
-    assert len(solve(ball, [1.0, 0.0], 90.0, 1.0, memory=BOUNCE).event_times) == 100
+    assert len(solve(ball, [1.0, 0.0], 180.5, 1.0, memory=BOUNCE).event_times) == 200
 
 
 @exhaustive
@@ -110,7 +110,8 @@ def test_a_floor_above_zero_is_not_fallen_through():
 @exhaustive
 @BOTH_MESHES
 def test_saved_rows(mesh):
-    ts = np.array([1.9, FALL, 0.2, 1.0, 0.0])
+    first = solve(ball, [1.0, 0.0], 2.0, 0.8, memory=BOUNCE, mesh=mesh).event_times[0]
+    ts = np.array([1.9, first, 0.2, 1.0, 0.0])
     for side, speed in [("right", 0.8), ("left", -1)]:
         sol = solve(
             ball, [1.0, 0.0], 2.0, 0.8, memory=BOUNCE, mesh=mesh, save=ts, side=side, dense=True
@@ -205,6 +206,26 @@ def test_two_crossings_in_one_step():
         sol = solve(lambda t, y, z, _: jnp.cos(t), 0.0, 3.0, level, memory=memory, mesh=Uniform(3))
         expected = [np.arcsin(level), np.pi - np.arcsin(level)] if level < 1 else []
         close(sol.event_times, expected, 1e-9)
+
+
+@exhaustive
+@pytest.mark.parametrize(("mesh", "clock"), [(Adaptive(), None), (Uniform(2), Floor(0.1))])
+def test_a_condition_that_jumps(mesh, clock):
+    """A sawtooth: it rises through zero at the duty cycle, and jumps back at the period."""
+    toggle = Event(
+        lambda t, y, z, p: t % p[0] - p[1], update=lambda n, *_: 1 - n % 2, max_events=20
+    )
+
+    def time_on(p):
+        options = {"memory": (toggle, clock), "mesh": mesh, "method": HBVM(2, 2)}
+        return solve(lambda t, y, z, p: z[0], 0.0, 2.15, p, **options).y1
+
+    both = jax.jit(jax.value_and_grad(time_on))
+    for p in [(0.3, 0.1), (0.317, 0.07)]:
+        count = 2.15 // p[0]
+        is_on = 2.15 % p[0] < p[1]
+        value = count * p[1] + min(2.15 % p[0], p[1])
+        close(jax.tree.leaves(both(p)), [value, -count * is_on, count + (not is_on)], 1e-8)
 
 
 @exhaustive

@@ -55,7 +55,7 @@ def test_a_wrong_f(call, f, error, words):
         (lambda: Delay(-1), "tau"),
         (lambda: Adaptive(rtol=-1), "rtol"),
         (lambda: Adaptive(atol=[1, -1]), "atol"),
-        (lambda: Samples([0, 2, 2]), "times"),
+        (lambda: Samples([0, 2, 1]), "times"),
         (lambda: solve(minus_y, 1, 2, memory=Samples([1, 2])), "times must start at t0"),
         (lambda: solve(minus_y, 1, np.nan), "t1"),
         (lambda: solve(minus_y, 1, np.inf, memory=None), "t1"),

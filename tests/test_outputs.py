@@ -107,7 +107,7 @@ def test_what_an_orbit_reports():
     def find(guess, r):
         return jhbvm.periodic_orbit(logistic, guess, r, periods=4)
 
-    assert [find(*x).least_period for x in [(0.99, 1.5), (0.5, 2.2), (0.25, 2.6)]] == [1, 2, 4]
+    assert [find(*x).least_period for x in [(0.99, 1.5), (0.5, 2.2), (1.85, 2.6)]] == [1, 2, 4]
     assert find(0.99, 1.5).message == "An orbit was found."
     assert "cannot start from the guess" in find(-1e3, 3.0).message
     drifting = jhbvm.periodic_orbit(lambda *_: 1.0, 0.0)

@@ -1,10 +1,11 @@
 """What the plots draw."""
 
 import numpy as np
+import pytest
 
-from jhbvm import Floor, plot, solve
+from jhbvm import Event, Floor, plot, solve
 
-from .problems import FINE, close, minus_z
+from .problems import FINE, close, minus_y, minus_z
 
 
 def test_the_held_value_is_a_staircase():
@@ -22,3 +23,18 @@ def test_energy_and_phase_portrait():
     close(
         plot.energy(sol, lambda q, p, args: q * p, change=True).lines[0].get_ydata(), [0.875, 0.625]
     )
+
+
+@pytest.mark.exhaustive
+def test_outputs_and_events():
+    memory = Event(lambda t, y, z, args: z - y - 0.25)
+    sol = solve(minus_y, 1.0, 1.0, memory=memory, output=lambda t, y, z, _: {"u": -z, "v": t})
+    ax = plot.trajectory(sol, memory=memory)
+    _, held, u, v = ax.lines
+    assert [(x.get_label(), x.get_drawstyle()) for x in (u, v)] == [
+        ("u", "steps-post"),
+        ("v", "default"),
+    ]
+    close(held.get_ydata(), [1, 1, 0.75, 0.75, 0.5, 0.5])
+    close([x[0, 0] for x in ax.collections[0].get_segments()], -np.log([0.75, 0.5]))
+    assert len(plot.trajectory(sol, outputs=False, events=False).lines) == 1

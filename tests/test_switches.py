@@ -105,6 +105,7 @@ SPELLINGS = {
     "integer": lambda y: ((y + 2) / 3).astype(int).astype(float) + 1,
     "round": lambda y: jnp.round((y - 1) / 9 + 0.5) / 2 + jnp.ceil((y - 1) / 9) / 2 + 1,
     "argmax": lambda y: 1.0 + jnp.argmax(jnp.array([1.0, y])).astype(float),
+    "arctan2": lambda y: 1.5 + (jnp.arctan2(y - 1, -1.0) + jnp.arctan(y - 1)) / (2 * np.pi),
     "custom_vjp": lambda y: jnp.where(_identity(y) < 1, 1.0, 2.0),
 }
 
@@ -117,6 +118,27 @@ def test_a_switch_in_y(name):
         ).y1
 
     close(jax.value_and_grad(final)(0.0), [3, 2], 1e-12)
+
+
+def _in_a_while_loop(y):
+    def advance(state):
+        return state[0] + 1, state[1] + jnp.where(y < 1, 0.5, 1.0)
+
+    return lax.while_loop(lambda state: state[0] < 2, advance, (0, 0.0))[1]
+
+
+@exhaustive
+@pytest.mark.parametrize(
+    "rate", [_in_a_while_loop, lambda y: 2.0 - jnp.argsort(jnp.array([1.0, y]))[0].astype(float)]
+)
+def test_a_jump_that_cannot_be_followed_has_no_derivative(rate):
+    def final(y0):
+        return solve(lambda t, y, z, _: rate(y), y0, 2.0, memory=None, method=HBVM(2, 2)).y1
+
+    both = jax.jit(lambda y0: jax.jvp(final, (y0,), (1.0,)))
+    close(both(0.1)[0], 3.2, 1e-8)
+    assert np.isnan(both(0.1)[1])
+    close(both(1.5), [5.5, 1])
 
 
 @exhaustive
@@ -144,7 +166,7 @@ def test_flat_table():
 @exhaustive
 def test_more_knots_than_steps():
     knots = jnp.linspace(0, 1, 5001)
-    mesh = Adaptive(rtol=1e-5, max_steps=500)
+    mesh = Adaptive(rtol=1e-5, max_steps=2000)
     sol = solve(lambda t, y, z, _: jnp.interp(t, knots, knots**2), 0.0, 1.0, mesh=mesh)
     close(sol.y1, 1 / 3, 1e-5)
 

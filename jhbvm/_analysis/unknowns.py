@@ -61,8 +61,8 @@ class Unknowns(NamedTuple):
         return self.floats.flatten(trees.inexact_part(_z(held)), "z")
 
 
-def _z(held: tuple[Held, ...]) -> list[Tree]:
-    return [x.z for x in held]
+def _z(held: tuple[Held, ...]) -> tuple[Tree, ...]:
+    return tuple(x.z for x in held)
 
 
 def _still_read(problem: Problem, start: Carry) -> list[Tree]:

@@ -18,7 +18,7 @@ from .._memory.clock import Interval, Tick
 from .._method.equation import Field
 from .._method.linalg import eps_of
 from .._status import Status, succeeded
-from .._switching.saltation import delay_of_root, derivative_only, flow, state_in
+from .._switching.saltation import derivative_only, flow, state_in
 from .._trees import Tree, choose
 from .problem import Carry, Problem, Report, Solver, failing, failing_by, is_stopped
 from .timetable import Leg, end_of
@@ -151,7 +151,14 @@ def _with_ticks(
     interval, counts = leg.interval, carry.events + fired.astype(int)
     t = carry.fraction * interval.length
     for k, index in enumerate(problem.events):
-        args = problem.watch, problem.field(carry.held, interval), carry.sides, t, carry.point.y
+        args = (
+            problem.watch,
+            problem.field(carry.held, interval),
+            carry.sides,
+            t,
+            carry.point.y,
+            interval.length,
+        )
         delay = functools.partial(_delay_of_event, k)
         own = t + as_if(delay, (fired[k], *args), jnp.zeros(()), solver.method.tuning.native)
         new = Tick(fired[k], ticks[index].n + 1, interval.start + own, interval.offset + own)
@@ -163,10 +170,9 @@ def _with_ticks(
 
 
 def _delay_of_event(k: int, args: Tree) -> Array:
-    fired, watch, field, sides, t, y = args
-    guard = functools.partial(watch.condition, field, k)
-    locked = watch.locked(field, lax.stop_gradient(sides.levels))
-    return lax.cond(fired, lambda: delay_of_root(locked, guard, t, y), lambda: jnp.zeros(()))
+    fired, watch, field, sides, *where = args
+    delay = functools.partial(watch.delay_of_event, k, watch.locked(field, sides.levels), *where)
+    return lax.cond(fired, delay, lambda: jnp.zeros(()))
 
 
 def _take_effect(

@@ -187,7 +187,7 @@ def _watched(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array)
     follows = isinstance(solver.mesh, AdaptiveMesh)
     field = problem.field(held, problem.span.interval(jnp.zeros((), int)))
     switches = Switches.of(field, y, with_kinks=follows)
-    count = len(switches.kinds) if switches and follows else 0
+    count = switches.kinds.size if switches and follows else 0
     if not (count or problem.events):
         return problem._replace(switches=switches)
     room = max(_LEAST_MARKS, _MARKS // solver.segments) if count else _MARKS_FOR_EVENTS
@@ -196,4 +196,6 @@ def _watched(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array)
     conditions, directions = (
         tuple(getattr(x, k) for x in events) for k in ("condition", "direction")
     )
-    return problem._replace(switches=switches, watch=Watch(conditions, directions, count, room))
+    jumps = tuple(Switches.of(field._replace(f=x, integrand=None), y, False) for x in conditions)
+    watch = Watch(conditions, jumps, directions, count, room)
+    return problem._replace(switches=switches, watch=watch)

@@ -67,10 +67,21 @@ def _sign_bit(equation: Any, x: Array) -> Switch:
     """`signbit` and `copysign` read it from the bits."""
 
     def bits(level: Array) -> Array:
-        signed = jnp.where(level.astype(x.dtype) * x < 0, -x, x)
+        signed = jnp.where(level == 0, x, jnp.copysign(x, level.astype(x.dtype)))
         return bind(equation, [signed])[0]
 
     return Switch(x, _order(x, 0), bits)
+
+
+def _angle(equation: Any, y: Array, x: Array) -> Switch:
+    """`arctan2` jumps by 2π across the negative axis."""
+    angle = lax.atan2(y, x)
+
+    def result(level: Array) -> Array:
+        is_past = (x < 0) & (level.astype(y.dtype) * angle < 0)
+        return jnp.where(is_past, angle + 2 * np.pi * level.astype(y.dtype), angle)
+
+    return Switch(y, _order(y, 0), result)
 
 
 def _rounding(equation: Any, x: Array) -> Switch:
@@ -108,6 +119,7 @@ _OPERATIONS = {
     **dict.fromkeys(COMPARISONS, Operation(_comparison)),
     **dict.fromkeys(["floor", "round", "ceil"], Operation(_rounding, is_staircase=True)),
     "sign": Operation(_sign),
+    "atan2": Operation(_angle),
     "bitcast_convert_type": Operation(_sign_bit),
     "rem": Operation(_remainder, is_staircase=True),
     "abs": Operation(lambda _, x: _either(x, 0, x, -x, lax.abs(x)), is_kink=True),

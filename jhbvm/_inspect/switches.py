@@ -25,7 +25,26 @@ FREE = 0.5  # In place of a level: the switch is not locked.
 
 # (a row of data for each switch, their arguments, their own levels) -> the levels to use
 Choice = Callable[[Array, Array, Array], Array]
-_NO_KINDS = np.zeros((0, 2), bool)
+
+
+class Kinds(NamedTuple):
+    """Of each of several switches."""
+
+    is_staircase: np.ndarray
+    is_kink: np.ndarray
+    is_hidden: np.ndarray  # It stands for those in a `while_loop` or a sort, and is never locked.
+
+    @classmethod
+    def of(cls, count: int, *flags: bool) -> "Kinds":
+        return cls(*(np.full(count, flag) for flag in (*flags, False, False, False)[:3]))
+
+    @classmethod
+    def joined(cls, each: Sequence["Kinds"]) -> "Kinds":
+        return cls(*map(np.concatenate, zip(cls.of(0), *each, strict=True)))
+
+    @property
+    def size(self) -> int:
+        return len(self.is_kink)
 
 
 class _Site(NamedTuple):
@@ -33,7 +52,7 @@ class _Site(NamedTuple):
 
     # (its inputs, choice, rows) -> (its results, the argument and the level of each switch)
     run: Callable[..., tuple[Sequence[Array], Array]]
-    kinds: np.ndarray  # For each switch: whether it is a staircase, and whether it is a kink.
+    kinds: Kinds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,8 +61,8 @@ class Switching:
     sites: dict[int, _Site]  # By the place of the equation.
 
     @property
-    def kinds(self) -> np.ndarray:
-        return np.concatenate([_NO_KINDS, *(site.kinds for site in self.sites.values())])
+    def kinds(self) -> Kinds:
+        return Kinds.joined([site.kinds for site in self.sites.values()])
 
     def __call__(self, args: Tree, choice: Choice, rows: Array) -> tuple[Tree, Array]:
         """The function's result, and a row of (argument, level) for each switch."""
@@ -55,15 +74,15 @@ class Switching:
                 results = bind(equation, inputs)
             else:
                 typed = map(jnp.asarray, inputs, (v.aval.dtype for v in equation.invars))
-                results, found = site.run([*typed], choice, rows[first : first + len(site.kinds)])
-                seen, first = [*seen, found], first + len(site.kinds)
+                results, found = site.run([*typed], choice, rows[first : first + site.kinds.size])
+                seen, first = [*seen, found], first + site.kinds.size
             values.update(zip(equation.outvars, results, strict=True))
         outputs = [jnp.asarray(read(values, v), v.aval.dtype) for v in jaxpr.outvars]
         return self.fn.result.unflatten(outputs), jnp.concatenate(seen)
 
 
 def may_switch(traced: Any) -> bool:
-    hiding = spelled_out()
+    hiding = {*spelled_out(), "sort", "top_k"}
     return any(operation_of(e) or e.primitive.name in hiding for e in equations_in(traced))
 
 
@@ -77,7 +96,7 @@ def switching(fn: Closure, varies: Sequence[bool], with_kinks: bool) -> Switchin
         if not any(flags):
             continue
         site = _site(equation, jaxpr, flags, with_kinks)
-        if site is not None and len(site.kinds):
+        if site is not None and site.kinds.size:
             sites[place] = site
         # What is locked to a level stays as it is, and so does every whole number.
         if equation.primitive.name not in ("sign", "floor", "round", "ceil"):
@@ -91,14 +110,14 @@ def _is_complex(variable: Any) -> bool:
 
 def _site(equation: Any, jaxpr: Any, varies: list[bool], with_kinks: bool) -> _Site | None:
     name = equation.primitive.name
-    if name in ("cond", "scan"):
-        return (_branches if name == "cond" else _loop)(equation, varies, with_kinks)
+    if name in _COMPOUNDS:
+        return _COMPOUNDS[name](equation, varies, with_kinks)
     operation = operation_of(equation)
     if operation is None or equation.outvars[0].aval.size < equation.invars[0].aval.size:
         return None
     is_kink = operation.is_kink or (name in COMPARISONS and is_continuous_across(equation, jaxpr))
     count = equation.outvars[0].aval.size * (with_kinks or not is_kink)
-    kinds = np.tile([operation.is_staircase, is_kink], (count, 1))
+    kinds = Kinds.of(count, operation.is_staircase, is_kink)
     return _Site(functools.partial(_switch, operation, equation), kinds)
 
 
@@ -121,7 +140,7 @@ def _branches(equation: Any, varies: list[bool], with_kinks: bool) -> _Site | No
     if not any(map(may_switch, equation.params["branches"])):
         return None
     branches = [_inside(branch, varies[1:], with_kinks) for branch in equation.params["branches"]]
-    edges = np.cumsum([0, *(len(branch.kinds) for branch in branches)])
+    edges = np.cumsum([0, *(branch.kinds.size for branch in branches)])
 
     def run(inputs: list[Array], choice: Choice, rows: Array) -> Tree:
         def take(i: int, *operands: Array) -> Tree:
@@ -132,7 +151,7 @@ def _branches(equation: Any, varies: list[bool], with_kinks: bool) -> _Site | No
         each = [functools.partial(take, i) for i in range(len(branches))]
         return lax.switch(inputs[0], each, *inputs[1:])
 
-    return _Site(run, np.concatenate([branch.kinds for branch in branches]))
+    return _Site(run, Kinds.joined([branch.kinds for branch in branches]))
 
 
 def _loop(equation: Any, varies: list[bool], with_kinks: bool) -> _Site | None:
@@ -153,4 +172,56 @@ def _loop(equation: Any, varies: list[bool], with_kinks: bool) -> _Site | None:
         end, (stacked, seen) = lax.scan(advance, inputs[fixed:whole], scanned, length, reverse)
         return [*end, *stacked], seen.reshape(-1, 2)
 
-    return _Site(run, np.tile(body.kinds, (length, 1)))
+    return _Site(run, Kinds.joined([body.kinds] * length))
+
+
+def _while(equation: Any, varies: list[bool], with_kinks: bool) -> _Site | None:
+    test, traced = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+    first, fixed = equation.params["cond_nconsts"], equation.params["body_nconsts"]
+    if not may_switch(traced) or test.out_avals[0].ndim:
+        return None
+    body = _inside(traced, [x or i >= fixed for i, x in enumerate(varies[first:])], False)
+
+    def levels_of(inputs: list[Array]) -> Array:
+        def advance(state: Tree) -> Tree:
+            rows = jnp.zeros(body.kinds.size)
+            carry, seen = body((inputs[first : first + fixed], state[0]), lambda *x: x[2], rows)
+            return carry, state[1] / 2 + _mixed(seen[:, 1])
+
+        def is_going(state: Tree) -> Array:
+            return evaluate(test, [*test.consts, *inputs[:first], *state[0]], {})[0]
+
+        return lax.while_loop(is_going, advance, (inputs[first + fixed :], jnp.zeros(())))[1]
+
+    return _hidden(equation, levels_of) if body.kinds.size else None
+
+
+def _sorting(equation: Any, varies: list[bool], with_kinks: bool) -> _Site | None:
+    """Sorted values only have kinks, but what is sorted along with them jumps."""
+    if len(equation.outvars) == 1:
+        return None
+    return _hidden(equation, lambda inputs: _mixed(bind(equation, inputs)[-1]))
+
+
+def _hidden(equation: Any, level_of: Callable[[list[Array]], Array]) -> _Site:
+    """One switch whose level changes with any of those inside, and which moves with any input."""
+
+    def run(inputs: list[Array], choice: Choice, rows: Array) -> Tree:
+        argument = sum(_mixed(x) for x in inputs if jnp.issubdtype(x.dtype, jnp.floating))
+        level = level_of(lax.stop_gradient(inputs))
+        return bind(equation, inputs), jnp.stack([argument, level])[None]
+
+    return _Site(run, Kinds.of(1, False, False, True))
+
+
+def _mixed(x: Array) -> Array:
+    return jnp.sum(x.astype(float).ravel() * np.sqrt(np.arange(x.size) + 2.0))
+
+
+_COMPOUNDS = {
+    "cond": _branches,
+    "scan": _loop,
+    "while": _while,
+    "sort": _sorting,
+    "top_k": _sorting,
+}

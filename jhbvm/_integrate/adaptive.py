@@ -86,7 +86,7 @@ class AdaptiveMesh(Record):
         if landing is not None:
             sighting, solved = landing.sight(period, march, step, solved)
             # A condition may have a jump, which no step would resolve.
-            is_rough = sighting.is_rough & (upper - march.fraction > eps_of(step.y) ** 0.4)
+            is_rough = sighting.is_rough.any() & (upper - march.fraction > eps_of(step.y) ** 0.4)
             error = jnp.where(is_rough, jnp.maximum(error, 2.0 ** order_of(method.scheme)), error)
             error = jnp.where(succeeded(solved.status), error, jnp.inf)
 

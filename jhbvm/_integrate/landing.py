@@ -17,7 +17,7 @@ from .._method.method import Method
 from .._method.polynomial import truncate
 from .._method.step import Solved
 from .._status import Status, first_failure, succeeded
-from .._switching.crossing import Crossing, first_crossing, grid
+from .._switching.crossing import Crossing, bracket, first_crossing, grid
 from .._switching.watch import Sides, Sighting
 from .._trees import choose, write_row
 from .period import March, Period, advance
@@ -44,6 +44,7 @@ class Landing(NamedTuple):
     previous: Mark
     undefined: Array
     has_jumped: Array  # Whether any switch so far was more than a kink.
+    has_leapt: Array  # Which conditions have jumped through zero, right between two steps.
 
     @classmethod
     def at_sample(cls, method: Method, period: Period, y: Array) -> "Landing | None":
@@ -51,7 +52,8 @@ class Landing(NamedTuple):
             return None
         zero, waiting = jnp.zeros((), int), jnp.zeros(period.watch.switches)
         guess, mark = jnp.zeros((method.scheme.s, y.size), y.dtype), Mark.none(len(waiting))
-        return cls(zero, jnp.zeros(()), guess, waiting, mark, mark, zero, zero > 0)
+        none = jnp.zeros(len(waiting) + len(period.watch.conditions), bool)
+        return cls(zero, jnp.zeros(()), guess, waiting, mark, mark, zero, zero > 0, none)
 
     def begin(
         self, period: Period, march: March, planned: Array, is_spent: Array | bool
@@ -61,12 +63,16 @@ class Landing(NamedTuple):
         watch, watched, count = period.watch, march.watched, len(self.waiting)
         t, y = march.fraction * period.length, march.point.y
         sides = watch.settle(period.field, watched.sides, t, y)
-        sides = choose(march.running, sides, watched.sides)
+        is_event = (jnp.arange(len(sides.levels)) >= count) & (march.steps > 0)
+        has_leapt = is_event & (sides.levels * watched.sides.levels < 0)
+        sides = choose(march.running & ~has_leapt, sides, watched.sides)
         has_stayed = jnp.abs(sides.arguments - watched.sides.arguments) <= sides.slack
         is_spent |= watch.is_recorded and 4 * watched.marked > 3 * watch.room
         is_free = (self.undefined >= _MOST_UNDEFINED) | (is_spent & ~self.has_jumped)
         mark = self.mark._replace(levels=sides.levels[:count], is_free=is_free & (count > 0))
-        new = self._replace(waiting=jnp.where(has_stayed[:count], self.waiting, 0), mark=mark)
+        new = self._replace(
+            waiting=jnp.where(has_stayed[:count], self.waiting, 0), mark=mark, has_leapt=has_leapt
+        )
         upper = jnp.where(self.tries > 0, self.aim, planned)
         upper = jnp.where(new.waiting.any(), march.fraction, upper)
         if count:
@@ -91,7 +97,7 @@ class Landing(NamedTuple):
     ) -> tuple[Sighting, Solved]:
         """A step fails if a condition is undefined along it."""
         levels = jnp.append(self.mark.in_force, march.watched.sides.levels[len(self.waiting) :])
-        sighting = period.watch.sight(step, solved.gamma, levels)
+        sighting = period.watch.sight(step, solved.gamma, levels, self.has_leapt)
         failures = (
             (~succeeded(solved.status), solved.status),
             (sighting.is_undefined, Status.NON_FINITE),
@@ -112,24 +118,16 @@ class Landing(NamedTuple):
     ) -> tuple[Self, March]:
         """Take a good step up to its first crossing if that is near an end, or else aim there.
         `ends` are where the mesh would end it, and where it does end."""
-        (planned, upper), lower = ends, march.fraction
-        width = jnp.where(upper == lower, 1, upper - lower)
-        scale = jnp.abs(period.field.start / jnp.where(period.length == 0, 1, period.length))
-        blur = 4 * eps_of_time() * (upper + scale) / width  # Rounding, as a part of the step.
-        reach = jnp.where(
-            self.tries < _FREE_TRIES, jnp.clip((planned - lower) / width, 1, _REACH), 1
-        )
+        (planned, upper), lower, ranges = ends, march.fraction, sighting.ranges
         is_looking = is_good & march.running & (upper != lower)
-        ranges = sighting.ranges._replace(is_watched=sighting.ranges.is_watched & is_looking)
-        crossing = first_crossing(sighting.samples, ranges, reach, blur)
-
-        aim = jnp.minimum(lower + crossing.c * (upper - lower), planned)
-        aim = jnp.where((planned - aim <= 2 * blur * width) & crossing.found, planned, aim)
-        aim = jnp.where(crossing.found, aim, upper)
-        near = eps_of(solved.gamma) ** _NEAR * (planned - lower) / width + blur
-        gap = jnp.minimum(crossing.c, jnp.abs(1 - crossing.c))
-        accepted = is_good & march.running & ((gap <= near) | (self.tries >= _MOST_TRIES))
-        part = ((aim - lower) / width).astype(solved.gamma.dtype)
+        sighting = sighting._replace(
+            ranges=ranges._replace(is_watched=ranges.is_watched & is_looking)
+        )
+        crossing, aim, is_near, doubt = self._aim(
+            period, lower, ends, sighting, eps_of(solved.gamma)
+        )
+        accepted = is_good & march.running & (is_near | (self.tries >= _MOST_TRIES))
+        part = ((aim - lower) / jnp.where(is_looking, upper - lower, 1)).astype(solved.gamma.dtype)
         gamma = jnp.where(aim == upper, solved.gamma, truncate(method.rule, solved.gamma, part))
         step = period.step(march.point.y, lower, aim)
         after = advance(method, period, march, aim, step, solved._replace(gamma=gamma), accepted)
@@ -137,7 +135,7 @@ class Landing(NamedTuple):
         sides = march.watched.sides
         sides = sides._replace(levels=jnp.where(ranges.is_event, ranges.levels, sides.levels))
         is_long = aim - lower > _PROGRESS * (planned - lower)
-        moved = _sides_at(crossing, sighting, sides.stalls, gap + 2 * blur, is_long)
+        moved = _sides_at(crossing, sighting, sides.stalls, doubt, is_long)
         sides = choose(accepted & is_looking, moved, sides)
         # With no crossing before it, only an event can share the end of the period.
         is_met = accepted & (crossing.found | (ranges.is_event & (aim == period.end)))
@@ -160,6 +158,36 @@ class Landing(NamedTuple):
         after = after._replace(watched=after.watched._replace(sides=sides))
         return choose(accepted, taken, retry)._cross(period, after, heading, accepted)
 
+    def _aim(
+        self,
+        period: Period,
+        lower: Array,
+        ends: tuple[Array, Array],
+        sighting: Sighting,
+        eps: float,
+    ) -> tuple[Crossing, Array, Array, Array]:
+        """The first crossing, where the step should end, whether this one is near enough to that,
+        and over what part of it the arguments there are in doubt."""
+        planned, upper = ends
+        width = jnp.where(upper == lower, 1, upper - lower)
+        scale = jnp.abs(period.field.start / jnp.where(period.length == 0, 1, period.length))
+        blur = 4 * eps_of_time() * (upper + scale) / width  # Rounding, as a part of the step.
+        room = (planned - lower) / width
+        reach = jnp.where(self.tries < _FREE_TRIES, jnp.clip(room, 1, _REACH), 1)
+        crossing = first_crossing(sighting.samples, sighting.ranges, reach, blur)
+        c, gap = crossing.c, jnp.minimum(crossing.c, jnp.abs(1 - crossing.c))
+        near, doubt = eps**_NEAR * room + blur, gap + 2 * blur
+        if period.watch.conditions:  # Close in on a jump in a condition, and end just past it.
+            is_suspect = sighting.is_rough & sighting.ranges.is_event
+            is_jump, before, after = bracket(sighting.samples, crossing, is_suspect)
+            closer = jnp.where(
+                after - before <= near, after + blur, jnp.where(before > 0, before, after)
+            )
+            c, gap, doubt = choose(is_jump, (closer, after - before, 0.0), (c, gap, doubt))
+        aim = jnp.minimum(lower + c * (upper - lower), planned)
+        aim = jnp.where(planned - aim <= 2 * blur * width, planned, aim)
+        return crossing, jnp.where(crossing.found, aim, upper), gap <= near, doubt
+
     def _cross(
         self, period: Period, march: March, heading: Array, accepted: Array
     ) -> tuple[Self, March]:
@@ -175,7 +203,7 @@ class Landing(NamedTuple):
                 jnp.arange(count, dtype=jnp.int32) == first if period.watch.is_recorded else True
             )
             flips = accepted & (waiting != 0) & is_its_turn
-            is_staircase = period.field.switches.kinds[:, 0]
+            is_staircase = period.field.switches.kinds.is_staircase
             flipped = jnp.where(is_staircase, levels[:count] + waiting, waiting)
             # A level of 0 has no width, so there is no side to have come from.
             has_side = jnp.any(flips & (is_staircase | (levels[:count] != 0)))
@@ -209,6 +237,7 @@ def _sides_at(
     is_clear = jnp.abs(sighting.samples[1:] - crossing.values[None]) > _CLEAR * noise[None]
     has_left = is_long | jnp.any(is_clear & (nodes < crossing.c), axis=0)
     slack = 2 * _CLEAR * noise + doubt * jnp.abs(crossing.slopes)
+    slack = jnp.where(sighting.ranges.has_leapt & (crossing.heading != 0), -1, slack)
     return Sides(crossing.levels, crossing.values, slack, jnp.where(has_left, 0, stalls))
 
 

@@ -132,14 +132,16 @@ def _with_jumps(period: Period, step: Step, solved: _Solved, is_free: Array) -> 
     blur = jnp.minimum(16 * eps_of(step.y) * clock / jnp.abs(step.h), 2.0**-10)
     is_first, is_free = solved.lower == period.begin, is_free & (step.h != 0)
     first, last = jnp.where(is_first, blur, 0), jnp.where(solved.upper == period.end, 1 - blur, 1)
-    jumped = jumps_within(step, solved.gamma, first, last, is_free)
+    is_hidden = period.field.switches.kinds.is_hidden
+    jumped = jumps_within(step, solved.gamma, first, last, is_free | (is_hidden & (step.h != 0)))
     if solved.flip is not None:
         return solved._replace(jumped=jnp.stack([jumped, jumped]))
     ends = jnp.stack([-blur, blur])
     before, after = step.field.f.map(functools.partial(levels_at, step, solved.gamma), ends)
     changed = (before != after) & is_first & is_free
-    index = jnp.where(changed.any(), jnp.argmax(changed), -1)
-    others = changed & (jnp.arange(len(changed)) != index)
+    index = jnp.where(jnp.any(changed & ~is_hidden), jnp.argmax(changed & ~is_hidden), -1)
+    # Only one is followed. Before the origin, though, there is nothing to have come from.
+    others = changed & (jnp.arange(len(changed)) != index) & (period.offset + step.t != 0)
     flip = Flip(index, is_first, before, before, after)
     return solved._replace(flip=flip, jumped=jnp.stack([jumped | others, jumped]))
 

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._method.linalg import product
-from .._trees import choose
 
 # Strides would crawl away from a multiple root, so they get a least length, which keeps doubling.
-_FIRST_STRIDE, _DOUBLING_EVERY, _LAST_STRIDE = 2.0**-24, 4, 2.0**-7
-_FARTHEST_BACK = 1e-2  # Newton's step to the root is trusted for this part of the step.
+_FIRST_STRIDE, _DOUBLING_EVERY, _LAST_STRIDE = 2.0**-30, 6, 2.0**-7
+# The strides end just past the root. Newton's steps go back, and are trusted for this far.
+_STEPS_BACK, _FARTHEST_BACK = 3, 1e-2
 
 
 class Grid(NamedTuple):
@@ -44,6 +44,7 @@ class Ranges(NamedTuple):
     levels: Array
     noise: Array  # An argument has left only once it is this far out.
     is_watched: Array
+    has_leapt: Array  # Between the end of the last step and the start of this one.
     is_staircase: np.ndarray
     is_event: np.ndarray
     direction: np.ndarray  # If not 0, a crossing the other way only changes the level.
@@ -76,39 +77,59 @@ def first_crossing(samples: Array, ranges: Ranges, reach: Array, blur: Array) ->
     slopes = product(rule.derivative, samples - samples[:1])
     curvature = 2 * jnp.max(jnp.abs(product(rule.derivative, slopes)), axis=0)
     at = functools.partial(_interpolate, rule, samples, slopes)
+    start = jnp.where(ranges.has_leapt, 0, samples[0])
+    c, ranges, heading = _stride_out(at, start, curvature, ranges, reach)
+
+    def step_back(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        back = _time_since_leaving(ranges, *at(state[0]), heading)
+        back = jnp.where(heading == 0, -1, jnp.where(jnp.abs(back) < _FARTHEST_BACK, back, 0))
+        return jnp.clip(state[0] - back.max(), 0, c), back == back.max()
+
+    found = jnp.any(heading != 0)
+    root, is_first = lax.fori_loop(0, _STEPS_BACK, step_back, (c, heading != 0))
+    value, slope = at(root := jnp.where(found, root, 1))
+    # The slope tells those that are about to leave from those that have just come in.
+    ahead = -_time_since_leaving(ranges, value, slope, jnp.sign(slope)) * jnp.abs(slope)
+    is_there = (ahead <= 2 * ranges.noise + blur * jnp.abs(slope)) & ranges.stops(jnp.sign(slope))
+    is_there &= _FARTHEST_BACK * jnp.abs(slope) > ranges.noise
+    heading = jnp.where(found & is_first, heading, jnp.where(is_there, jnp.sign(slope), 0))
+    return Crossing(found, root, heading, ranges.levels, value, slope)
+
+
+def bracket(samples: Array, crossing: Crossing, is_suspect: Array) -> tuple[Array, Array, Array]:
+    """For an argument that may jump through zero, and so has no root to speak of: whether that is
+    the crossing, and the nodes on either side of it."""
+    nodes, heading = grid(len(samples) - 1).nodes, jnp.where(is_suspect, crossing.heading, 0)
+    is_out = jnp.any(heading[None] * samples > 0, axis=1) & (nodes >= crossing.c - 1e-2)
+    after = jnp.where(is_out & (nodes > 0), nodes, jnp.inf).min()
+    return crossing.found & (after <= 1), jnp.where(nodes < after, nodes, 0).max(), after
+
+
+def _stride_out(
+    at: Any, start: Array, curvature: Array, ranges: Ranges, reach: Array
+) -> tuple[Array, Ranges, Array]:
+    """Where an argument that stops it is first out of range, and the levels and headings there."""
 
     def stride(state: Any) -> Any:
         count, c, levels, _, _ = state
-        now, (value, slope) = ranges._replace(levels=levels), at(c)
+        now, (value, slope), noise = ranges._replace(levels=levels), at(c), ranges.noise
         low, high = now.bounds()
         # Rounding may have left the start a little outside.
-        above = value - jnp.minimum(low, samples[0]) + ranges.noise
-        below = jnp.maximum(high, samples[0]) - value + ranges.noise
-        heading = jnp.where(
-            2 * above < ranges.noise, -1.0, jnp.where(2 * below < ranges.noise, 1, 0)
-        )
+        above = value - jnp.minimum(low, start) + noise
+        below = jnp.maximum(high, start) - value + noise
+        heading = jnp.where(2 * above < noise, -1.0, jnp.where(2 * below < noise, 1, 0))
         stops = now.stops(heading)
         safe = jnp.minimum(_safe(above, slope, curvature), _safe(below, -slope, curvature)).min()
-        least = jnp.minimum(_FIRST_STRIDE * jnp.exp2(count // _DOUBLING_EVERY), _LAST_STRIDE)
+        least = jnp.minimum(_FIRST_STRIDE * jnp.exp2(count / _DOUBLING_EVERY), _LAST_STRIDE)
         is_done = stops.any() | (c >= reach)
         following = jnp.where(is_done, c, jnp.minimum(c + jnp.fmax(safe, least), reach))
         levels = jnp.where((heading != 0) & ~stops, heading, levels)
         return count + 1, following, levels, jnp.where(stops, heading, 0), is_done
 
     zero = jnp.zeros(())
-    start = zero, zero, ranges.levels, jnp.zeros_like(ranges.levels), zero > 0
-    _, c, levels, heading, _ = lax.while_loop(lambda state: ~state[-1], stride, start)
-    ranges, found = ranges._replace(levels=levels), jnp.any(heading != 0)
-    back = _time_since_leaving(ranges, *at(c), heading)
-    back = jnp.where(heading == 0, -1, jnp.where((back >= 0) & (back < _FARTHEST_BACK), back, 0))
-    c = jnp.where(found, jnp.maximum(c - back.max(), 0), 1)
-    value, slope = at(c)
-    # The slope tells those that are about to leave from those that have just come in.
-    ahead = _time_since_leaving(ranges, value, slope, jnp.sign(slope)) * jnp.abs(slope)
-    is_there = (ahead >= -2 * ranges.noise - blur * jnp.abs(slope)) & ranges.stops(jnp.sign(slope))
-    is_there &= _FARTHEST_BACK * jnp.abs(slope) > ranges.noise
-    heading = choose(found & (back == back.max()), heading, jnp.where(is_there, jnp.sign(slope), 0))
-    return Crossing(found, c, heading, levels, value, slope)
+    first = zero, zero, ranges.levels, jnp.zeros_like(ranges.levels), zero > 0
+    _, c, levels, heading, _ = lax.while_loop(lambda state: ~state[-1], stride, first)
+    return c, ranges._replace(levels=levels), heading
 
 
 def _interpolate(rule: Grid, samples: Array, slopes: Array, c: Array) -> tuple[Array, Array]:

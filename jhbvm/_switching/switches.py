@@ -4,11 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._inspect.closure import Closure
-from .._inspect.switches import FREE, Choice, Switching, may_switch, switching
+from .._inspect.switches import FREE, Choice, Kinds, Switching, may_switch, switching
 from .._method.equation import Field
 from .._trees import Record, static
 
@@ -33,14 +32,13 @@ class Switches(Record):
             return None
         flags = [[False] * (len(jax.tree.leaves(args)) - 2) + [True, True] for args in each]
         found = cls(tuple(map(switching, traced, flags, [with_kinks] * len(each))))
-        if found.kinds[:, 1].sum() > _MOST_KINKS:
+        if found.kinds.is_kink.sum() > _MOST_KINKS:
             return cls.of(field, y, with_kinks=False)
-        return found if len(found.kinds) else None
+        return found if found.kinds.size else None
 
     @property
-    def kinds(self) -> np.ndarray:
-        """For each: whether it is a staircase, and whether it is a kink."""
-        return np.concatenate([part.kinds for part in self.parts])
+    def kinds(self) -> Kinds:
+        return Kinds.joined([part.kinds for part in self.parts])
 
     def locked(self, field: Field, t: Array, y: Array, part: int) -> Array:
         assert field.levels is not None
@@ -49,12 +47,14 @@ class Switches(Record):
 
     def read(self, field: Field, t: Array, y: Array) -> tuple[Array, Array]:
         """Their arguments and their levels."""
-        levels = jnp.full(len(self.kinds), FREE) if field.levels is None else field.levels
+        levels = jnp.full(self.kinds.size, FREE) if field.levels is None else field.levels
         return self._read(field, t, y, _unless_free, levels)
 
     def settle(self, field: Field, t: Array, y: Array, *before: Array) -> tuple[Array, Array]:
         """The same, given the levels, arguments and slack from before. See `kept`."""
-        return self._read(field, t, y, lambda rows, *now: kept(*rows.T, *now), jnp.stack(before, 1))
+        rows = jnp.stack(before, 1)
+        arguments, levels = self._read(field, t, y, lambda rows, *now: kept(*rows.T, *now), rows)
+        return arguments, jnp.where(self.kinds.is_hidden, FREE, levels)
 
     def _read(self, field: Field, t: Array, y: Array, choice: Choice, rows: Array) -> Any:
         pairs = enumerate(zip(self.parts, self._split(rows), strict=True))
@@ -62,7 +62,7 @@ class Switches(Record):
         return tuple(jnp.concatenate(seen).T)
 
     def _split(self, rows: Array) -> list[Array]:
-        return jnp.split(rows, [len(self.parts[0].kinds)])[: len(self.parts)]
+        return jnp.split(rows, [self.parts[0].kinds.size])[: len(self.parts)]
 
 
 def kept(level: Array, before: Array, slack: Array, argument: Array, own: Array) -> Array:

@@ -27,10 +27,14 @@ def levels_at(step: Step, gamma: Array, c: Array) -> Array:
 
 
 def jumps_within(step: Step, gamma: Array, first: Array, last: Array, wanted: Array) -> Array:
-    """Which switches f jumps across, between these fractions of the step."""
+    """Which of the `wanted` switches f jumps across, between these fractions of the step."""
     field, eps = step.field._replace(levels=None), eps_of(gamma)
     cs = first + (last - first) * grid(_DEGREE).nodes
-    levels = field.f.map(lambda c: levels_at(step, gamma, c), cs)
+
+    def wanted_levels(c: Array) -> Array:
+        return jnp.where(wanted, levels_at(step, gamma, c), 0)
+
+    levels = field.f.map(wanted_levels, cs)
 
     def next_change(c: Array, now: Array) -> Array:
         """The first node after c at which the levels are not these, or inf."""
@@ -41,7 +45,7 @@ def jumps_within(step: Step, gamma: Array, first: Array, last: Array, wanted: Ar
 
         def halve(_: Array, bracket: Any) -> Any:
             middle = (bracket[0] + bracket[1]) / 2
-            there = levels_at(step, gamma, middle)
+            there = wanted_levels(middle)
             is_before = jnp.all(there == now)
             return choose(is_before, (middle, *bracket[1:]), (bracket[0], middle, there))
 
@@ -57,7 +61,7 @@ def jumps_within(step: Step, gamma: Array, first: Array, last: Array, wanted: Ar
         beyond = jnp.where(is_last, jnp.inf, next_change(right, after))
         return choose(state[3] < jnp.inf, (count + 1, right, after, beyond, jumped), state)
 
-    beyond = jnp.where(wanted, next_change(first, levels[0]), jnp.inf)
+    beyond = next_change(first, levels[0])
     start = jnp.zeros((), int), first, levels[0], beyond, jnp.zeros(levels.shape[1], bool)
     return lax.while_loop(lambda state: any_member(state[3] < jnp.inf), examine, start)[-1]
 

@@ -9,16 +9,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._inspect.closure import Closure
-from .._inspect.switches import FREE
+from .._inspect.switches import FREE, Kinds
 from .._method.equation import Field, Step
 from .._method.linalg import eps_of, finite_or_zero, irregular, product, tiny_of
 from .._method.polynomial import values_at
 from .._trees import Record, static
 from .crossing import Ranges, grid
-from .switches import kept
+from .saltation import delay_of_root
+from .switches import Switches, kept
 
 _LEAST_DEGREE = 8
 _NUDGE, _NOISE = 1024, 8  # In ε. A nudge to t or y shows what their rounding does to an argument.
@@ -40,11 +41,12 @@ class Sighting(NamedTuple):
     samples: Array
     ranges: Ranges
     is_undefined: Array
-    is_rough: Array
+    is_rough: Array  # For each.
 
 
 class Watch(Record):
     conditions: tuple[Closure, ...]
+    jumps: tuple[Switches | None, ...]  # Those within each condition.
     directions: tuple[int, ...] = static()
     switches: int = static()  # How many are followed: all of those of the field, or none.
     room: int = static()  # For the steps that a replay cannot work out for itself.
@@ -57,8 +59,24 @@ class Watch(Record):
     def locked(self, field: Field, levels: Array) -> Field:
         return field._replace(levels=levels[: self.switches]) if self.switches else field
 
-    def condition(self, field: Field, index: int, t: Array, y: Array) -> Array:
-        return self.conditions[index](field.start + t, y, field.held(t)).astype(float)
+    def delay_of_event(self, index: int, field: Field, t: Array, y: Array, length: Array) -> Array:
+        """0, with the derivatives of its time. If its condition jumps through zero, that is the
+        time of a switch within it. `length` is that of the period."""
+        own = Field(
+            self.conditions[index], None, field.start, field.held, switches=self.jumps[index]
+        )
+        if own.switches is None:
+            return delay_of_root(field, own, t, y)
+        around = eps_of(y) ** 0.5 * length + 64 * eps_of(y) * (jnp.abs(field.start) + t)
+        change = around.astype(y.dtype) * field(t, y)
+        before, after = (own.switches.read(own, t + s * around, y + s * change)[1] for s in (-1, 1))
+        own = own._replace(levels=before)
+
+        def guard(t: Array, y: Array) -> Array:
+            switch = own.switches.read(own, t, y)[0][jnp.argmax(before != after)]
+            return jnp.where(jnp.any(before != after), switch, own(t, y))
+
+        return delay_of_root(field, guard, t, y)
 
     def settle(self, field: Field, sides: Sides, t: Array, y: Array) -> Sides:
         """At the start of a step, which may follow a jump, an update or a change of level."""
@@ -69,7 +87,7 @@ class Watch(Record):
             arguments, levels = jnp.append(own[0], arguments), jnp.append(own[1], levels)
         return sides._replace(levels=levels, arguments=arguments)
 
-    def sight(self, step: Step, gamma: Array, levels: Array) -> Sighting:
+    def sight(self, step: Step, gamma: Array, levels: Array, has_leapt: Array) -> Sighting:
         field, eps, rule = step.field, eps_of(gamma), grid(max(2 * len(gamma), _LEAST_DEGREE))
         ts, ys = step.t + step.h * rule.nodes, values_at(step.y, step.h, gamma, rule.nodes)
         clock = jnp.abs(field.start) + jnp.abs(step.t) + jnp.abs(step.h)
@@ -88,17 +106,19 @@ class Watch(Record):
         samples = finite_or_zero(samples)
         noise = _NOISE / _NUDGE * finite_or_zero(jnp.abs(nudged - samples[:1])).sum(axis=0)
         noise += 2 * _NOISE * (eps * jnp.abs(samples).max(axis=0) + tiny_of(samples))
-        kinds = np.zeros((len(levels), 2), bool)
-        kinds[: self.switches] = field.switches.kinds if self.switches else 0
+        kinds = Kinds.joined([field.switches.kinds] if self.switches else [])
+        kinds = Kinds.joined([kinds, Kinds.of(len(self.conditions))])
         direction = np.array([0] * self.switches + [*self.directions], float)
         is_watched = is_locked & is_finite.all(axis=0)
-        ranges = Ranges(levels, noise, is_watched, kinds[:, 0], is_event, direction)
-        is_rough = jnp.any(_is_rough(samples, ranges) & ~kinds[:, 1])
+        ranges = Ranges(
+            levels, noise, is_watched, has_leapt, kinds.is_staircase, is_event, direction
+        )
+        is_rough = _is_rough(samples, ranges) & ~kinds.is_kink
         return Sighting(samples, self._leaving(step, ranges), is_undefined, is_rough)
 
     def _leaving(self, step: Step, ranges: Ranges) -> Ranges:
         """A condition that starts from zero is on the side that it moves to."""
-        if not self.conditions:
+        if not self.conditions or any(fn.is_serial for fn in self.conditions):
             return ranges
         direction = step.h, step.h.astype(step.y.dtype) * step.field(step.t, step.y)
         moves = jax.jvp(lambda *x: self._conditions(step.field, *x), (step.t, step.y), direction)[1]
@@ -107,7 +127,10 @@ class Watch(Record):
         return ranges._replace(levels=jnp.where(is_chosen, jnp.sign(moves), ranges.levels))
 
     def _conditions(self, field: Field, t: Array, y: Array) -> Array:
-        return jnp.array([self.condition(field, i, t, y) for i in range(len(self.conditions))])
+        """A jump in one that is at a sample, but for rounding, belongs to the period before."""
+        now = field.start + t
+        now += 4 * eps_of(y) * lax.stop_gradient(jnp.abs(field.start) + jnp.abs(t))
+        return jnp.array([fn(now, y, field.held(t)) for fn in self.conditions], float)
 
     def _arguments(self, field: Field, t: Array, y: Array) -> Array:
         conditions = self._conditions(field, t, y)
