@@ -1,8 +1,9 @@
 """A bouncing ball, against SciPy and diffrax: `python -m benchmarks.events [row …]`."""
 
 import functools
+import itertools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -53,19 +54,28 @@ def ours(method: HBVM | None, bounces: int, e: Any) -> Any:
     return solve(ball, [1.0, 0.0], end_of(bounces), e, **options).y1[0]
 
 
-def with_diffrax(solver: Any, first_step: float, e: Any) -> Any:
-    """Restarted in a compiled scan, which is told the number of bounces."""
+def flight(solver: Any, step: float | None, e: Any, start: Any) -> Any:
+    """From one bounce to the next. With no `step`, diffrax chooses them all."""
     finder = optimistix.Newton(1e-10, 1e-10)
     event = diffrax.Event(lambda t, y, args, **_: y[0], finder, direction=False)
-    controller = diffrax.PIDController(1e-9, 1e-12, dtmax=first_step)
+    controller = diffrax.PIDController(1e-9, 1e-12, dtmax=step)
+    options = {"event": event, "stepsize_controller": controller, "max_steps": 16}
+    term, t1 = diffrax.ODETerm(ball), end_of(BOUNCES)
+    sol = diffrax.diffeqsolve(term, solver, start[0], t1, step, start[1], **options)
+    return (sol.ts[0], jnp.array([1e-300, -e * sol.ys[0, 1]])), sol.ys[0, 0]
 
-    def fly(start: Any, _: None) -> Any:
-        options = {"event": event, "stepsize_controller": controller, "max_steps": 16}
-        term, t1 = diffrax.ODETerm(ball), end_of(BOUNCES)
-        sol = diffrax.diffeqsolve(term, solver, start[0], t1, first_step, start[1], **options)
-        return (sol.ts[0], jnp.array([1e-300, -e * sol.ys[0, 1]])), sol.ys[0, 0]
 
-    return jax.lax.scan(fly, (jnp.zeros(()), jnp.array([1.0, 0.0])), length=BOUNCES + 1)[1][-1]
+def in_a_scan(solver: Any, step: float | None, e: Any) -> Any:
+    """It is told the number of bounces."""
+    start = jnp.zeros(()), jnp.array([1.0, 0.0])
+    return jax.lax.scan(lambda x, _: flight(solver, step, e, x), start, length=BOUNCES + 1)[1][-1]
+
+
+def in_python(fly: Callable[..., Any], e: Any) -> Any:
+    start = jnp.zeros(()), jnp.array([1.0, 0.0])
+    while start[0] < end_of(BOUNCES):
+        start, height = fly(e, start)
+    return height
 
 
 def with_scipy(first_step: float, e: float) -> float:
@@ -86,41 +96,43 @@ def by_differences(fn: Callable[[float], float], e: float) -> float:
     return (fn(e + 1e-9) - fn(e - 1e-9)) / 2e-9
 
 
-def peers(transform: Callable[[Any], Any]) -> Iterator[tuple[str, Callable[[Any], Any]]]:
-    """The solvers integrate a parabola exactly, so only their root finders limit the step."""
-    for solver in (diffrax.Tsit5(), diffrax.Bosh3()):
-        for step in (0.3, 0.5, 1.0):
-            name = f"diffrax {type(solver).__name__} {step}"
-            yield name, transform(functools.partial(with_diffrax, solver, step))
-
-
 def contest(is_gradient: bool) -> None:
     transform: Any = jax.grad if is_gradient else lambda fn: fn
-    e = restitution(BOUNCES)
+    e, solvers = restitution(BOUNCES), (diffrax.Tsit5(), diffrax.Bosh3())
     right = transform(exact)(e)
 
-    def entry(name: str, fn: Callable[[Any], Any]) -> Entry:
-        found = compiled(name, fn, e)
+    def entry(name: str, fn: Callable[..., Any], *settings: Any) -> Entry:
+        found = compiled(name, transform(functools.partial(fn, *settings)), e)
         return found._replace(error=float(abs(found.run() / right - 1)))
 
+    def uncompiled(name: str, fn: Callable[[Any], Any]) -> Entry:
+        return Entry(name, float(abs(fn(e) / right - 1)), functools.partial(fn, e))
+
+    def scans(*steps: float | None) -> list[Entry]:
+        """Both solvers integrate a parabola exactly, and a step of 1 holds any whole flight."""
+        pairs = itertools.product(solvers, steps)
+        each = [entry(f"diffrax {type(x).__name__}, step {h}", in_a_scan, x, h) for x, h in pairs]
+        return [x for x in each if x.error < ERROR]
+
+    scipy = functools.partial(with_scipy, 1.0)
+    fly = jax.jit(functools.partial(flight, solvers[1], 1.0))
     teams = [
-        [entry(name, transform(functools.partial(ours, method, BOUNCES)))]
-        for name, method in [("jhbvm, defaults", None), ("jhbvm, HBVM(2, 2)", HBVM(2, 2))]
+        [entry("jhbvm, defaults", ours, None, BOUNCES)],
+        [entry("jhbvm, HBVM(2, 2)", ours, HBVM(2, 2), BOUNCES)],
+        scans(None),
+        scans(0.5, 1.0),
+        [uncompiled("diffrax, restarted in Python", transform(functools.partial(in_python, fly)))],
+        [
+            uncompiled(
+                "SciPy RK23", functools.partial(by_differences, scipy) if is_gradient else scipy
+            )
+        ],
     ]
-    assert all(team[0].error < ERROR for team in teams)
-    teams.append([x for x in (entry(*peer) for peer in peers(transform)) if x.error < ERROR])
-    run = functools.partial(with_scipy, 1.0)
-    run = functools.partial(by_differences, run, e) if is_gradient else functools.partial(run, e)
-    teams.append(
-        [Entry("SciPy RK23" + is_gradient * ", by differences", abs(run() / right - 1), run)]
-    )
-    results = race(*teams)
-    best = min(x.seconds for x in results[2:])
-    ratios = " and ".join(f"{best / x.seconds:.1f}" for x in results[:2])
-    print(
-        f"{BOUNCES:,} bounces{is_gradient * ', gradient'}: {ratios} times the faster peer (target 5)"
-    )
-    print(*map(describe, results), sep="\n", flush=True)
+    assert all(team[0].error < ERROR for team in teams[:2])
+    results = race(*filter(None, teams))
+    print(f"{BOUNCES:,} bounces{is_gradient * ', gradient'}: each time over ours, tuned (target 5)")
+    for result in results:
+        print(f"{result.seconds / results[1].seconds:8.2f}{describe(result)}", flush=True)
 
 
 def growth() -> None:

@@ -64,4 +64,5 @@ for ax, (name, gains) in zip(axes, {"guess": guess, "tuned": tuned}.items(), str
     print(title, *(f"{key} = {value:.3f}" for key, value in gains.items()), sep=", ")
     sol = jhbvm.solve(converter, REST, 60.0, gains, save=ts, output=duty, **loop)
     jhbvm.plot.trajectory(sol, ax, labels=["current", "voltage"], lw=1).set_title(title)
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 figure.savefig("pwm_converter.png")

@@ -13,8 +13,9 @@ from .._method.equation import Field, Step, increment
 from .._method.linalg import eps_of, tiny_of
 from .._method.method import Method
 from .._method.newton import Accuracy
-from .._method.step import accuracy_for
+from .._method.step import Solved, accuracy_for
 from .._status import Status, first_failure, succeeded
+from .._switching.watch import Sighting
 from .._trees import Record, Tree, choose, read_row, static, write_row
 from . import probe, record
 from .error_estimate import (
@@ -33,6 +34,8 @@ from .period import March, Period, Point, WarmStart, advance
 _CORRECTIONS, _MOST_ROUND_OFF = 8, 100
 # The reference needs only enough digits to measure the error: this part of what is allowed.
 _REFERENCE_ACCURACY = 0.05
+
+_SPENT = 0.75  # Of `max_steps`. See `Landing.begin`.
 
 _FIRST_STEP = 1 / 16  # Of the period. A whole one could step over what happens early on.
 _SAFETY = 0.87  # At order 16 this aims at a tenth of what is allowed; rejections are rare.
@@ -73,28 +76,25 @@ class AdaptiveMesh(Record):
         rest = (period.end - march.fraction) * jnp.abs(period.length)
         code = record.encode(jnp.maximum(jnp.ceil(rest / wished * (1 - 1e-6)), 1))
         # Without the barriers, XLA would compile these values again for each use of them.
-        upper = planned = lax.optimization_barrier(
-            record.end_of_step(code, march.fraction, period.end)
-        )
+        planned = lax.optimization_barrier(record.end_of_step(code, march.fraction, period.end))
+        upper, most = planned, self.capacity if self.is_recorded else self.max_steps
         if landing is not None:
-            is_spent = 4 * old.attempts > 3 * min(
-                self.max_steps, self.capacity if self.is_recorded else self.max_steps
-            )
+            is_spent = old.attempts > int(_SPENT * most)
             landing, march, period, upper = landing.begin(period, march, planned, is_spent)
         step = period.step(march.point.y, march.fraction, upper)
-        solved, reuse, error, tangent = self._solve(method, step, upper - march.fraction, old)
+        solved, reuse, error, is_exact, tangent = self._solve(
+            method, step, upper - march.fraction, old
+        )
         if landing is not None:
-            sighting, solved = landing.sight(period, march, step, solved)
-            # A condition may have a jump, which no step would resolve.
-            is_rough = sighting.is_rough.any() & (upper - march.fraction > eps_of(step.y) ** 0.4)
-            error = jnp.where(is_rough, jnp.maximum(error, 2.0 ** order_of(method.scheme)), error)
-            error = jnp.where(succeeded(solved.status), error, jnp.inf)
+            sighting, solved = landing.sight(period, march, step, solved, is_exact)
+            error = _with_arguments(error, method, upper - march.fraction, sighting, solved)
 
         factor = _growth(error, order_of(method.scheme), old.was_rejected)
-        # A step that was cut short to land on a sample says nothing against the longer one.
-        step_size = jnp.maximum(jnp.abs(step.h) * factor, jnp.where(factor > 1, wished, 0))
-        if landing is not None:  # Nor does one that lands on a crossing.
-            step_size = jnp.where((upper != planned) & (error <= 1), wished, step_size)
+        # A step that was cut short to land on something says nothing against the longer one.
+        is_sound = (
+            factor > 1 if landing is None else jnp.where(upper == planned, factor > 1, error <= 1)
+        )
+        step_size = jnp.maximum(jnp.abs(step.h) * factor, jnp.where(is_sound, wished, 0))
         is_stuck = ((error > 1) | (step.h != 0)) & _is_unresolved(period, step, step_size)
         status = self._verdict(step, solved.status, is_stuck, old)
         if not method.has_newton:  # A shorter step is no substitute for it.
@@ -111,7 +111,9 @@ class AdaptiveMesh(Record):
             ends = planned, upper
             landing, after = landing.advance(method, period, march, ends, solved, sighting, is_good)
             accepted, is_cut = after.steps > march.steps, after.fraction != planned
-            step_size = jnp.where(is_cut, jnp.minimum(step_size, wished), step_size)
+            step_size = jnp.where(
+                is_cut, jnp.minimum(step_size, _after_cut(period, after, wished)), step_size
+            )
             warm = warm._replace(gamma=jnp.where(is_cut, 0, warm.gamma))  # y′ may jump there.
         step_size = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)
         after = after._replace(control=after.control._replace(step_size=step_size))
@@ -125,7 +127,8 @@ class AdaptiveMesh(Record):
         return wished if self.longest is None else jnp.minimum(wished, self.longest)
 
     def _solve(self, method: Method, step: Step, fraction: Array, old: _State) -> Tree:
-        """Also the error, in units of what is allowed and infinite on failure, and the probe."""
+        """Also the error, in units of what is allowed and infinite on failure, whether it is
+        negligible inside the step too, and the probe."""
         tolerance, tangent, h = self.tolerance, old.tangent, step.h.astype(step.y.dtype)
         rough = _REFERENCE_ACCURACY * tolerance.for_step(jnp.abs(step.y), fraction)
         own = accuracy_for(step, eps_of(h) * tolerance.atol, 4 * rough)
@@ -139,6 +142,10 @@ class AdaptiveMesh(Record):
         floor = jnp.minimum(_CORRECTIONS * solved.correction, _MOST_ROUND_OFF * tolerance.at(size))
         allowed = jnp.maximum(tolerance.for_step(size, fraction), floor)
         error = error_ratio(h * solved.gamma, h * finer, allowed, size, self.bound_inside)
+        is_exact = (
+            old.landing is not None
+            and error_ratio(h * solved.gamma, h * finer, allowed, size, True) <= _REFERENCE_ACCURACY
+        )
         if (integral := old.march.integral) is not None:
             both = solved.gamma, finer
             error = jnp.maximum(
@@ -154,7 +161,13 @@ class AdaptiveMesh(Record):
             at = Linearisation(step, finer, reuse.stiff[1], wanted=error <= 1)
             its_error, tangent = probe.advance(method, at, direction, loosened, self.bound_inside)
             error = jnp.where(error <= 1, jnp.maximum(error, its_error), error)
-        return solved, reuse, jnp.where(jnp.isnan(error), jnp.inf, error).astype(float), tangent
+        return (
+            solved,
+            reuse,
+            jnp.where(jnp.isnan(error), jnp.inf, error).astype(float),
+            is_exact,
+            tangent,
+        )
 
     def _verdict(self, step: Step, status: Array, stuck: Array, old: _State) -> Array:
         """Whether to give up. A step that merely failed is tried again, shorter."""
@@ -191,6 +204,21 @@ class AdaptiveMesh(Record):
         """It then keeps a record, and controls the error of a tangent too."""
         moves = [x is not None for x in probe.parameters(moving)]
         return self._replace(probed=tuple(map(operator.or_, self.probed or moves, moves)))
+
+
+def _with_arguments(
+    error: Array, method: Method, fraction: Array, sighting: Sighting, solved: Solved
+) -> Array:
+    """Halve a step that does not resolve what is watched, though no step resolves a jump in it."""
+    is_rough = sighting.is_rough.any() & (fraction > eps_of(solved.gamma) ** 0.4)
+    error = jnp.where(is_rough, jnp.maximum(error, 2.0 ** order_of(method.scheme)), error)
+    return jnp.where(succeeded(solved.status), error, jnp.inf)
+
+
+def _after_cut(period: Period, march: March, wished: Array) -> Array:
+    """The longest next step. One that goes far past the next event only adds rounding."""
+    since = (march.fraction - period.begin) * period.length
+    return jnp.where(march.watched.fired.any(), jnp.clip(2 * since, wished / 4, wished), wished)
 
 
 def _is_unresolved(period: Period, step: Step, step_size: Array) -> Array:

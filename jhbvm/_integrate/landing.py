@@ -8,7 +8,7 @@ step, and the time that it finds has the order of the method.
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._autodiff.control import only_if
 from .._method.equation import Step
@@ -25,6 +25,7 @@ from .record import Mark
 
 # This near to either end of a step, as a power of ε, its polynomial is as good as a step.
 _NEAR = 0.6
+_LEAST_KEPT = 1 / 8  # So it is anywhere if it is exact, unless most of its rounding comes later.
 _REACH = 1.02  # How much longer a step that fell short may become,
 _FREE_TRIES, _MOST_TRIES = 8, 48  # in its first few tries.
 # A locked branch may be undefined past its switch. After this many NaNs, f is let go for a step.
@@ -93,9 +94,10 @@ class Landing(NamedTuple):
         return jnp.any(h * jnp.abs(after - before) > eps_of(y) ** 0.5 * size)
 
     def sight(
-        self, period: Period, march: March, step: Step, solved: Solved
+        self, period: Period, march: March, step: Step, solved: Solved, is_exact: Array | bool
     ) -> tuple[Sighting, Solved]:
-        """A step fails if a condition is undefined along it."""
+        """`is_exact` says that the polynomial is as good inside the step as at its end. The step
+        fails if a condition is undefined along it."""
         levels = jnp.append(self.mark.in_force, march.watched.sides.levels[len(self.waiting) :])
         sighting = period.watch.sight(step, solved.gamma, levels, self.has_leapt)
         failures = (
@@ -103,7 +105,9 @@ class Landing(NamedTuple):
             (sighting.is_undefined, Status.NON_FINITE),
         )
         status = first_failure(*failures)
-        sighting = sighting._replace(is_undefined=status == int(Status.NON_FINITE))
+        sighting = sighting._replace(
+            is_undefined=status == int(Status.NON_FINITE), is_exact=sighting.is_exact & is_exact
+        )
         return sighting, solved._replace(status=status)
 
     def advance(
@@ -139,7 +143,7 @@ class Landing(NamedTuple):
         sides = choose(accepted & is_looking, moved, sides)
         # With no crossing before it, only an event can share the end of the period.
         is_met = accepted & (crossing.found | (ranges.is_event & (aim == period.end)))
-        heading = jnp.where(is_met, crossing.heading, 0)
+        heading, sides = lax.optimization_barrier((jnp.where(is_met, crossing.heading, 0), sides))
         mark = self.mark._replace(step=(march.steps + 1).astype(jnp.int32), upper=aim)
         after = _noted(
             after, mark, accepted & (mark.differs_from(self.previous) | (aim != planned))
@@ -174,9 +178,13 @@ class Landing(NamedTuple):
         blur = 4 * eps_of_time() * (upper + scale) / width  # Rounding, as a part of the step.
         room = (planned - lower) / width
         reach = jnp.where(self.tries < _FREE_TRIES, jnp.clip(room, 1, _REACH), 1)
+        # Without the barriers, XLA would compile these values again for each use of them.
         crossing = first_crossing(sighting.samples, sighting.ranges, reach, blur)
+        crossing, blur, room = lax.optimization_barrier((crossing, blur, room))
         c, gap = crossing.c, jnp.minimum(crossing.c, jnp.abs(1 - crossing.c))
         near, doubt = eps**_NEAR * room + blur, gap + 2 * blur
+        is_exact = sighting.is_exact & (c >= _LEAST_KEPT)
+        gap, doubt = jnp.where(is_exact, 0, gap), jnp.where(is_exact, 2 * blur, doubt)
         if period.watch.conditions:  # Close in on a jump in a condition, and end just past it.
             is_suspect = sighting.is_rough & sighting.ranges.is_event
             is_jump, before, after = bracket(sighting.samples, crossing, is_suspect)
@@ -186,7 +194,9 @@ class Landing(NamedTuple):
             c, gap, doubt = choose(is_jump, (closer, after - before, 0.0), (c, gap, doubt))
         aim = jnp.minimum(lower + c * (upper - lower), planned)
         aim = jnp.where(planned - aim <= 2 * blur * width, planned, aim)
-        return crossing, jnp.where(crossing.found, aim, upper), gap <= near, doubt
+        return crossing, *lax.optimization_barrier(
+            (jnp.where(crossing.found, aim, upper), gap <= near, doubt)
+        )
 
     def _cross(
         self, period: Period, march: March, heading: Array, accepted: Array

@@ -69,7 +69,7 @@ class UniformMesh(Record):
             if landing is None:
                 is_good = succeeded(solved.status)
                 return advance(method, period, march, upper, step, solved, is_good), warm, None
-            sighting, solved = landing.sight(period, march, step, solved)
+            sighting, solved = landing.sight(period, march, step, solved, False)
             ends, is_good = (planned, upper), succeeded(solved.status)
             landing, march = landing.advance(method, period, march, ends, solved, sighting, is_good)
             # The next step starts where this one did if it aims, so this one is no guide to it.

@@ -17,7 +17,7 @@ from .._method.linalg import product
 # Strides would crawl away from a multiple root, so they get a least length, which keeps doubling.
 _FIRST_STRIDE, _DOUBLING_EVERY, _LAST_STRIDE = 2.0**-30, 6, 2.0**-7
 # The strides end just past the root. Newton's steps go back, and are trusted for this far.
-_STEPS_BACK, _FARTHEST_BACK = 3, 1e-2
+_STEPS_BACK, _FARTHEST_BACK, _CONVERGED = 4, 1e-2, 2 * _FIRST_STRIDE
 
 
 class Grid(NamedTuple):
@@ -75,18 +75,23 @@ def first_crossing(samples: Array, ranges: Ranges, reach: Array, blur: Array) ->
     Those within `blur` of the first cross with it, or else with the end of the step."""
     rule = grid(len(samples) - 1)
     slopes = product(rule.derivative, samples - samples[:1])
-    curvature = 2 * jnp.max(jnp.abs(product(rule.derivative, slopes)), axis=0)
+    second = product(rule.derivative, slopes)
+    least, most = second.min(axis=0), second.max(axis=0)
+    # Between the nodes it can stray from the middle of its range by the Lebesgue constant, about 3.
+    curvature = jnp.maximum(most - 2 * least, 0), jnp.maximum(2 * most - least, 0)
     at = functools.partial(_interpolate, rule, samples, slopes)
     start = jnp.where(ranges.has_leapt, 0, samples[0])
     c, ranges, heading = _stride_out(at, start, curvature, ranges, reach)
 
-    def step_back(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        back = _time_since_leaving(ranges, *at(state[0]), heading)
+    def step_back(state: Any) -> Any:
+        back = _time_since_leaving(ranges, *at(state[1]), heading)
         back = jnp.where(heading == 0, -1, jnp.where(jnp.abs(back) < _FARTHEST_BACK, back, 0))
-        return jnp.clip(state[0] - back.max(), 0, c), back == back.max()
+        left = jnp.where(jnp.abs(back.max()) < _CONVERGED, 0, state[0] - 1)
+        return left, jnp.clip(state[1] - back.max(), 0, c), back == back.max()
 
     found = jnp.any(heading != 0)
-    root, is_first = lax.fori_loop(0, _STEPS_BACK, step_back, (c, heading != 0))
+    first = jnp.where(found, _STEPS_BACK, 0), c, heading != 0
+    _, root, is_first = lax.while_loop(lambda state: state[0] > 0, step_back, first)
     value, slope = at(root := jnp.where(found, root, 1))
     # The slope tells those that are about to leave from those that have just come in.
     ahead = -_time_since_leaving(ranges, value, slope, jnp.sign(slope)) * jnp.abs(slope)
@@ -106,7 +111,7 @@ def bracket(samples: Array, crossing: Crossing, is_suspect: Array) -> tuple[Arra
 
 
 def _stride_out(
-    at: Any, start: Array, curvature: Array, ranges: Ranges, reach: Array
+    at: Any, start: Array, curvature: tuple[Array, Array], ranges: Ranges, reach: Array
 ) -> tuple[Array, Ranges, Array]:
     """Where an argument that stops it is first out of range, and the levels and headings there."""
 
@@ -119,7 +124,7 @@ def _stride_out(
         below = jnp.maximum(high, start) - value + noise
         heading = jnp.where(2 * above < noise, -1.0, jnp.where(2 * below < noise, 1, 0))
         stops = now.stops(heading)
-        safe = jnp.minimum(_safe(above, slope, curvature), _safe(below, -slope, curvature)).min()
+        safe = jnp.minimum(*map(_safe, (above, below), (slope, -slope), curvature)).min()
         least = jnp.minimum(_FIRST_STRIDE * jnp.exp2(count / _DOUBLING_EVERY), _LAST_STRIDE)
         is_done = stops.any() | (c >= reach)
         following = jnp.where(is_done, c, jnp.minimum(c + jnp.fmax(safe, least), reach))

@@ -42,6 +42,7 @@ class Sighting(NamedTuple):
     ranges: Ranges
     is_undefined: Array
     is_rough: Array  # For each.
+    is_exact: Array  # Whether they all are interpolated to within their noise.
 
 
 class Watch(Record):
@@ -88,33 +89,45 @@ class Watch(Record):
         return sides._replace(levels=levels, arguments=arguments)
 
     def sight(self, step: Step, gamma: Array, levels: Array, has_leapt: Array) -> Sighting:
-        field, eps, rule = step.field, eps_of(gamma), grid(max(2 * len(gamma), _LEAST_DEGREE))
-        ts, ys = step.t + step.h * rule.nodes, values_at(step.y, step.h, gamma, rule.nodes)
-        clock = jnp.abs(field.start) + jnp.abs(step.t) + jnp.abs(step.h)
-        size = jnp.maximum(jnp.abs(step.y), jnp.abs(ys[-1])) * irregular(step.y.shape, ys.dtype)
-        ts = jnp.append(ts, jnp.stack([step.t + _NUDGE * eps * clock, step.t]))
-        ys = jnp.concatenate([ys, step.y[None], (step.y + _NUDGE * eps * size)[None]])
-        caller = next((fn for fn in self.conditions if fn.is_serial), field.f)
-        samples, nudged = jnp.split(
-            caller.map(lambda *x: self._arguments(field, *x), ts, ys), [len(ts) - 2]
-        )
-
+        samples, noise = self._sampled(step, gamma)
         is_event = np.arange(len(levels)) >= self.switches
         is_finite, is_locked = jnp.isfinite(samples), levels != FREE
         is_broken = is_locked & is_finite.any(axis=0) & ~is_finite.all(axis=0)
         is_undefined = jnp.any(is_broken | (is_event & jnp.isnan(samples).any(axis=0)))
-        samples = finite_or_zero(samples)
-        noise = _NOISE / _NUDGE * finite_or_zero(jnp.abs(nudged - samples[:1])).sum(axis=0)
-        noise += 2 * _NOISE * (eps * jnp.abs(samples).max(axis=0) + tiny_of(samples))
-        kinds = Kinds.joined([field.switches.kinds] if self.switches else [])
-        kinds = Kinds.joined([kinds, Kinds.of(len(self.conditions))])
+        own = [step.field.switches.kinds] if self.switches else []
+        kinds = Kinds.joined([*own, Kinds.of(len(self.conditions))])
         direction = np.array([0] * self.switches + [*self.directions], float)
-        is_watched = is_locked & is_finite.all(axis=0)
+        is_watched, samples = is_locked & is_finite.all(axis=0), finite_or_zero(samples)
         ranges = Ranges(
             levels, noise, is_watched, has_leapt, kinds.is_staircase, is_event, direction
         )
-        is_rough = _is_rough(samples, ranges) & ~kinds.is_kink
-        return Sighting(samples, self._leaving(step, ranges), is_undefined, is_rough)
+        tail = jnp.abs(product(grid(len(samples) - 1).tail, samples)).max(axis=0)
+        is_rough, is_exact = (
+            _is_rough(samples, tail, ranges) & ~kinds.is_kink,
+            jnp.all(tail <= noise),
+        )
+        return Sighting(samples, self._leaving(step, ranges), is_undefined, is_rough, is_exact)
+
+    def _sampled(self, step: Step, gamma: Array) -> tuple[Array, Array]:
+        """The arguments at each node, and their noise."""
+        field, eps = step.field, eps_of(gamma)
+        nodes = grid(max(2 * len(gamma), _LEAST_DEGREE)).nodes
+        ys = values_at(step.y, step.h, gamma, nodes)
+        clock = jnp.abs(field.start) + jnp.abs(step.t) + jnp.abs(step.h)
+        size = jnp.maximum(jnp.abs(step.y), jnp.abs(ys[-1])) * irregular(step.y.shape, ys.dtype)
+        nudges = _NUDGE * eps * np.array([1, 0, -1, 0])
+        ts = step.t + jnp.append(step.h * nodes, clock * nudges)
+        ys = jnp.concatenate([ys, step.y[None] + nudges[::-1, None].astype(ys.dtype) * size[None]])
+        caller = next((fn for fn in self.conditions if fn.is_serial), field.f)
+        every = lax.optimization_barrier(caller.map(lambda *x: self._arguments(field, *x), ts, ys))
+        samples, moves = (
+            every[: len(nodes)],
+            finite_or_zero(jnp.abs(every[len(nodes) :] - every[:1])),
+        )
+        # The lesser of two opposite nudges, since one may pass over a jump.
+        noise = _NOISE / _NUDGE * jnp.minimum(moves[:2], moves[2:]).sum(axis=0)
+        largest = jnp.abs(finite_or_zero(samples)).max(axis=0)
+        return samples, noise + 2 * _NOISE * (eps * largest + tiny_of(samples))
 
     def _leaving(self, step: Step, ranges: Ranges) -> Ranges:
         """A condition that starts from zero is on the side that it moves to."""
@@ -141,9 +154,8 @@ class Watch(Record):
         )
 
 
-def _is_rough(samples: Array, ranges: Ranges) -> Array:
+def _is_rough(samples: Array, tail: Array, ranges: Ranges) -> Array:
     """Whether it might cross unseen. With f locked, y alone would not keep the step short."""
-    tail = jnp.abs(product(grid(len(samples) - 1).tail, samples)).max(axis=0)
     least, most, (low, high) = samples.min(axis=0), samples.max(axis=0), ranges.bounds()
     is_near = 8 * tail > jnp.minimum(least - low, high - most)
     return is_near & (tail > _ROUGH * (most - least) + 8 * ranges.noise)
