@@ -183,7 +183,7 @@ def _outputs(sol: Solution) -> Iterator[tuple[str, np.ndarray, str]]:
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "output"
         columns = _in_order(sol, rows).real.astype(float).reshape(-1, rows.size // len(rows)).T
         for i, values in enumerate(columns):
-            is_held = are_held[i % len(are_held)] or 2 * np.sum(np.diff(values) == 0) > len(values)
+            is_held = any(are_held[i : i + 1]) or 2 * np.sum(np.diff(values) == 0) > len(values)
             yield name + f"[{i}]" * (len(columns) > 1), values, stairs if is_held else "default"
 
 

@@ -1,5 +1,7 @@
 """`Event`: where it fires, what it does there, and the derivatives of both."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,12 +101,20 @@ def test_a_masked_gradient_leaves_out_failed_members():
 
 
 @exhaustive
-def test_a_floor_above_zero_is_not_fallen_through():
-    memory = Event(lambda t, y, z, e: y[0] - 100, jump=_rebound)
-    for e in (0.8, 0.3, 0.02):
-        sol = solve(ball, [101.0, 0.0], 5.0, e, memory=memory, throw=False)
+@pytest.mark.parametrize(
+    ("dtype", "mesh", "direction"),
+    [(np.float64, Adaptive(), 0), (np.float64, Uniform(5), -1), (np.float32, Adaptive(), -1)],
+)
+def test_no_floor_is_fallen_through(dtype, mesh, direction):
+    def rebound(n, t, y, args):
+        return [y[0], -args[0] * y[1]]
+
+    memory = Event(lambda t, y, z, args: y[0] - args[1], jump=rebound, direction=direction)
+    for e, floor in itertools.product(dtype([0.9, 0.5, 0.1, 1e-2, 1e-5]), dtype([0, 1, -37.3])):
+        y0 = np.array([floor + 1, 0], dtype)
+        sol = solve(ball, y0, 10.0, (e, floor), memory=memory, mesh=mesh, throw=False)
         assert sol.status == Status.EVENTS_ACCUMULATE
-        close(sol.t_fail, FALL * (1 + e) / (1 - e), 1e-4)
+        close(sol.t_fail, FALL * (1 + e) / (1 - e), 400 * np.finfo(dtype).eps ** 0.5)
 
 
 @exhaustive

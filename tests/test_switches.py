@@ -239,6 +239,19 @@ def test_a_relay_on_a_delayed_value():
 
 
 @exhaustive
+def test_a_delay_echoes_a_switch():
+    def final(d):
+        options = {"memory": Delay(1.0), "method": HBVM(4, 4)}
+        return solve(lambda t, y, z, d: z + jnp.where(t > d, 1.0, 0.0), 0.0, 2.9, d, **options).y1
+
+    def expected(d):
+        return (2.9 - d) + (1.9 - d) ** 2 / 2 + (0.9 - d) ** 3 / 6
+
+    slopes, right = (jax.jvp(jax.jacfwd(g), (0.37,), (1.0,)) for g in (final, expected))
+    close(slopes, right)
+
+
+@exhaustive
 def test_on_a_uniform_mesh_only_a_moving_jump_has_no_derivative():
     def f(t, y, z, p):
         return p["height"] * jnp.where(t < p["end"], 1.0, 0.0) + jnp.where(

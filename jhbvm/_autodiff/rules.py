@@ -88,7 +88,7 @@ def as_if(fn: Callable[[Tree], Tree], args: Tree, value: Tree, native: Callable)
         pattern = pattern_of(moving[0])
         push = native(lambda args, changes: jvp_along(fn, args, changes)[1])
         pull = native(lambda args, cotangents: pull_back(fn, args, pattern, cotangents))
-        return as_if(fn, *inputs, native), linear(push, pull, inputs[0], moving[0])
+        return as_if(fn, inputs[0], inputs[1], native), linear(push, pull, inputs[0], moving[0])
 
     return with_jvp(lambda inputs: inputs[1], jvp, (args, jax.lax.stop_gradient(value)))
 

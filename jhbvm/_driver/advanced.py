@@ -6,7 +6,7 @@ from jax import Array
 from .._integrate.march import march
 from .._integrate.period import March
 from .._status import Status, succeeded, work
-from .boundary import after_jumps
+from .jumps import after_jumps
 from .problem import Carry, Problem, Solver, accuracy_of, failing
 from .roots import fixed_point
 from .timetable import Leg, segment_of

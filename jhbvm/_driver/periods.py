@@ -8,16 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._inspect.dependence import entries_read
-from .._integrate.buffers import Buffer, EveryStep
+from .._integrate.buffers import Buffer, EveryStep, StepsAfterJumps
 from .._integrate.march import DECISIONS, march
 from .._integrate.period import March, Period
 from .._memory.base import replaced
 from .._memory.clock import Interval
-from .._memory.delay import MOST_ECHOES
 from .._status import Stats, Status, succeeded
 from .._trees import Tree, any_leaf
 from .advanced import read_ahead
-from .boundary import arrive, has_jumps, take_samples
+from .boundary import arrive, take_samples
 from .problem import Carry, Problem, Segment, Solver, failing, failing_by
 from .timetable import leg_of, rows_for, segment_of
 
@@ -70,11 +69,11 @@ def _cross_segment(problem: Problem, solver: Solver, carry: Carry, row: Tree) ->
     carry, before = arrive(
         problem, solver, carry, leg, fired, wanted & succeeded(carry.control.status)
     )
-    if has_jumps(problem) or solver.checkpoint or carry.integral:  # None of these has a status.
+    if problem.jumping or solver.checkpoint or carry.integral:  # None of these has a status.
         values = carry.point.y, carry.integral and carry.integral.y
         carry = failing(carry, any_leaf(lambda x: ~jnp.isfinite(x), values), Status.NON_FINITE)
 
-    source = period.field.held
+    source: Tree = period.field.held
     parts = (None if x.present else part for x, part in zip(carry.held, source.parts, strict=True))
     whole = Segment(source._replace(parts=tuple(parts)), start, before, carry.report, carry.ticks)
     return carry, Segment(**{name: getattr(whole, name) for name in solver.keep})
@@ -111,14 +110,14 @@ def _march(
     wanted: Array,
 ) -> tuple[Carry, Array]:
     """Also which events ended it."""
+    buffers = {name: carry.buffers[name] for name in problem.save_rules}
     rules, leads = dict(problem.save_rules), {}
-    buffers = {name: carry.buffers[name] for name in rules}
-    # A delay saves this period's steps for the next.
-    delays = {f"delay {i}": i for i, held in enumerate(carry.held) if held.present is not None}
-    for name, index in delays.items():
-        buffers[name], rules[name] = carry.held[index].present, EveryStep()
-        if (echoes := carry.held[index].echoes) is not None:
-            leads[name] = interval.offset - echoes.since
+    for i, held in enumerate(carry.held):
+        if held.present:  # A delay saves this period's steps for the next.
+            buffers[f"delay {i}"], rules[f"delay {i}"] = held.present, EveryStep()
+        if held.echoes:
+            buffers[f"echoes {i}"], rules[f"echoes {i}"] = held.echoes.present, StepsAfterJumps()
+            leads[f"delay {i}"] = leads[f"echoes {i}"] = interval.offset - held.echoes.since
     start = March.at(period, carry.point, carry.control, carry.sides, wanted)
     start = start._replace(buffers=buffers, integral=carry.integral)
     period = period._replace(save_rules=rules, leads=leads)
@@ -138,11 +137,10 @@ def _march(
         report=carry.report._replace(y=jnp.where(wanted, end.point.y, carry.report.y)),
         control=end.control,
     )
-    for name, index in delays.items():
-        held = carry.held[index]._replace(present=buffers.pop(name))
-        is_full = held.present.cursor > held.present.spare
-        is_full |= held.echoes is not None and held.echoes.count > MOST_ECHOES
-        carry = failing(
-            carry._replace(held=replaced(carry.held, index, held)), is_full, Status.DELAY_FULL
-        )
+    for i, held in enumerate(carry.held):
+        steps, echoes = buffers.pop(f"delay {i}", None), buffers.pop(f"echoes {i}", None)
+        held = held._replace(present=steps, echoes=echoes and held.echoes._replace(present=echoes))
+        carry = carry._replace(held=replaced(carry.held, i, held))
+        for buffer in filter(None, (steps, echoes)):
+            carry = failing(carry, buffer.cursor > buffer.spare, Status.DELAY_FULL)
     return carry._replace(buffers=buffers), end.watched.fired if end.watched else jnp.zeros(0, bool)

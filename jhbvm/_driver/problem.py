@@ -53,6 +53,15 @@ class Problem(Record):
         return self.memory.having("condition")
 
     @property
+    def jumping(self) -> list[int]:
+        return sorted({*self.memory.having("jump"), *self.memory.having("impulses")})
+
+    @property
+    def is_lone(self) -> bool:
+        """Whether all that happens at a boundary happens at one time, derivatives included."""
+        return len(self.memory.parts) <= 1 and not self.memory.having("latency")
+
+    @property
     def is_cut(self) -> bool:
         """Whether a period may have several segments."""
         return bool(self.events or self.memory.having("latency"))
@@ -86,8 +95,8 @@ class Report(NamedTuple):
     """The end of a segment as a user sees it. At t1 or an event, it moves with that time."""
 
     y: Array
-    integral: Array | None
-    offset: Array | None  # If periods are cut.
+    integral: Any
+    offset: Any  # If periods are cut.
 
 
 class Carry(NamedTuple):

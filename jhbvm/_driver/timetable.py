@@ -46,12 +46,12 @@ def first_ticks(problem: Problem) -> tuple[Tick, ...]:
 
 def _tabulated(problem: Problem, n: Array) -> tuple[Tick | None, ...]:
     """At the start of the n-th period. A lone clock has only the rows of its own tables."""
-    merged = iter(problem.span.clock.ticks or ())
+    merged, blank = iter(problem.span.clock.ticks or ()), Tick._make([None] * 5)
 
     def tick_of(index: int, part: Tree) -> Tick | None:
         if index in problem.events:
             return None
-        tick = jax.tree.map(lambda x: jnp.take(x, n, mode="clip"), next(merged, Tick(*[None] * 4)))
+        tick = jax.tree.map(lambda x: jnp.take(x, n, mode="clip"), next(merged, blank))
         if tick.due is not None:
             tick = tick._replace(due=tick.due & (n < len(problem.span.clock.table.start)))
         return tick._replace(row=part.row(n if tick.n is None else tick.n))

@@ -129,7 +129,7 @@ class Event:
     """Sample at t0, and then each time that the number `condition(t, y, z, args)` crosses zero.
 
     A crossing that a jump or an update causes does not count. Nor does a zero at t0 or just after
-    an event. `update`, `init` and `jump` are as for `Floor`, so by default z is y at the last event.
+    an event. `update`, `init` and `jump` are as for `Floor`, so by default z is y at the event.
 
     Args:
         direction: 1 for upward crossings only, −1 for downward ones, and 0 for both.

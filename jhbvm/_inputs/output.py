@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._driver.boundary import has_jumps
 from .._driver.problem import Problem, Solver
 from .._integrate.uniform import UniformMesh
 from .._memory.clock import Span, is_between, slack
@@ -57,7 +56,7 @@ def check_output(
     else:
         save, ts = "times", checks.reals(save, "save", 0, 1).reshape(-1)
         # Without a jump, y is continuous, and it is no matter on which side of a sample a time is.
-        eps = coarser_precision(ts) if has_jumps(problem) or fn is not None else None
+        eps = coarser_precision(ts) if problem.jumping or fn is not None else None
         ts, offsets, valid = _check_times(ts, span, origin, times.following.t)
     steps, are_known = _steps(times, problem, solver)
     rows = {"end": 1, "times": None if ts is None else len(ts), "samples": None, "steps": None}

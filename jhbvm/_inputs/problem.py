@@ -8,12 +8,12 @@ import numpy as np
 from .._driver.problem import Problem, Solver
 from .._layout import Layout, as_arrays
 from .._memory.base import Memories, Memory
-from .._memory.delay import MOST_ECHOES, Delayed
+from .._memory.delay import Delayed
 from .._memory.sampled import Sampled, Triggered
 from .._trees import module_for
 from . import checks
 from .memory import Delay, Event, clocks_of, is_advanced, latency_of, parts_of, spacing_of
-from .mesh import Uniform, check_mesh
+from .mesh import Adaptive, Uniform, check_mesh
 from .method import check_method
 from .snapshot import snapshot
 from .times import Schedule
@@ -81,8 +81,8 @@ def _memory(part: Any, spacing: Any, layout: Layout, mesh: Any, is_alone: bool) 
     history = part.history if callable(part.history) else as_arrays(part.history, "history")
     if isinstance(part, Delay):
         steps = mesh.steps if isinstance(mesh, Uniform) else mesh.max_steps
-        steps = steps if is_alone else 2 * max(steps, MOST_ECHOES)
-        return Delayed(*common, steps + _ROOM_FOR_STOPS, is_alone, history)
+        steps = steps if is_alone else 2 * max(steps, Adaptive.max_steps)
+        return Delayed(*common, steps + _ROOM_FOR_STOPS, history)
     tables = {name: as_arrays(getattr(part, name, None), name) for name in ("values", "impulses")}
     latency = jax.tree.map(lambda x: module_for(x).asarray(x, float), latency_of(part))
     return Sampled(*common, part.lags, part.update, init, history, latency, **tables)

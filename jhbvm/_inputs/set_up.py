@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._driver.boundary import has_shifts
+from .._driver.moving import has_shifts
 from .._driver.problem import Carry, Problem, Report, Solver
 from .._driver.timetable import first_ticks, moving_fraction
 from .._inspect.closure import Closure
@@ -18,6 +18,7 @@ from .._integrate.period import Control, Point
 from .._layout import Layout, as_arrays, describe
 from .._memory import updates
 from .._memory.base import Held
+from .._memory.echoes import Echoes
 from .._method.method import Method
 from .._status import Status, first_failure, work
 from .._switching.switches import Switches
@@ -38,6 +39,9 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
     memory, held = updates.start(problem.memory, method, problem.args, first, y)
     problem = _traced(problem._replace(memory=memory), method, held, y)
     problem = _watched(problem, solver, held, y)
+    if any(x.present for x in held) and (len(held) > 1 or problem.watch):
+        held = tuple(x._replace(echoes=x.present and Echoes.none()) for x in held)
+        problem = _watched(problem, solver, held, y)
     mesh = flat_tolerances(solver.mesh, layout)
     solver = solver._replace(method=suited_to(method, problem.f, y.size), mesh=mesh)
     start = _first_carry(problem, held, y)
@@ -97,11 +101,19 @@ def _resume(problem: Problem, start: Carry, state: State, memory: str) -> Carry:
     )
     return start._replace(
         point=Point(start.point.y, *lax.stop_gradient((state.remainder, state.peak))),
-        held=tuple(old._replace(doubt=old.doubt or new.doubt) for old, new in held),
+        held=tuple(
+            _resumed(old, new, problem.span.interval(start.completed).offset) for old, new in held
+        ),
         ticks=tuple(tick._replace(due=due, n=n) for tick, (due, n) in ticks),
         sides=lax.stop_gradient(sides),
         control=start.control._replace(step_size=lax.stop_gradient(state.step_size)),
     )
+
+
+def _resumed(old: Held, new: Held, offset: Array) -> Held:
+    """f may differ from the one that made the state, in whether it has switches."""
+    echoes = new.echoes and (old.echoes or new.echoes._replace(since=offset))
+    return old._replace(doubt=old.doubt or new.doubt, echoes=echoes)
 
 
 def state_of(problem: Problem, solver: Solver, carry: Carry, has_marched: Any = True) -> State:
@@ -173,7 +185,11 @@ def _traced(problem: Problem, method: Method, held: tuple[Held, ...], y: Array) 
 
 def _number(value: Any) -> Array:
     value = as_arrays(value, "The result of condition")
-    is_one = jax.tree.structure(value) == jax.tree.structure(0) and jnp.size(value) == 1
+    is_one = (
+        jax.tree_util.treedef_is_leaf(jax.tree.structure(value))
+        and value is not None
+        and jnp.size(value) == 1
+    )
     if not is_one or jnp.result_type(value).kind not in "fi":
         raise TypeError(
             "condition must return one real number that crosses zero, such as y - 1 and not y > 1, "

@@ -44,32 +44,22 @@ def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
     """`steps` is the number of mesh points in a period that are fixed in advance."""
     clocks, t1 = clocks_of(memory), checks.reals(t1, "t1", 0)
     start = Bookmark(*(x if is_traced(x) else np.asarray(x) for x in start))
-    given = Times(
-        start.origin, start.t, t1, tuple(map(spacing_of, clocks)), at_of(*clocks[:1] or [None])
-    )
+    at = at_of(clocks[0] if clocks else None)
+    given = Times(start.origin, start.t, t1, tuple(map(spacing_of, clocks)), at)
     eps = max(map(checks.precision_of, (*given[:3], *given.spacings)))
     valid = _check_times(memory, clocks, given, eps)
 
-    deciding = given._replace(at=np.zeros(())), start.n, start.on_sample
-    concrete = [checks.known(x) for x in jax.tree.leaves(deciding)]
-    is_known = all(x is not None for x in concrete)
-    xp: Any = np if is_known else jnp
-    frozen = (
-        jax.tree.structure(deciding).unflatten(concrete)
-        if is_known
-        else lax.stop_gradient(deciding)
+    xp, (fixed, first, on_sample) = _frozen(
+        (given._replace(at=np.zeros(())), start.n, start.on_sample)
     )
-    fixed, first = _floats(xp, frozen[0]), xp.asarray(frozen[1], int)
-    if first.shape not in ((), (len(clocks),)) and first.ndim == 1 and is_known:
+    is_known, fixed, first, merger = xp is np, _floats(xp, fixed), xp.asarray(first, int), None
+    if first.ndim == 1 and len(first) != len(clocks):
         raise ValueError(_OTHER_TIMES)
-    merger = None
     if len(clocks) > 1:  # Their merged table starts where this solve does.
-        merger, first = (
-            Merger.of(clocks, fixed, xp.broadcast_to(first, len(clocks)), eps),
-            0 * first.sum(),
-        )
+        merger = Merger.of(clocks, fixed, xp.broadcast_to(first, len(clocks)), eps)
+        first = xp.zeros((), int)
     clock = clock_of(fixed, eps, merger)
-    begin, end, consistent = _places(fixed, clock, first, frozen[2], steps)
+    begin, end, consistent = _places(fixed, clock, first, on_sample, steps)
     valid &= checks.holds(lambda x: x, _OTHER_TIMES, consistent)
     if given.at.ndim and 0 < given.at.size == len(given.spacings[0]) - 1:
         message = "at has no entry for the interval from the last of times to t1. Add one."
@@ -98,6 +88,13 @@ def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
     following = Bookmark(start.origin, t1, n, end.on_sample) if clocks else first_bookmark(t1)
     is_far = is_known and bool(abs(fixed.t0) > _FAR * abs(fixed.t1 - fixed.t0) > 0)
     return Schedule(span, following, valid, periods, cuts, is_far)
+
+
+def _frozen(values: Any) -> tuple[Any, Any]:
+    """They have no derivatives, and are NumPy's if they are known. Also the module for them."""
+    if any(checks.known(x) is None for x in jax.tree.leaves(values)):
+        return jnp, lax.stop_gradient(values)
+    return np, jax.tree.map(checks.known, values)
 
 
 def _floats(xp: Any, times: Times) -> Times:

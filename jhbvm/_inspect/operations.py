@@ -35,8 +35,8 @@ class Operation(NamedTuple):
 
 
 def operation_of(equation: Any) -> Operation | None:
-    name, (first, *_) = equation.primitive.name, [*equation.invars, None]
-    if first is None or not is_real(first):
+    name = equation.primitive.name
+    if not equation.invars or not is_real(equation.invars[0]):
         return None
     if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
         return Operation(_truncation, is_staircase=True)

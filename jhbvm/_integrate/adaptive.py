@@ -10,14 +10,14 @@ from jax import Array, lax
 from .._autodiff.control import any_member
 from .._method.derivative import Linearisation
 from .._method.equation import Field, Step, increment
-from .._method.linalg import eps_of, tiny_of
+from .._method.linalg import eps_of
 from .._method.method import Method
 from .._method.newton import Accuracy
-from .._method.step import Solved, accuracy_for
+from .._method.step import accuracy_for
 from .._status import Status, first_failure, succeeded
-from .._switching.watch import Sighting
 from .._trees import Record, Tree, choose, read_row, static, write_row
-from . import probe, record
+from . import probe, record, step_sizes
+from .aiming import Ends
 from .error_estimate import (
     LEAST_SHARE,
     Tolerance,
@@ -35,12 +35,7 @@ _CORRECTIONS, _MOST_ROUND_OFF = 8, 100
 # The reference needs only enough digits to measure the error: this part of what is allowed.
 _REFERENCE_ACCURACY = 0.05
 
-_SPENT = 0.75  # Of `max_steps`. See `Landing.begin`.
-
-_FIRST_STEP = 1 / 16  # Of the period. A whole one could step over what happens early on.
-_SAFETY = 0.87  # At order 16 this aims at a tenth of what is allowed; rejections are rare.
-_MOST_GROWTH, _MOST_SHRINKAGE = 4.0, 0.2
-_SHRINKAGE_AFTER_MISJUDGING = 0.4  # The error did not follow its order: a kink, or stiffness.
+_SPENT = 0.75  # Of `max_steps`. See `Locks.at`.
 
 
 class _State(NamedTuple):
@@ -71,7 +66,11 @@ class AdaptiveMesh(Record):
         return lax.while_loop(lambda state: any_member(state.march.running), attempt, first).march
 
     def _attempt(self, method: Method, period: Period, old: _State) -> _State:
-        march, landing, wished = old.march, old.landing, self._step_size(old.march, period)
+        march, landing, wished = (
+            old.march,
+            old.landing,
+            step_sizes.wished_for(old.march, period, self.longest),
+        )
         # Divide the rest of the period evenly, so as to land on its end with no sliver.
         rest = (period.end - march.fraction) * jnp.abs(period.length)
         code = record.encode(jnp.maximum(jnp.ceil(rest / wished * (1 - 1e-6)), 1))
@@ -87,15 +86,17 @@ class AdaptiveMesh(Record):
         )
         if landing is not None:
             sighting, solved = landing.sight(period, march, step, solved, is_exact)
-            error = _with_arguments(error, method, upper - march.fraction, sighting, solved)
+            error = step_sizes.with_arguments(
+                error, method, upper - march.fraction, sighting, solved
+            )
 
-        factor = _growth(error, order_of(method.scheme), old.was_rejected)
+        factor = step_sizes.growth(error, order_of(method.scheme), old.was_rejected)
         # A step that was cut short to land on something says nothing against the longer one.
         is_sound = (
             factor > 1 if landing is None else jnp.where(upper == planned, factor > 1, error <= 1)
         )
         step_size = jnp.maximum(jnp.abs(step.h) * factor, jnp.where(is_sound, wished, 0))
-        is_stuck = ((error > 1) | (step.h != 0)) & _is_unresolved(period, step, step_size)
+        is_stuck = ((error > 1) | (step.h != 0)) & step_sizes.is_unresolved(period, step, step_size)
         status = self._verdict(step, solved.status, is_stuck, old)
         if not method.has_newton:  # A shorter step is no substitute for it.
             gives_up = jnp.isinf(error) | method.tuning.holds_up_batch(march.steps)
@@ -108,11 +109,13 @@ class AdaptiveMesh(Record):
         if landing is None:
             after, accepted = advance(method, period, march, upper, step, solved, is_good), is_good
         else:
-            ends = planned, upper
+            ends = Ends(march.fraction, upper, planned)
             landing, after = landing.advance(method, period, march, ends, solved, sighting, is_good)
             accepted, is_cut = after.steps > march.steps, after.fraction != planned
             step_size = jnp.where(
-                is_cut, jnp.minimum(step_size, _after_cut(period, after, wished)), step_size
+                is_cut,
+                jnp.minimum(step_size, step_sizes.after_cut(period, after, wished)),
+                step_size,
             )
             warm = warm._replace(gamma=jnp.where(is_cut, 0, warm.gamma))  # y′ may jump there.
         step_size = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)
@@ -120,11 +123,6 @@ class AdaptiveMesh(Record):
         (gamma, h), tangent = choose(accepted, (warm[:2], tangent), (old.warm[:2], old.tangent))
         attempts = old.attempts + (1 if landing is None else (landing.tries == 0).astype(int))
         return _State(after, attempts, ~is_good, WarmStart(gamma, h, reuse), tangent, landing)
-
-    def _step_size(self, march: March, period: Period) -> Array:
-        first = _FIRST_STEP * jnp.abs(period.length) + tiny_of(period.length)
-        wished = jnp.where(march.control.step_size > 0, march.control.step_size, first)
-        return wished if self.longest is None else jnp.minimum(wished, self.longest)
 
     def _solve(self, method: Method, step: Step, fraction: Array, old: _State) -> Tree:
         """Also the error, in units of what is allowed and infinite on failure, whether it is
@@ -204,32 +202,3 @@ class AdaptiveMesh(Record):
         """It then keeps a record, and controls the error of a tangent too."""
         moves = [x is not None for x in probe.parameters(moving)]
         return self._replace(probed=tuple(map(operator.or_, self.probed or moves, moves)))
-
-
-def _with_arguments(
-    error: Array, method: Method, fraction: Array, sighting: Sighting, solved: Solved
-) -> Array:
-    """Halve a step that does not resolve what is watched, though no step resolves a jump in it."""
-    is_rough = sighting.is_rough.any() & (fraction > eps_of(solved.gamma) ** 0.4)
-    error = jnp.where(is_rough, jnp.maximum(error, 2.0 ** order_of(method.scheme)), error)
-    return jnp.where(succeeded(solved.status), error, jnp.inf)
-
-
-def _after_cut(period: Period, march: March, wished: Array) -> Array:
-    """The longest next step. One that goes far past the next event only adds rounding."""
-    since = (march.fraction - period.begin) * period.length
-    return jnp.where(march.watched.fired.any(), jnp.clip(2 * since, wished / 4, wished), wished)
-
-
-def _is_unresolved(period: Period, step: Step, step_size: Array) -> Array:
-    """Whether this step and the next are down to the round-off in t."""
-    eps = eps_of(step.h)
-    least = 16 * eps * jnp.maximum(jnp.abs(step.t), eps**2 * jnp.abs(period.length))
-    return (step_size <= least) & (jnp.abs(step.h) <= 8 * least)
-
-
-def _growth(error: Array, order: int, was_rejected: Array) -> Array:
-    """Go to the step whose error would have been just right (Hairer, Nørsett, Wanner II.4)."""
-    cautious = jnp.where(error <= 1, 1, _SHRINKAGE_AFTER_MISJUDGING)
-    most = jnp.where(was_rejected, cautious, _MOST_GROWTH)
-    return jnp.clip(_SAFETY * error ** (-1 / (order + 1)), _MOST_SHRINKAGE, most)

@@ -37,6 +37,14 @@ class EveryStep(NamedTuple):
         return cursor + (h != 0).astype(int), jnp.where(h != 0, jnp.minimum(cursor, spare), spare)
 
 
+class StepsAfterJumps(NamedTuple):
+    """Save each step that starts at a jump in f."""
+
+    def __call__(self, cursor: Array, spare: int, period: Any, end: Array, h: Array) -> Any:
+        wanted = jnp.asarray(False if period.follows_jump is None else period.follows_jump)
+        return cursor + wanted.astype(int), jnp.where(wanted, jnp.minimum(cursor, spare), spare)
+
+
 class StepsContaining(NamedTuple):
     """Save a step in the row of the first of these sorted times that it contains, if any."""
 

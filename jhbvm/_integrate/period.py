@@ -18,7 +18,7 @@ from .._method.polynomial import EXTRAPOLATED, Piece, extrapolate
 from .._method.step import Solved, solve_step
 from .._status import succeeded, work
 from .._switching.watch import Sides
-from .._trees import Tree, choose
+from .._trees import Tree, choose, pick
 from .buffers import Buffer
 from .record import Mark
 
@@ -37,6 +37,7 @@ class Period(NamedTuple):
     watch: Any = None  # If there are events, or switches to follow.
     segment: Array | None = None  # Counted from 1, with those that end inside a period.
     leads: dict[str, Array] | None = None  # For a buffer whose times count from before the period.
+    follows_jump: Any = None  # Whether f jumps at the start of the step that is being saved.
 
     def step(self, y: Array, lower: Array, upper: Array) -> Step:
         # Equal in value, but `begin` and `end` carry derivatives.
@@ -48,7 +49,7 @@ class Period(NamedTuple):
         """The row for a buffer, with the fields that it has."""
         t = step.t + self.leads[name] if self.leads and name in self.leads else step.t
         whole = self.number, t, step.h, step.y, gamma, self.segment, step.field.levels
-        return Piece(*(None if x is None else y for x, y in zip(like, whole, strict=True)))
+        return pick(like, Piece(*whole))
 
 
 class Point(NamedTuple):

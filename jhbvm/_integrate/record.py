@@ -22,11 +22,12 @@ class Mark(NamedTuple):
     is_free: Array
     flipped: Array  # The switch that was crossed just before it, or −1.
     is_first: Array  # Of the flips at that time.
+    is_jump: Array  # And not a kink.
 
     @classmethod
     def none(cls, switches: int) -> "Mark":
         zero, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
-        return cls(zero, jnp.zeros(()), jnp.full(switches, FREE), no, zero - 1, no)
+        return cls(zero, jnp.zeros(()), jnp.full(switches, FREE), no, zero - 1, no, no)
 
     @property
     def in_force(self) -> Array:

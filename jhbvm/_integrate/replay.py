@@ -95,7 +95,8 @@ def _solve(
     upper, new, flip = mesh.point_after(period, lower, i, record), old, None
     if route.marks is not None:
         new, upper, flip = _by_marks(route.marks, i, old, upper)
-        period = period if flip is None else _locked(period, new.mark and new.mark.in_force)
+    if flip is not None and new.mark is not None:
+        period = _locked(period, new.mark.in_force)._replace(follows_jump=new.mark.is_jump)
     upper = jnp.where(wanted, upper, lower)  # A member of a batch that has finished stands still.
     step = period.step(state.point.y, lower, upper)
     if isinstance(record, Roots):
@@ -119,7 +120,9 @@ def _solve(
 def _by_marks(marks: Mark, i: Array, old: Any, upper: Array) -> tuple[_Scratch, Array, Flip | None]:
     mark = read_row(marks, old.marked)
     is_marked = mark.step.astype(int) == i + 1
-    mark = choose(is_marked, mark, old.mark._replace(upper=upper, flipped=-1, is_first=False))
+    mark = choose(
+        is_marked, mark, old.mark._replace(upper=upper, flipped=-1, is_first=False, is_jump=False)
+    )
     before_all = jnp.where(mark.is_first, old.mark.levels, old.before_all)
     new = old._replace(marked=old.marked + is_marked.astype(int), mark=mark, before_all=before_all)
     flip = Flip(mark.flipped, mark.is_first, before_all, old.mark.levels, mark.levels)
@@ -152,13 +155,15 @@ def _apply(
     period, method = _locked(route.period, solved.levels), route.method
     step = period.step(state.point.y, solved.lower, solved.upper)
     if solved.flip is not None:
-        state = _flipped(method.tuning.native, step, solved.flip, state)
+        state, delay = _flipped(method.tuning.native, step, solved.flip, state)
         step = step._replace(y=state.point.y)
     gamma = differentiable(method, step, solved.gamma, solved.stiff)
     changes = increment(step, gamma), state.integral and accrued(method.rule, step, gamma)[0]
     if solved.jumped is not None:
         changes, gamma = nan_if_moving(step, step.y + changes[0], solved.jumped, (changes, gamma))
     pieces = {name: period.piece(name, like, step, gamma) for name, like in likes.items()}
+    if solved.flip is not None:  # A buffer that has only times is for those of jumps.
+        pieces |= {name: x._replace(t=x.t + delay) for name, x in pieces.items() if x.y is None}
     if solved.jumped is not None:  # A saved time takes the step again, from its start.
         again = {name: x.y for name, x in pieces.items() if x.segment is not None}
         again = nan_if_moving(step, step.y + changes[0], solved.jumped, again) if again else again
@@ -167,15 +172,16 @@ def _apply(
     return state._replace(point=state.point.plus(changes[0]), integral=integral), pieces
 
 
-def _flipped(native: Callable, step: Step, flip: Flip, state: State) -> State:
-    def saltation(args: Tree) -> Array:
-        return lax.cond(args[1].index >= 0, across, lambda *args: args[3], *args)
+def _flipped(native: Callable, step: Step, flip: Flip, state: State) -> tuple[State, Array]:
+    def saltation(args: Tree) -> Tree:
+        return lax.cond(args[1].switch >= 0, across, lambda *args: (args[3], jnp.zeros(())), *args)
 
     arrival, size = jnp.where(flip.is_first, step.y, state.arrival), step.y.size
     x = jnp.append(step.y, state.integral.y) if state.integral else step.y
-    x = as_if(saltation, (step.field._replace(levels=None), flip, step.t, x, arrival), x, native)
+    args = step.field._replace(levels=None), flip, step.t, x, arrival
+    x, delay = as_if(saltation, args, (x, jnp.zeros(())), native)
     integral = state.integral and state.integral._replace(y=x[size:])
-    return State(state.point._replace(y=x[:size]), integral, arrival)
+    return State(state.point._replace(y=x[:size]), integral, arrival), delay
 
 
 def _locked(period: Period, levels: Array | None) -> Period:

@@ -13,6 +13,7 @@ from .._method.newton import Accuracy
 from .._method.step import accuracy_for
 from .._status import succeeded
 from .._trees import Record, Tree, module_for, static
+from .aiming import Ends
 from .landing import Landing
 from .period import March, Period, Point, WarmStart, advance, solve_next
 
@@ -70,7 +71,7 @@ class UniformMesh(Record):
                 is_good = succeeded(solved.status)
                 return advance(method, period, march, upper, step, solved, is_good), warm, None
             sighting, solved = landing.sight(period, march, step, solved, False)
-            ends, is_good = (planned, upper), succeeded(solved.status)
+            ends, is_good = Ends(march.fraction, upper, planned), succeeded(solved.status)
             landing, march = landing.advance(method, period, march, ends, solved, sighting, is_good)
             # The next step starts where this one did if it aims, so this one is no guide to it.
             return march, warm._replace(gamma=jnp.where(landing.tries > 0, 0, warm.gamma)), landing

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 from jax import Array
 
 from .._inspect.tables import Doubt
-from .._integrate.buffers import Buffer
 from .._layout import Layout
 from .._method.method import Method
 from .._trees import Record, Tree, static
@@ -18,10 +17,10 @@ class Held(NamedTuple):
 
     z: Tree = None
     past: Tree = None  # Earlier readings, newest first. For a delay, the last period's steps.
-    present: Buffer | None = None  # For a delay, this period's steps.
+    present: Any = None  # For a delay, this period's steps.
     doubt: Doubt | None = None  # About z, if `update` reads a table.
     coming: Any = None  # With a latency, the z that has yet to take effect.
-    echoes: Any = None  # For a delay among other memories, the times at which they acted.
+    echoes: Any = None  # For a delay, if y may jump or kink between its samples.
     n: Array | None = None  # For a delay, the number of its latest sample.
 
 
@@ -38,7 +37,7 @@ class Memory(Record):
         """`others` has the z of each memory, with None for this one."""
         raise NotImplementedError
 
-    def source(self, held: Held, offset: Array) -> Callable[[Array], Tree]:
+    def source(self, held: Held, offset: Array) -> Any:
         """z as a pytree and a function of the time since `offset`."""
         return Constant(held.z)
 

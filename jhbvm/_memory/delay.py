@@ -1,6 +1,6 @@
 """`Delay`: the period is τ, and a sample is the whole of the last period's polynomials."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,54 +8,25 @@ from jax.tree_util import Partial
 
 from .. import _trees as trees
 from .._integrate.buffers import Buffer, empty_buffer
-from .._method.linalg import eps_of_time
 from .._method.method import Method
 from .._method.polynomial import evaluate
 from .._trees import Tree, static
 from .base import Held, Memory, flat_history
 from .clock import Interval, Tick
-
-MOST_ECHOES = 2**12 - 2
-
-
-class Echoes(NamedTuple):
-    """When another memory acts, y jumps or kinks, and one delay later z does. These times are
-    looked up by comparisons, so they are switches of f, and steps land on them."""
-
-    since: Array  # The offset of the delay's latest sample. The times count from such a sample.
-    lag: Array  # How long after it another memory acted at that very time: 0, but for derivatives.
-    count: Array
-    times: Array  # A sorted row for this period, and for each of the last two, padded with ±inf.
-
-    @classmethod
-    def none(cls) -> "Echoes":
-        row = jnp.full(MOST_ECHOES + 2, jnp.inf).at[0].set(-jnp.inf)
-        return cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros((), int), jnp.stack([row] * 3))
-
-    def noting(self, offset: Array, wanted: Array) -> "Echoes":
-        time, place = jnp.where(wanted, offset - self.since, jnp.inf), (0, self.count + 1)
-        times = lax.dynamic_update_slice(self.times, time[None, None], place)
-        return self._replace(count=self.count + wanted.astype(int), times=times)
-
-    def at_sample(self, offset: Array) -> "Echoes":
-        blank = Echoes.none()
-        times = jnp.concatenate([blank.times[:1], self.times[:2]])
-        return self._replace(since=offset, count=blank.count, times=times)
+from .echoes import echoes_around
 
 
 class Delayed(Memory):
     """`held.z` keeps y0, the default history."""
 
     capacity: int = static()  # In steps.
-    is_alone: bool = static()
     history: Any  # Once traced: (the time since t0, y0) -> y, one delay earlier.
 
     def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
         at, start = flat_history(self.history, self.layout), first.start - first.length
         history = method.tuning.trace(lambda t, y0: at(start + t, y0), first.start, y0)
         buffer, n = empty_buffer(self.capacity, y0, method.scheme.s), jnp.zeros((), int)
-        echoes = None if self.is_alone else Echoes.none()
-        return self._replace(history=history), Held(y0, buffer, buffer, echoes=echoes, n=n)
+        return self._replace(history=history), Held(y0, buffer, buffer, n=n)
 
     def sample(self, held: Held, tick: Tick, reading: Array, others: Tree) -> Held:
         echoes = held.echoes and held.echoes.at_sample(tick.offset)
@@ -63,7 +34,7 @@ class Delayed(Memory):
         return held._replace(past=held.present, present=blank, echoes=echoes, n=tick.n)
 
     def source(self, held: Held, offset: Array) -> Partial:
-        echoes = held.echoes and (offset - held.echoes.since, held.echoes.times[1:])
+        echoes = held.echoes and (offset - held.echoes.since, held.echoes.past)
         return Partial(
             Delayed._value, self._replace(jump=None), held.z, held.past, held.n == 0, echoes
         )
@@ -73,7 +44,7 @@ class Delayed(Memory):
 
     def _value(self, y0: Array, past: Buffer, is_first: Array, echoes: Tree, t: Array) -> Tree:
         t = t if echoes is None else t + echoes[0]
-        around = [] if echoes is None else [_echoes_around(times, t) for times in echoes[1]]
+        around = [] if echoes is None else [echoes_around(times, t) for times in echoes[1]]
         starts, now, around = lax.stop_gradient((past.rows.t, t, around))
 
         def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -87,15 +58,3 @@ class Delayed(Memory):
         index, _ = lax.while_loop(lambda b: b[1] - b[0] > 1, halve, bounds)
         computed = evaluate(trees.read_row(past.rows, index), t)
         return self.layout.unflatten(jnp.where(is_first, self.history(t, y0), computed))
-
-
-def _echoes_around(times: Array, t: Array) -> tuple[Array, Array]:
-    """Each is moved inwards, by more than its rounding."""
-
-    def halve(index: Array, stride: Array) -> tuple[Array, None]:
-        return jnp.where(trees.read_row(times, index + stride) <= t, index + stride, index), None
-
-    strides = len(times) >> jnp.arange(1, len(times).bit_length())
-    index, inwards = lax.scan(halve, jnp.zeros((), int), strides)[0], eps_of_time() ** 0.7
-    low, high = trees.read_row(times, index), trees.read_row(times, index + 1)
-    return low * (1 + inwards), high * (1 - inwards)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._inspect.closure import Closure
-from .._trees import Tree
 from .coefficients import Coefficients
 from .linalg import eps_of, product
 
@@ -40,7 +39,7 @@ class Field(NamedTuple):
     f: Closure
     linear_solve: Closure | None
     start: Array
-    held: Callable[[Array], Tree]  # t -> z
+    held: Any  # t -> z, as a pytree
     integrand: Closure | None = None
     switches: Any = None  # Those of f and the integrand, if they have any.
     levels: Array | None = None  # At which they are locked.

@@ -9,7 +9,6 @@ from jax.tree_util import Partial
 
 from .. import _accelerate as accelerate
 from .. import _interrupt, _progress
-from .._driver.boundary import has_jumps
 from .._driver.problem import Carry, Pause, Problem, Segment, Solver, failing
 from .._driver.resolution import require_resolved
 from .._inputs import checks
@@ -120,7 +119,7 @@ def _to_keep(problem: Problem, output: Output) -> tuple[str, ...]:
         "source": output.save == "times" or output.fn is not None,
         "before": output.save != "times" and output.side == "left",
         "report": output.save == "samples" or is_irregular,
-        "ticks": problem.events or (output.save == "times" and has_jumps(problem)),
+        "ticks": problem.events or (output.save == "times" and problem.jumping),
     }
     return tuple(name for name, is_needed in needs.items() if is_needed)
 

@@ -57,8 +57,8 @@ _EXPLANATIONS = {
     ),
     Status.INVALID_INPUT: (
         "a traced argument is invalid. Times must be finite and in order, a period positive, at "
-        "from 0 to 1, a latency within its interval, save times within the span, and tolerances reachable. Call solve outside "
-        "jit and vmap to have the argument named."
+        "from 0 to 1, a latency within its interval, save times within the span, and tolerances "
+        "reachable. Call solve outside jit and vmap to have the argument named."
     ),
     Status.TOLERANCE_TOO_SMALL: (
         "the tolerance is below the round-off in y. Raise rtol or atol, or use float64 with "
@@ -69,8 +69,8 @@ _EXPLANATIONS = {
         "too often within it. Stop on mesh points, or use Adaptive with a larger max_steps."
     ),
     Status.RECORD_FULL: (
-        "one period took more steps or switches than a derivative of so many periods and events can "
-        "record. Solve fewer at a time, joined by sol.state, or loosen rtol and atol."
+        "one period took more steps or switches than a derivative of so many periods and events "
+        "can record. Solve fewer at a time, joined by sol.state, or loosen rtol and atol."
     ),
     Status.OUT_OF_BOUNDS: (
         "update or jump read index {overrun.entry} of a table of size {overrun.size}, which is out "

@@ -25,34 +25,31 @@ def outputs_at(
     span = run.problem.span
     ts, offsets = choose(is_good, rows[:2], (span.t0, span.offset0))
     ys = jnp.where(is_good[:, None], rows.ys, run.start.report.y[None])
-    segment = run.segments_at(offsets, side)[0]
-    parts = []
-    for index, (held, kept) in enumerate(zip(run.start.held, run.kept.source.parts, strict=True)):
-        if kept is None:
-            assert dense is not None
-            parts.append(_delayed(run, index, dense, offsets, side))
-            continue
-        z = jax.tree.map(lambda x: x[segment], kept.z)
-        is_before = is_at_start(run, offsets) & (side == "left")
-        parts.append(jax.vmap(choose, (0, None, 0))(is_before, held.z, z))
+    parts, sources = [], run.kept.source.parts
+    for index, source in enumerate(sources):
+        parts.append(
+            _held(run, index, offsets, side)
+            if source
+            else _delayed(run, index, dense, offsets, side)
+        )
     zs = run.problem.memory.structure.unflatten(parts)
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (ts, ys, zs))
     traced = trace_users(lambda *x: as_arrays(fn(*x), "The result of output"), *like)
-    varying = dependence(
-        traced,
-        1,
-        1,
-        [
-            int(kept is None)
-            for kept, z in zip(run.kept.source.parts, parts, strict=True)
-            for _ in jax.tree.leaves(z)
-        ],
-    )
-    held = (np.ravel(x == 0) if x.size <= _MOST_DRAWN else [False] for x in varying)
-    return traced.map(traced, ts, ys, zs), tuple(tuple(map(bool, x)) for x in held)
+    is_delayed = [
+        int(not x) for x, z in zip(sources, parts, strict=True) for _ in jax.tree.leaves(z)
+    ]
+    varying = (np.ravel(x)[:_MOST_DRAWN] for x in dependence(traced, 1, 1, is_delayed))
+    return traced.map(traced, ts, ys, zs), tuple(tuple((x == 0).tolist()) for x in varying)
 
 
-def _delayed(run: Run, index: int, dense: Dense, offsets: Array, side: str) -> Tree:
+def _held(run: Run, index: int, offsets: Array, side: str) -> Tree:
+    segment = run.segments_at(offsets, side)[0]
+    z = jax.tree.map(lambda x: x[segment], run.kept.source.parts[index].z)
+    is_before = is_at_start(run, offsets) & (side == "left")
+    return jax.vmap(choose, (0, None, 0))(is_before, run.start.held[index].z, z)
+
+
+def _delayed(run: Run, index: int, dense: Any, offsets: Array, side: str) -> Tree:
     """From the steps of this solve, or within a delay of its start from what it began with."""
     span, part = run.problem.span, run.problem.memory.parts[index]
     held, tick = run.start.held[index], run.start.ticks[index]
@@ -63,7 +60,5 @@ def _delayed(run: Run, index: int, dense: Dense, offsets: Array, side: str) -> T
     keys = offsets + span.clock.slack(offsets) * (1 if side == "right" else -1)
     is_inside = keys - tau >= span.offset0
     computed = interpolate_at(dense, jnp.where(is_inside, offsets - tau, span.offset0), side)
-    by_row = jax.vmap(choose)
-    return by_row(
-        is_inside, part.layout.unflatten(computed), by_row(keys < following.offset, *earlier)
-    )
+    known = jax.vmap(choose)(keys < following.offset, *earlier)
+    return jax.vmap(choose)(is_inside, part.layout.unflatten(computed), known)

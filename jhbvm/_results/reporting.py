@@ -1,5 +1,6 @@
 """From a run and its rows to a `Solution`, with NaN for what failed and for padding."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from .._inputs.output import Output
 from .._inputs.set_up import on_flat, state_of
 from .._inputs.times import Bookmark, first_bookmark
 from .._status import Stats, succeeded
-from .._trees import Tree, choose, inexact_part, merge
+from .._trees import Tree, inexact_part, merge
 from .dense import make_dense
 from .messages import settings_of
 from .outputs import outputs_at
@@ -30,26 +31,7 @@ def solution_of(run: Run, rows: Rows, output: Output, args: Any, has_marched: Ar
     t_end, y1, integral, y = nan_where(~ok, finals, failure)
     dense = make_dense(run, failure) if output.keeps_pieces else None
 
-    rows = Rows(*(column[: output.rows] for column in rows[:3]), rows.filled)
-    is_padding = jnp.arange(len(rows.ts)) >= rows.filled
-    is_reached = jnp.abs(rows.offsets) <= jnp.abs(end.offset) + span.clock.slack(end.offset)
-    is_lost, is_blank = (
-        ~ok & ~is_reached & ~is_padding,
-        is_padding | (ok & ~is_reached & output.may_stop),
-    )
-    outputs, held = None, ()
-    if output.fn is not None:
-        fn = on_flat(output.fn, args, layout)
-        outputs, held = outputs_at(run, fn, rows, output.side, dense, ~is_lost & ~is_blank)
-    values: Tree = rows.ys, outputs
-    floats = nan_where(is_lost, inexact_part(values), failure)
-    if output.rows is None or output.may_stop:
-        floats = jax.vmap(lambda x, row: choose(x, jax.tree.map(lambda _: jnp.nan, row), row))(
-            is_blank, floats
-        )
-    ys, outputs = merge(floats, values)
-    ts = jnp.where(is_padding, jnp.nan, rows.ts) if output.rows is None else rows.ts
-
+    ts, ys, outputs, held = _saved(run, rows, output, args, dense, failure)
     t_fail = lax.stop_gradient(span.t0 + (end.offset - span.offset0))
     state = state_of(problem, run.solver, end._replace(point=end.point._replace(y=y)), has_marched)
     return Solution(
@@ -73,6 +55,27 @@ def solution_of(run: Run, rows: Rows, output: Output, args: Any, has_marched: Ar
         _held=held,
         _settings=settings_of(run.solver, output.max_periods),
     )
+
+
+def _saved(run: Run, rows: Rows, output: Output, args: Any, dense: Tree, failure: Array) -> Tree:
+    """The times, the states, the outputs, and which of those are held."""
+    ok, reached, clock = succeeded(run.end.control.status), run.end.offset, run.problem.span.clock
+    rows = jax.tree.map(lambda x: x[: output.rows] if jnp.ndim(x) else x, rows)
+    is_padding = jnp.arange(len(rows.ts)) >= rows.filled
+    is_past = ~(jnp.abs(rows.offsets) <= jnp.abs(reached) + clock.slack(reached)) & ~is_padding
+    is_lost, is_blank = ~ok & is_past, is_padding | (ok & is_past & output.may_stop)
+    outputs, held = None, ()
+    if output.fn is not None:
+        fn = on_flat(output.fn, args, run.problem.layout)
+        outputs, held = outputs_at(run, fn, rows, output.side, dense, ~is_lost & ~is_blank)
+    floats = nan_where(is_lost, inexact_part((rows.ys, outputs)), failure)
+    if output.rows is None or output.may_stop:
+        floats = jax.tree.map(
+            functools.partial(jax.vmap(lambda blank, x: jnp.where(blank, jnp.nan, x)), is_blank),
+            floats,
+        )
+    ts = jnp.where(is_padding, jnp.nan, rows.ts) if output.rows is None else rows.ts
+    return ts, *merge(floats, (rows.ys, outputs)), held
 
 
 def _bookmark(run: Run) -> Bookmark:

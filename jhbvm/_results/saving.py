@@ -8,7 +8,7 @@ from jax import Array, lax
 from .._driver.problem import Carry, Problem, Segment, Solver, is_stopped
 from .._integrate.uniform import UniformMesh
 from .._status import succeeded
-from .._trees import Tree
+from .._trees import Tree, choose
 
 
 class Rows(NamedTuple):
@@ -33,10 +33,8 @@ class Run(NamedTuple):
         span, own = self.problem.span, self.end.report.offset
         if not self.problem.events:
             return span.t1, span.offset1
-        stopped = is_stopped(self.problem, self.end)
-        return jnp.where(stopped, span.clock.origin + own, span.t1), jnp.where(
-            stopped, own, span.offset1
-        )
+        at_event = span.clock.origin + own, own
+        return choose(is_stopped(self.problem, self.end), at_event, (span.t1, span.offset1))
 
     @property
     def reached(self) -> Array:
@@ -46,20 +44,17 @@ class Run(NamedTuple):
     def segments_at(self, offsets: Array, side: str) -> tuple[Array, Array]:
         """The segment on that side of each time, and whether the time is at a boundary."""
         span, numbers = self.problem.span, jnp.arange(self.solver.segments + 1)
-        ends = (
-            self.kept.report.offset if self.problem.is_cut else _ends_of_periods(self, numbers)[1]
-        )
+        is_cut = self.problem.is_cut
+        ends = self.kept.report.offset if is_cut else _ends_of_periods(self, numbers)[1]
         ends = jnp.where(numbers < self.end.completed, jnp.abs(ends), jnp.inf)
         ends, offsets, near = lax.stop_gradient((ends, jnp.abs(offsets), span.clock.slack(offsets)))
-        left, right = (
-            jnp.searchsorted(ends, offsets - near),
-            jnp.searchsorted(ends, offsets + near, "right"),
-        )
+        left = jnp.searchsorted(ends, offsets - near)
+        right = jnp.searchsorted(ends, offsets + near, "right")
         return left if side == "left" else right, left < right
 
 
 def at_end(run: Run, side: str) -> Rows:
-    rows = Rows(*(x[None] for x in (*run.final, run.end.report.y)), 1)
+    rows = Rows(run.final[0][None], run.final[1][None], run.end.report.y[None], 1)
     return rows if side == "right" else _at_boundaries(run, rows, side)
 
 
@@ -72,21 +67,20 @@ def at_samples(run: Run, side: str, periods: int) -> Rows:
         numbers = jnp.arange(run.solver.segments + 1)
         is_last = run.end.is_finished & (numbers == run.end.completed - 1)
         is_row = jnp.any(jnp.stack([tick.due for tick in kept.ticks]), axis=0) | is_last
-        order, count = first_where(is_row & (numbers < run.end.completed))
+        order, count = _first_where(is_row & (numbers < run.end.completed))
         offsets = kept.report.offset
         ts = jnp.where(is_last, run.final[0], span.clock.origin + offsets)
         rows = Rows(ts[order[:-1]], offsets[order[:-1]], kept.report.y[order[:-1]], count)
-    return _after_first(
-        run, rows, side, span.has_twins or (run.problem.is_cut and not run.problem.events)
-    )
+    skips_segments = run.problem.is_cut and not run.problem.events
+    return _after_first(run, rows, side, span.has_twins or skips_segments)
 
 
 def at_steps(run: Run, side: str) -> Rows:
     """Each step's start, which is after any jump, and then the last good state."""
     span, buffer, mesh = run.problem.span, run.end.buffers["steps"], run.solver.mesh
     index = jnp.arange(buffer.spare + 1)
-    if has_known_steps(run.problem, run.solver):  # Its times are known past a failure too.
-        assert isinstance(mesh, UniformMesh)
+    is_irregular = span.has_twins or run.problem.is_cut
+    if isinstance(mesh, UniformMesh) and not is_irregular:  # Its times are known past a failure.
         count, final = mesh.steps_between(span.begin, span.end), span.offset1
         skipped = mesh.steps_before(span.begin.fraction)
         period, step = jnp.divmod(index + skipped, mesh.steps.astype(int))
@@ -104,12 +98,7 @@ def at_steps(run: Run, side: str) -> Rows:
         moves = jnp.where(is_there, run.kept.report.offset[after - 1] - offsets, 0)
         ts, offsets = ts + moves, offsets + moves
     rest = Rows(ts[1:], offsets[1:], ys[1:], count)
-    return _after_first(run, rest, side, span.has_twins or run.problem.is_cut)
-
-
-def has_known_steps(problem: Problem, solver: Solver) -> bool:
-    is_regular = not (problem.is_cut or problem.span.has_twins)
-    return isinstance(solver.mesh, UniformMesh) and is_regular
+    return _after_first(run, rest, side, is_irregular)
 
 
 def event_times(run: Run) -> Tree:
@@ -117,17 +106,13 @@ def event_times(run: Run) -> Tree:
     each: list[Tree] = [None] * len(run.problem.memory.parts)
     for index in run.problem.events:
         tick, most = run.kept.ticks[index], run.problem.memory.parts[index].max_events
-        order, count = first_where(tick.due & (jnp.arange(len(tick.due)) < run.end.completed))
-        ts = jnp.where(
-            jnp.arange(most) < count,
-            jnp.take(tick.t[order], jnp.arange(most), mode="clip"),
-            jnp.nan,
-        )
-        each[index] = ts.astype(run.problem.layout.dtype)
+        order, count = _first_where(tick.due & (jnp.arange(len(tick.due)) < run.end.completed))
+        ts = jnp.take(tick.t[order], jnp.arange(most), mode="clip").astype(run.problem.layout.dtype)
+        each[index] = jnp.where(jnp.arange(most) < count, ts, jnp.nan)
     return run.problem.memory.structure.unflatten(each)
 
 
-def first_where(mask: Array) -> tuple[Array, Array]:
+def _first_where(mask: Array) -> tuple[Array, Array]:
     """Indices that begin with those at which it is true, and how many those are."""
     return jnp.argsort(~mask, stable=True), jnp.sum(mask, dtype=int)
 
@@ -142,14 +127,11 @@ def _ends_of_periods(run: Run, numbers: Array) -> tuple[Array, Array]:
 def _at_boundaries(run: Run, rows: Rows, side: str) -> Rows:
     """Rows there come before all that happens at that time, or after it all."""
     segment, is_there = run.segments_at(rows.offsets, side)
-    if side == "right":
-        return rows._replace(
-            ys=jnp.where(is_there[:, None], run.kept.report.y[segment - 1], rows.ys)
-        )
-    ys = jnp.where(is_there[:, None], run.kept.before[segment], rows.ys)
-    return rows._replace(
-        ys=jnp.where(is_at_start(run, rows.offsets)[:, None], run.start.report.y[None], ys)
-    )
+    there = run.kept.report.y[segment - 1] if side == "right" else run.kept.before[segment]
+    ys = jnp.where(is_there[:, None], there, rows.ys)
+    if side == "left":
+        ys = jnp.where(is_at_start(run, rows.offsets)[:, None], run.start.report.y[None], ys)
+    return rows._replace(ys=ys)
 
 
 def is_at_start(run: Run, offsets: Array) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._driver.boundary import after_jumps
+from .._driver.jumps import after_jumps
 from .._driver.problem import Carry, Problem, Solver, failing
 from .._inputs.output import Output
 from .._integrate.buffers import StepsContaining

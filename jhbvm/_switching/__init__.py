@@ -1,1 +1,1 @@
-"""Within a step: where a switch of f or the condition of an event changes sign, and what follows."""
+"""Within a step: where a switch of f or the condition of an event is crossed, and what follows."""

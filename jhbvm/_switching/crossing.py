@@ -27,7 +27,6 @@ class Grid(NamedTuple):
     tail: np.ndarray  # Gives the last few Chebyshev coefficients.
 
 
-@functools.cache
 def grid(degree: int) -> Grid:
     angles = np.pi * np.arange(degree + 1) / degree
     nodes, weights = np.sin(angles / 2) ** 2, (-1.0) ** np.arange(degree + 1)

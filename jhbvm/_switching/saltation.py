@@ -19,7 +19,7 @@ from .._trees import read_row
 class Flip(NamedTuple):
     """The switch that was crossed just before a step."""
 
-    index: Array  # Or −1.
+    switch: Array  # Or −1.
     is_first: Array  # Of those that were crossed at this time. They take turns.
     before_all: Array  # The levels before the first,
     before: Array  # before this one,
@@ -57,12 +57,12 @@ def delay_of_root(
     return _runge_kutta(rates, start, -derivative_only(guard(t, y)))[0].astype(t.dtype)
 
 
-def across(field: Field, flip: Flip, t: Array, x: Array, arrival: Array) -> Array:
-    """x after a flip. `arrival` is y before any of the flips at this time."""
+def across(field: Field, flip: Flip, t: Array, x: Array, arrival: Array) -> tuple[Array, Array]:
+    """x after a flip, and its delay. `arrival` is y before any of the flips at this time."""
     old = field._replace(levels=flip.before_all)
 
     def guard(t: Array, y: Array) -> Array:
-        return read_row(field.switches.read(old, t, y)[0], flip.index)
+        return read_row(field.switches.read(old, t, y)[0], flip.switch)
 
     def leg(x: Array, way: tuple[Array, Array, Array]) -> tuple[Array, None]:
         levels, start, length = way
@@ -70,7 +70,7 @@ def across(field: Field, flip: Flip, t: Array, x: Array, arrival: Array) -> Arra
 
     delay = delay_of_root(old, guard, t, arrival)
     ways = (flip.before, flip.after), (t, t + delay), (delay, -delay)
-    return lax.scan(leg, x, tuple(map(jnp.stack, ways)))[0]  # type: ignore[arg-type]
+    return lax.scan(leg, x, tuple(map(jnp.stack, ways)))[0], delay  # type: ignore[arg-type]
 
 
 def state_in(field: Field, x: Array) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._autodiff.jaxprs import uses
 from .._inspect.closure import Closure
 from .._inspect.switches import FREE, Kinds
 from .._method.equation import Field, Step
@@ -32,7 +33,7 @@ class Sides(NamedTuple):
     levels: Array
     arguments: Array
     slack: Array  # How far it may seem to move with no step, if it has not jumped.
-    stalls: Array  # How many times it has crossed since it last got clear.
+    stalls: Array  # How many times it has crossed since it last got clear, signed as the last.
 
 
 class Sighting(NamedTuple):
@@ -67,7 +68,7 @@ class Watch(Record):
             self.conditions[index], None, field.start, field.held, switches=self.jumps[index]
         )
         if own.switches is None:
-            return delay_of_root(field, own, t, y)
+            return delay_of_root(field, own.__call__, t, y)
         around = eps_of(y) ** 0.5 * length + 64 * eps_of(y) * (jnp.abs(field.start) + t)
         change = around.astype(y.dtype) * field(t, y)
         before, after = (own.switches.read(own, t + s * around, y + s * change)[1] for s in (-1, 1))
@@ -82,14 +83,15 @@ class Watch(Record):
     def settle(self, field: Field, sides: Sides, t: Array, y: Array) -> Sides:
         """At the start of a step, which may follow a jump, an update or a change of level."""
         arguments = self._conditions(field, t, y)
-        levels = kept(*(x[self.switches :] for x in sides[:3]), arguments, jnp.sign(arguments))
+        levels, before, slack = (x[self.switches :] for x in sides[:3])
+        levels = kept(levels, before, slack, arguments, jnp.sign(arguments))
         if self.switches:
             own = field.switches.settle(field, t, y, *(x[: self.switches] for x in sides[:3]))
             arguments, levels = jnp.append(own[0], arguments), jnp.append(own[1], levels)
         return sides._replace(levels=levels, arguments=arguments)
 
-    def sight(self, step: Step, gamma: Array, levels: Array, has_leapt: Array) -> Sighting:
-        samples, noise = self._sampled(step, gamma)
+    def sight(self, step: Step, gamma: Array, sides: Sides, has_leapt: Array) -> Sighting:
+        (samples, noise), levels = self._sampled(step, gamma), sides.levels
         is_event = np.arange(len(levels)) >= self.switches
         is_finite, is_locked = jnp.isfinite(samples), levels != FREE
         is_broken = is_locked & is_finite.any(axis=0) & ~is_finite.all(axis=0)
@@ -106,7 +108,13 @@ class Watch(Record):
             _is_rough(samples, tail, ranges) & ~kinds.is_kink,
             jnp.all(tail <= noise),
         )
-        return Sighting(samples, self._leaving(step, ranges), is_undefined, is_rough, is_exact)
+        return Sighting(
+            samples,
+            self._leaving(step, ranges, sides.stalls != 0),
+            is_undefined,
+            is_rough,
+            is_exact,
+        )
 
     def _sampled(self, step: Step, gamma: Array) -> tuple[Array, Array]:
         """The arguments at each node, and their noise."""
@@ -129,14 +137,16 @@ class Watch(Record):
         largest = jnp.abs(finite_or_zero(samples)).max(axis=0)
         return samples, noise + 2 * _NOISE * (eps * largest + tiny_of(samples))
 
-    def _leaving(self, step: Step, ranges: Ranges) -> Ranges:
-        """A condition that starts from zero is on the side that it moves to."""
-        if not self.conditions or any(fn.is_serial for fn in self.conditions):
+    def _leaving(self, step: Step, ranges: Ranges, has_fired: Array) -> Ranges:
+        """A condition that starts from zero is on the side that it moves to. After an event, the
+        least slope counts: a ball must not fall through the floor as it comes to rest."""
+        has_slopes = not any(x.is_serial or uses(x.jaxpr, "pure_callback") for x in self.conditions)
+        if not (self.conditions and has_slopes):
             return ranges
         direction = step.h, step.h.astype(step.y.dtype) * step.field(step.t, step.y)
         moves = jax.jvp(lambda *x: self._conditions(step.field, *x), (step.t, step.y), direction)[1]
         moves = jnp.pad(moves, (self.switches, 0))
-        is_chosen = (ranges.levels == 0) & (jnp.abs(moves) > ranges.noise)
+        is_chosen = (ranges.levels == 0) & (jnp.abs(moves) > jnp.where(has_fired, 0, ranges.noise))
         return ranges._replace(levels=jnp.where(is_chosen, jnp.sign(moves), ranges.levels))
 
     def _conditions(self, field: Field, t: Array, y: Array) -> Array:

@@ -1,0 +1,77 @@
+"""When another memory acts or f jumps, y jumps or kinks, and one delay later so does its z.
+
+These times are looked up by comparisons, so they are switches of f, and steps land on them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._autodiff.loop import add_row
+from .._integrate.buffers import Buffer
+from .._method.linalg import eps_of_time
+from .._method.polynomial import Piece
+from .._switching.saltation import derivative_only
+from .._trees import read_row, zeros
+from .base import Held
+from .clock import Tick
+
+_MOST_ECHOES = 2**12 - 2
+
+
+class Echoes(NamedTuple):
+    since: Array  # The offset of the delay's latest sample. The times count from such a sample.
+    lag: Array  # How long after it another memory acted at that very time: 0, but for derivatives.
+    present: Buffer  # The times in this period.
+    past: Array  # Those of the last two, as sorted rows that are padded with ±inf.
+
+    @classmethod
+    def none(cls) -> "Echoes":
+        present = Buffer(jnp.zeros((), int), _only(jnp.zeros(_MOST_ECHOES + 1)))
+        return cls(jnp.zeros(()), jnp.zeros(()), present, jnp.stack([_padded(present)] * 2))
+
+    def noting(self, offset: Array, wanted: Array) -> "Echoes":
+        cursor, rows = self.present
+        rows = add_row(rows, cursor, _only(offset - self.since), wanted)
+        return self._replace(present=Buffer(cursor + wanted.astype(int), rows))
+
+    def at_sample(self, offset: Array) -> "Echoes":
+        past = jnp.stack([_padded(self.present), self.past[0]])
+        return self._replace(since=offset, present=zeros(self.present), past=past)
+
+
+def _only(t: Array) -> Piece:
+    return Piece._make([None] * len(Piece._fields))._replace(t=t)
+
+
+def _padded(buffer: Buffer) -> Array:
+    times = jnp.where(jnp.arange(_MOST_ECHOES + 1) < buffer.cursor, buffer.rows.t, jnp.inf)
+    return jnp.append(-jnp.inf, times)
+
+
+def noted_by_delays(held: Sequence[Held], actor: int, offset: Array, wanted: Array) -> tuple:
+    return tuple(
+        x._replace(echoes=x.echoes.noting(offset, wanted)) if x.echoes and i != actor else x
+        for i, x in enumerate(held)
+    )
+
+
+def lag_of_others(ticks: Sequence[Tick], delay: int, jumping: Sequence[int]) -> Array:
+    """What another memory does at a delay's sample is echoed at the delay's next."""
+    offset = own = ticks[delay].offset
+    for other in [*range(len(ticks)), *jumping]:  # A jump counts for more than a kink.
+        offset = jnp.where(ticks[other].due & (other != delay), ticks[other].offset, offset)
+    return derivative_only(offset - own)
+
+
+def echoes_around(times: Array, t: Array) -> tuple[Array, Array]:
+    """Each is moved inwards, by more than its rounding."""
+
+    def halve(index: Array, stride: Array) -> tuple[Array, None]:
+        return jnp.where(read_row(times, index + stride) <= t, index + stride, index), None
+
+    strides = len(times) >> jnp.arange(1, len(times).bit_length())
+    index, inwards = lax.scan(halve, jnp.zeros((), int), strides)[0], eps_of_time() ** 0.7
+    return read_row(times, index) * (1 + inwards), read_row(times, index + 1) * (1 - inwards)
