@@ -37,6 +37,14 @@ def test_tune_controller(example):
 
 
 @pytest.mark.exhaustive
+def test_pwm_converter(example, tmp_path):
+    """With integral action, the sampled voltage on the orbit is the target."""
+    guess, tuned = example("pwm_converter")["orbits"].values()
+    assert tuned.stable and abs(tuned.multipliers[0]) < abs(guess.multipliers[0])
+    assert tuned.y0["voltage"] == pytest.approx(0.5) and (tmp_path / "pwm_converter.png").exists()
+
+
+@pytest.mark.exhaustive
 def test_bifurcation(example):
     """At the samples it is Ricker's map N ↦ N·exp(r(1 − N)), whose period doubles at r = 2, 2.526
     and 2.656 (May, 1976)."""

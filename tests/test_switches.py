@@ -179,17 +179,29 @@ def test_a_kink_has_its_second_derivative():
     close(jax.hessian(final)(-0.5), np.exp(1.5))
 
 
-def test_the_kinks_of_a_network_are_left_to_error_control():
-    def program(activation):
-        weights = jnp.linspace(-1, 1, 32)
-        return str(
-            jax.make_jaxpr(
-                lambda y0: solve(lambda t, y, *_: activation(y + weights).sum(), y0, 1.0).y1
-            )(0.0)
-        )
+WEIGHTS = jnp.linspace(0.1, 1.1, 32)
 
-    kinked, jumping = (len(program(g)) for g in (jax.nn.leaky_relu, jnp.sign))
-    assert kinked < 1.2 * len(program(jnp.tanh)) < jumping
+
+def test_at_a_loose_tolerance_the_kinks_of_a_network_are_left_to_error_control():
+    def size_of_program(activation):
+        def final(y0):
+            f = lambda t, y, z, _: activation(y - WEIGHTS).sum()  # noqa: E731
+            return solve(f, y0, 1.0, mesh=Adaptive(rtol=1e-4)).y1
+
+        return len(str(jax.make_jaxpr(final)(0.0)))
+
+    kinked, smooth, jumping = map(size_of_program, (jax.nn.leaky_relu, jnp.tanh, jnp.sign))
+    assert kinked < 1.2 * smooth < jumping
+
+
+@exhaustive
+def test_at_a_tight_tolerance_they_are_landed_on():
+    def final(onsets):
+        return solve(
+            lambda t, y, z, x: [1, jax.nn.leaky_relu(y[0] - x).sum()], [0, 0], 2.0, onsets
+        ).y1[1]
+
+    close(jax.grad(final)(WEIGHTS), 0.99 * WEIGHTS - 2, 1e-12)
 
 
 @exhaustive

@@ -107,15 +107,12 @@ def check_mesh(
     message += f"Raise it{remedy}."
     valid = checks.holds(lambda x: (x == 0) | (x >= least), message, rtol)
     room = _MOST_RECORDED >> (times.periods + times.cuts).bit_length()
-    capacity = min(
-        mesh.max_steps, max(_LEAST_BETWEEN_CUTS if times.cuts else Adaptive.max_steps, room)
-    )
+    room = max(room, _LEAST_BETWEEN_CUTS if times.cuts else Adaptive.max_steps)
     longest = None if mesh.dt_max is None else checks.reals(mesh.dt_max, "dt_max", 0)
-    checked = AdaptiveMesh(Tolerance(rtol, atol), mesh.max_steps, capacity, has_delay, longest)
+    tolerance, capacity = Tolerance(rtol, atol), min(mesh.max_steps, room)
     is_default = mesh.rtol is None and mesh.atol is None
-    return checked, valid & (is_default or _tolerances_are_valid(rtol, atol)) & _is_valid_bound(
-        longest
-    )
+    valid &= (is_default or _tolerances_are_valid(rtol, atol)) & _is_valid_bound(longest)
+    return AdaptiveMesh(tolerance, mesh.max_steps, capacity, has_delay, longest), valid
 
 
 def flat_tolerances(mesh: Mesh, layout: Layout) -> Mesh:

@@ -13,7 +13,6 @@ from .._driver.timetable import first_ticks, moving_fraction
 from .._inspect.closure import Closure
 from .._inspect.tables import Overrun, reads_tables
 from .._inspect.user import with_checks_apart
-from .._integrate.adaptive import AdaptiveMesh
 from .._integrate.period import Control, Point
 from .._layout import Layout, as_arrays, describe
 from .._memory import updates
@@ -21,15 +20,11 @@ from .._memory.base import Held
 from .._memory.echoes import Echoes
 from .._method.method import Method
 from .._status import Status, first_failure, work
-from .._switching.switches import Switches
-from .._switching.watch import Watch
 from .._trees import Tree, shapes_of
 from .iteration import suited_to
 from .mesh import flat_tolerances
 from .state import State
-
-# A derivative reserves this many marks in all, but at least so many for each segment.
-_MARKS, _LEAST_MARKS, _MARKS_FOR_EVENTS = 2**17, 128, 32
+from .watching import watched
 
 
 def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem, Solver, Carry]:
@@ -38,12 +33,12 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
     first = span.clock.interval(jnp.zeros((), int))._replace(start=span.clock.origin)
     memory, held = updates.start(problem.memory, method, problem.args, first, y)
     problem = _traced(problem._replace(memory=memory), method, held, y)
-    problem = _watched(problem, solver, held, y)
+    solver = solver._replace(mesh=flat_tolerances(solver.mesh, layout))
+    problem = watched(problem, solver, held, y)
     if any(x.present for x in held) and (len(held) > 1 or problem.watch):
         held = tuple(x._replace(echoes=x.present and Echoes.none()) for x in held)
-        problem = _watched(problem, solver, held, y)
-    mesh = flat_tolerances(solver.mesh, layout)
-    solver = solver._replace(method=suited_to(method, problem.f, y.size), mesh=mesh)
+        problem = watched(problem, solver, held, y)
+    solver = solver._replace(method=suited_to(method, problem.f, y.size))
     start = _first_carry(problem, held, y)
     if isinstance(y0, State):
         start = _resume(problem, start, y0, memory.describe(method))
@@ -196,22 +191,3 @@ def _number(value: Any) -> Array:
             f"but returns {jax.tree.map(jax.typeof, value)}. For several, use a tuple of Events."
         )
     return jnp.asarray(value, float).reshape(())
-
-
-def _watched(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array) -> Problem:
-    """Only an adaptive mesh follows switches. A uniform one needs them for its derivatives."""
-    follows = isinstance(solver.mesh, AdaptiveMesh)
-    field = problem.field(held, problem.span.interval(jnp.zeros((), int)))
-    switches = Switches.of(field, y, with_kinks=follows)
-    count = switches.kinds.size if switches and follows else 0
-    if not (count or problem.events):
-        return problem._replace(switches=switches)
-    room = max(_LEAST_MARKS, _MARKS // solver.segments) if count else _MARKS_FOR_EVENTS
-    room = min(room, solver.mesh.capacity) if count else room
-    events = [problem.memory.parts[i] for i in problem.events]
-    conditions, directions = (
-        tuple(getattr(x, k) for x in events) for k in ("condition", "direction")
-    )
-    jumps = tuple(Switches.of(field._replace(f=x, integrand=None), y, False) for x in conditions)
-    watch = Watch(conditions, jumps, directions, count, room)
-    return problem._replace(switches=switches, watch=watch)

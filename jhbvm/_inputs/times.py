@@ -92,9 +92,11 @@ def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
 
 def _frozen(values: Any) -> tuple[Any, Any]:
     """They have no derivatives, and are NumPy's if they are known. Also the module for them."""
-    if any(checks.known(x) is None for x in jax.tree.leaves(values)):
+    leaves, structure = jax.tree.flatten(values)
+    known = [checks.known(x) for x in leaves]
+    if any(x is None for x in known):
         return jnp, lax.stop_gradient(values)
-    return np, jax.tree.map(checks.known, values)
+    return np, jax.tree.unflatten(structure, known)
 
 
 def _floats(xp: Any, times: Times) -> Times:

@@ -110,7 +110,7 @@ class Landing(NamedTuple):
         after = advance(method, period, march, aim.upper, step, solved, accepted)
         mark = self.locks.mark._replace(step=(march.steps + 1).astype(jnp.int32), upper=aim.upper)
         is_news = mark.differs_from(self.locks.previous) | (aim.upper != planned)
-        after = _marked(after, mark, accepted & is_news)
+        after = _marked(after, mark.packed(period.watch.has_small_levels), accepted & is_news)
 
         # A condition that starts from zero has chosen its side, whether or not the step is taken.
         sides = sides._replace(levels=jnp.where(ranges.is_event, ranges.levels, sides.levels))

@@ -78,7 +78,7 @@ def _cross(method: Method, mesh: Mesh, period: Period, start: March) -> March:
     if mesh.is_recorded:
         start = start._replace(record=mesh.blank_record(method.scheme.s, start.point.y))
     if (watch := period.watch) is not None and watch.is_recorded:
-        marks = zeros(Mark.none(watch.switches), watch.room + 1)
+        marks = zeros(Mark.none(watch.switches).packed(watch.has_small_levels), watch.room + 1)
         start = start._replace(watched=start.watched._replace(marks=marks))
     return only_if(any_member(start.running), functools.partial(mesh.cross, method, period), start)
 

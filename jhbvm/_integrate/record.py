@@ -29,6 +29,13 @@ class Mark(NamedTuple):
         zero, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
         return cls(zero, jnp.zeros(()), jnp.full(switches, FREE), no, zero - 1, no, no)
 
+    def packed(self, in_bytes: bool) -> "Mark":
+        """For the record. `FREE` is half way between two levels."""
+        return self._replace(levels=(2 * self.levels).astype(jnp.int8 if in_bytes else float))
+
+    def unpacked(self) -> "Mark":
+        return self._replace(levels=self.levels.astype(float) / 2)
+
     @property
     def in_force(self) -> Array:
         return jnp.where(self.is_free, FREE, self.levels)

@@ -118,7 +118,7 @@ def _solve(
 
 
 def _by_marks(marks: Mark, i: Array, old: Any, upper: Array) -> tuple[_Scratch, Array, Flip | None]:
-    mark = read_row(marks, old.marked)
+    mark = read_row(marks, old.marked).unpacked()
     is_marked = mark.step.astype(int) == i + 1
     mark = choose(
         is_marked, mark, old.mark._replace(upper=upper, flipped=-1, is_first=False, is_jump=False)

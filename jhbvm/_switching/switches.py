@@ -11,9 +11,6 @@ from .._inspect.switches import FREE, Choice, Kinds, Switching, may_switch, swit
 from .._method.equation import Field
 from .._trees import Record, static
 
-# A network has kinks all along every step. They are left to error control, which is quicker.
-_MOST_KINKS = 8
-
 
 class Switches(Record):
     """Those of f, and then those of any integrand."""
@@ -21,7 +18,9 @@ class Switches(Record):
     parts: tuple[Switching, ...] = static()
 
     @classmethod
-    def of(cls, field: Field, y: Array, with_kinks: bool) -> "Switches | None":
+    def of(cls, field: Field, y: Array, most_kinks: int) -> "Switches | None":
+        """If there are more kinks than that, they are all left out."""
+
         def value(fn: Closure, start: Array, held: Any, t: Array, y: Array) -> Array:
             return fn(start + t, y, held(t))
 
@@ -31,9 +30,9 @@ class Switches(Record):
         if not any(may_switch(fn.jaxpr) for fn in traced):
             return None
         flags = [[False] * (len(jax.tree.leaves(args)) - 2) + [True, True] for args in each]
-        found = cls(tuple(map(switching, traced, flags, [with_kinks] * len(each))))
-        if found.kinds.is_kink.sum() > _MOST_KINKS:
-            return cls.of(field, y, with_kinks=False)
+        found = cls(tuple(map(switching, traced, flags, [most_kinks > 0] * len(each))))
+        if found.kinds.is_kink.sum() > most_kinks:
+            return cls.of(field, y, most_kinks=0)
         return found if found.kinds.size else None
 
     @property

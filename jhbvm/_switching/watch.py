@@ -50,8 +50,10 @@ class Watch(Record):
     conditions: tuple[Closure, ...]
     jumps: tuple[Switches | None, ...]  # Those within each condition.
     directions: tuple[int, ...] = static()
-    switches: int = static()  # How many are followed: all of those of the field, or none.
     room: int = static()  # For the steps that a replay cannot work out for itself.
+    switches: int = static(default=0)  # How many are followed: all of those of the field, or none.
+    has_small_levels: bool = static(default=True)  # Whether none of them is a staircase.
+    atol: Array | None = None  # If any is a kink.
     is_recorded: bool = static(default=False)
 
     def unknown_sides(self) -> Sides:
@@ -128,12 +130,16 @@ class Watch(Record):
         ys = jnp.concatenate([ys, step.y[None] + nudges[::-1, None].astype(ys.dtype) * size[None]])
         caller = next((fn for fn in self.conditions if fn.is_serial), field.f)
         every = lax.optimization_barrier(caller.map(lambda *x: self._arguments(field, *x), ts, ys))
-        samples, moves = (
-            every[: len(nodes)],
-            finite_or_zero(jnp.abs(every[len(nodes) :] - every[:1])),
-        )
+        samples = every[: len(nodes)]
+        moves = finite_or_zero(jnp.abs(every[len(nodes) :] - every[:1]))
         # The lesser of two opposite nudges, since one may pass over a jump.
         noise = _NOISE / _NUDGE * jnp.minimum(moves[:2], moves[2:]).sum(axis=0)
+        if self.atol is not None:  # A value that has decayed to nothing may keep changing its sign.
+            near = self._arguments(
+                field, step.t, step.y + self.atol * irregular(size.shape, size.dtype)
+            )
+            is_kink = np.pad(field.switches.kinds.is_kink, (0, len(self.conditions)))
+            noise += jnp.where(is_kink, finite_or_zero(jnp.abs(near - samples[0])), 0)
         largest = jnp.abs(finite_or_zero(samples)).max(axis=0)
         return samples, noise + 2 * _NOISE * (eps * largest + tiny_of(samples))
 

@@ -1,0 +1,43 @@
+"""Which switches a solve follows, and how much room it keeps for their derivatives."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._driver.problem import Problem, Solver
+from .._integrate.adaptive import AdaptiveMesh
+from .._memory.base import Held
+from .._switching.switches import Switches
+from .._switching.watch import Watch
+
+# A network has kinks all along the way. At a tolerance that suits a high order, it is quicker to
+# land on each than to leave them to error control. That is not so for those of a large grid.
+_FEW_KINKS, _MANY_KINKS, _HIGH_S, _SMALL_STATE = 8, 512, 6, 32
+# A derivative reserves this many bytes for marks, but at least so many marks for each segment.
+_BYTES_OF_MARKS, _LEAST_MARKS, _MARKS_FOR_EVENTS = 2**22, 128, 32
+
+
+def watched(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array) -> Problem:
+    """Only an adaptive mesh follows switches. A uniform one needs them for its derivatives."""
+    mesh = solver.mesh if isinstance(solver.mesh, AdaptiveMesh) else None
+    field = problem.field(held, problem.span.interval(jnp.zeros((), int)))
+    takes_many = solver.method.scheme.s >= _HIGH_S and y.size <= _SMALL_STATE
+    most_kinks = _MANY_KINKS if takes_many else _FEW_KINKS
+    switches = Switches.of(field, y, most_kinks if mesh else 0)
+    if not (problem.events or (mesh and switches)):
+        return problem._replace(switches=switches)
+    events = [problem.memory.parts[i] for i in problem.events]
+    watch = Watch(
+        conditions=tuple(x.condition for x in events),
+        jumps=tuple(
+            Switches.of(field._replace(f=x.condition, integrand=None), y, 0) for x in events
+        ),
+        directions=tuple(x.direction for x in events),
+        room=_MARKS_FOR_EVENTS,
+    )
+    if mesh and switches:
+        count, is_small = switches.kinds.size, not switches.kinds.is_staircase.any()
+        marks = _BYTES_OF_MARKS // (solver.segments * (20 + count * (1 if is_small else 8)))
+        room = min(mesh.capacity, max(_LEAST_MARKS, marks))
+        atol = mesh.tolerance.atol if switches.kinds.is_kink.any() else None
+        watch = watch._replace(switches=count, room=room, has_small_levels=is_small, atol=atol)
+    return problem._replace(switches=switches, watch=watch)
