@@ -11,9 +11,9 @@ from ._autodiff.nan import nan_where
 from ._driver.resolution import reads_time
 from ._inputs import checks
 from ._inputs.cache import compile_once
+from ._inputs.flat import flat_field
 from ._inputs.iteration import suited_to
 from ._inputs.method import HBVM, check_method
-from ._inputs.set_up import flat_field
 from ._inputs.snapshot import snapshot
 from ._inputs.state import check_state
 from ._layout import Layout, as_arrays

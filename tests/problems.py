@@ -11,6 +11,7 @@ import jhbvm
 ROOT = pathlib.Path(__file__).parent.parent
 AB = {"a": -1.0, "b": 0.5}
 FINE = jhbvm.Uniform(4)
+LEAN = jhbvm.HBVM(4, 4, iteration="fixed_point")  # With no Newton, it compiles in half the time.
 BOTH_MESHES = pytest.mark.parametrize("mesh", [FINE, jhbvm.Adaptive()], ids=["uniform", "adaptive"])
 
 

@@ -20,7 +20,7 @@ from jhbvm._method.linalg import product
 from .problems import ROOT, close, growth, mostly_exhaustive
 
 FUSED, Y0 = "xla_cpu_small_call", np.array([1.0, 0.0])
-NUMERICS = ["_autodiff", "_inspect", "_method", "_integrate", "_memory", "_driver"]
+NUMERICS = ["_autodiff", "_inspect", "_method", "_switching", "_integrate", "_memory", "_driver"]
 
 
 def pendulum(t, y, z, a):

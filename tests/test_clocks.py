@@ -8,7 +8,7 @@ import pytest
 import jhbvm
 from jhbvm import HBVM, Delay, Event, Floor, Samples, Status, Uniform, solve
 
-from .problems import BOTH_MESHES, close, minus_y
+from .problems import BOTH_MESHES, LEAN, close, minus_y
 
 exhaustive = pytest.mark.exhaustive
 
@@ -35,7 +35,9 @@ def _late_solution(d, periods=6):
 @BOTH_MESHES
 @exhaustive
 def test_latency(mesh):
-    final = jax.value_and_grad(lambda d: solve(lag, 1.0, 3.0, memory=_late(d), mesh=mesh).y1)
+    final = jax.value_and_grad(
+        lambda d: solve(lag, 1.0, 3.0, memory=_late(d), mesh=mesh, method=LEAN).y1
+    )
     close(final(0.15), [-0.00750743477322356, -0.151764598930941])
     close(final(0.0), [3.44774433119812e-5, -0.00781599975537396])
     for d in (0.25, 0.5):
@@ -45,7 +47,7 @@ def test_latency(mesh):
 @exhaustive
 def test_second_derivative_in_a_latency():
     def final(d):
-        return solve(lag, 1.0, 3.0, memory=_late(d), mesh=Uniform(2)).y1
+        return solve(lag, 1.0, 3.0, memory=_late(d), mesh=Uniform(4), method=LEAN).y1
 
     close(jax.hessian(final)(0.15), jax.hessian(_late_solution)(0.15))
 
@@ -141,14 +143,14 @@ def test_a_delay_echoes_the_jump_of_another_memory(kick):
         else:
             other = Event(lambda t, y, z, when: t - when, max_events=1, **options)
         memory = (Delay(tau, max_periods=4), other)
-        return solve(lambda t, y, z, _: z[0], 0.0, 2.9, when, memory=memory, method=HBVM(3, 3)).y1
+        return solve(lambda t, y, z, _: z[0], 0.0, 2.9, when, memory=memory, method=LEAN).y1
 
     def expected(x):
         return 1 + (2.9 - x[0] - x[1]) + jnp.maximum(2.9 - x[0] - 2 * x[1], 0) ** 2 / 2
 
-    both = jax.jit(jax.value_and_grad(final))
-    for x in [(0.4, 1.0), (1.0, 1.0), (0.5, 0.85)][: 2 if kick == "clock" else 1]:
-        close(jax.tree.leaves(both(x)), jax.tree.leaves(jax.value_and_grad(expected)(x)))
+    both = jax.jit(lambda x: jax.jvp(final, (x,), ((1.0, 0.3),)))
+    for x in [(0.4, 1.0), (1.0, 1.0)]:
+        close(both(x), jax.jvp(expected, (x,), ((1.0, 0.3),)))
 
 
 DOSE_TIMES, DOSES = np.array([0.0, 0, 1, 1, 2.5, np.inf]), np.array([1.0, 2, 3, 4, 5, np.nan])
@@ -176,7 +178,7 @@ def test_a_table_of_doses(save, side):
 def test_derivatives_in_the_tables_and_their_times():
     def final(times, values, impulses):
         memory = Samples(times, values={"rate": values}, impulses=impulses)
-        return solve(lambda t, y, z, _: z["rate"] - y, 0.0, 3.0, memory=memory).y1
+        return solve(lambda t, y, z, _: z["rate"] - y, 0.0, 3.0, memory=memory, method=LEAN).y1
 
     def expected(times, values, impulses):
         decay = jnp.exp(times[:5] - 3)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jhbvm import HBVM, Floor, Uniform, reference, solve, sweep
+from jhbvm import HBVM, Event, Floor, Uniform, reference, solve, sweep
 from jhbvm._analysis import chunks
 
 from .problems import close, linear, minus_y, mostly_exhaustive
@@ -68,6 +68,19 @@ def test_adaptive_values_and_gradients_with_a_failed_member():
     (ys, ok), slopes = as_on_gpu(jax.vmap(jax.value_and_grad(final, has_aux=True)), frictions)
     assert ok[:-1].all() and not ok[-1] and np.isnan([ys[-1], slopes[-1]]).all()
     close([ys[:-1], slopes[:-1]], jax.jit(jax.vmap(jax.value_and_grad(wanted)))(FRICTIONS), 1e-8)
+
+
+@pytest.mark.exhaustive
+def test_a_switch_and_an_event():
+    def arrival(level):
+        memory = Event(lambda t, y, z, level: y - level, terminal=True)
+        options = {"memory": memory, "method": HBVM(2, 2), "save": "end"}
+        return solve(
+            lambda t, y, z, _: jnp.where(y < 1, 1.0, 2.0), 0.0, 9.0, level, **options
+        ).t_end
+
+    levels = np.linspace(0.1, 3, 70)
+    close(as_on_gpu(jax.vmap(arrival), levels), np.minimum(levels, (levels + 1) / 2), 1e-13)
 
 
 @pytest.mark.exhaustive

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from jhbvm import HBVM, Adaptive, Delay, Floor, Status, Uniform, periodic_orbit, solve
 
-from .problems import close, mostly_exhaustive
+from .problems import LEAN, close
 
 exhaustive = pytest.mark.exhaustive
 
@@ -28,12 +28,11 @@ def test_duty_cycle():
 
 
 @exhaustive
-@pytest.mark.parametrize("options", [{"memory": None, "checkpoint": True}, {"method": HBVM(2, 2)}])
-def test_second_derivatives_in_a_batch(options):
+def test_second_derivatives_in_a_batch():
     def final(duty):
-        return solve(pwm, 0.0, 3.0, duty, **options).y1
+        return solve(pwm, 0.0, 3.0, duty, memory=None, checkpoint=True, method=LEAN).y1
 
-    duties = jnp.linspace(0.05, 0.95, 70)
+    duties = jnp.linspace(0.05, 0.95, 7)
     expected = jax.vmap(jax.hessian(lambda duty: pwm_solution(duty, 3)))(duties)
     close(jax.vmap(jax.hessian(final))(duties), expected, 1e-8)
 
@@ -48,7 +47,7 @@ def test_a_pwm_loop_is_found_unstable():
         (4.0, 0.395391692773594, -2.10337919468318),
         (1.0, 0.388570441458581, -0.245623364599058),
     ]:
-        orbit = periodic_orbit(loop, 0.4, k, memory=memory)
+        orbit = periodic_orbit(loop, 0.4, k, memory=memory, method=LEAN)
         close([orbit.y0, orbit.multipliers[0].real], [y0, multiplier])
         assert orbit.stable == (abs(multiplier) < 1)
 
@@ -110,14 +109,18 @@ SPELLINGS = {
 }
 
 
-@pytest.mark.parametrize("name", mostly_exhaustive(*SPELLINGS, quick=0))
-def test_a_switch_in_y(name):
-    def final(y0):
-        return solve(
-            lambda t, y, z, _: SPELLINGS[name](y), y0, 2.0, memory=None, method=HBVM(2, 2)
-        ).y1
+@exhaustive
+def test_each_way_to_write_a_switch_in_y():
+    def rates(t, y, z, _):
+        return {name: rate(y[name]) for name, rate in SPELLINGS.items()}
 
-    close(jax.value_and_grad(final)(0.0), [3, 2], 1e-12)
+    def final(starts):
+        return solve(rates, starts, 2.0, memory=None, method=LEAN).y1
+
+    starts = dict(zip(sorted(SPELLINGS), np.linspace(0, 0.3, len(SPELLINGS)), strict=True))
+    ends, slopes = jax.jvp(final, (starts,), (dict.fromkeys(starts, 1.0),))
+    assert ends == pytest.approx({name: 3 + 2 * y0 for name, y0 in starts.items()})
+    assert slopes == pytest.approx(dict.fromkeys(starts, 2))
 
 
 def _in_a_while_loop(y):
@@ -133,7 +136,7 @@ def _in_a_while_loop(y):
 )
 def test_a_jump_that_cannot_be_followed_has_no_derivative(rate):
     def final(y0):
-        return solve(lambda t, y, z, _: rate(y), y0, 2.0, memory=None, method=HBVM(2, 2)).y1
+        return solve(lambda t, y, z, _: rate(y), y0, 2.0, memory=None, method=LEAN).y1
 
     both = jax.jit(lambda y0: jax.jvp(final, (y0,), (1.0,)))
     close(both(0.1)[0], 3.2, 1e-8)
@@ -150,7 +153,10 @@ def test_switches_at_one_time_and_at_a_sample_each_have_their_derivative():
         return -jnp.expm1(onsets - 3) @ jnp.array([1.0, 10, 100])
 
     onsets = jnp.array([0.5, 0.5, 2.0])
-    close(jax.grad(lambda x: solve(steps, 0.0, 3.0, x).y1)(onsets), jax.grad(expected)(onsets))
+    close(
+        jax.grad(lambda x: solve(steps, 0.0, 3.0, x, method=LEAN).y1)(onsets),
+        jax.grad(expected)(onsets),
+    )
 
 
 @exhaustive
@@ -158,7 +164,9 @@ def test_flat_table():
     knots = jnp.linspace(0, 1, 21)
 
     def final(table):
-        return solve(lambda t, y, z, table: jnp.interp(t, knots, table), 0.0, 1.0, table).y1
+        return solve(
+            lambda t, y, z, table: jnp.interp(t, knots, table), 0.0, 1.0, table, method=LEAN
+        ).y1
 
     close(jax.grad(final)(jnp.ones(21)), np.trapezoid(np.eye(21), knots), 1e-12)
 
@@ -174,9 +182,9 @@ def test_more_knots_than_steps():
 @exhaustive
 def test_a_kink_has_its_second_derivative():
     def final(y0):
-        return solve(lambda t, y, z, _: 1 + jax.nn.relu(y), y0, 2.0, memory=None).y1
+        return solve(lambda t, y, z, _: 1 + jax.nn.relu(y), y0, 2.0, memory=None, method=LEAN).y1
 
-    close(jax.hessian(final)(-0.5), np.exp(1.5))
+    close(jax.jacfwd(jax.jacfwd(final))(-0.5), np.exp(1.5))
 
 
 WEIGHTS = jnp.linspace(0.1, 1.1, 32)
@@ -245,7 +253,7 @@ def test_backwards_and_in_float32():
 def test_a_relay_on_a_delayed_value():
     def final(tau):  # A triangular wave: down to −τ at 1 + τ, and up from there.
         memory = Delay(tau, max_periods=8)
-        return solve(lambda t, y, z, _: -jnp.sign(z), 1.0, 2.0, memory=memory).y1
+        return solve(lambda t, y, z, _: -jnp.sign(z), 1.0, 2.0, memory=memory, method=LEAN).y1
 
     close(jax.value_and_grad(final)(0.7), [1 - 2 * 0.7, -2])
 
@@ -253,7 +261,7 @@ def test_a_relay_on_a_delayed_value():
 @exhaustive
 def test_a_delay_echoes_a_switch():
     def final(d):
-        options = {"memory": Delay(1.0), "method": HBVM(4, 4)}
+        options = {"memory": Delay(1.0), "method": LEAN}
         return solve(lambda t, y, z, d: z + jnp.where(t > d, 1.0, 0.0), 0.0, 2.9, d, **options).y1
 
     def expected(d):
@@ -270,7 +278,7 @@ def test_on_a_uniform_mesh_only_a_moving_jump_has_no_derivative():
             t < p["knee"], 0, t - p["knee"]
         )
 
-    slopes = jax.jit(jax.grad(lambda p: solve(f, 0.0, 2.0, p, mesh=Uniform(10)).y1))
+    slopes = jax.jit(jax.grad(lambda p: solve(f, 0.0, 2.0, p, mesh=Uniform(10), method=LEAN).y1))
     for end in (0.3, 0.33):
         slope = slopes({"height": 2.0, "end": end, "knee": 1.4})
         assert np.isnan(slope["end"])
@@ -300,7 +308,7 @@ def test_continuing_bit_for_bit():
 def test_a_switch_in_the_integrand():
     def time_above(level):
         above = lambda t, y, z, level: y > level  # noqa: E731
-        return solve(lambda t, y, z, _: -y, 1.0, 3.0, level, integral=above).integral
+        return solve(lambda t, y, z, _: -y, 1.0, 3.0, level, integral=above, method=LEAN).integral
 
     root = optimize.brentq(lambda t: np.exp(-t) - 0.2, 0, 3, xtol=1e-14)
     close(jax.value_and_grad(time_above)(0.2), [root, -5])

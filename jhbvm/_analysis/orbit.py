@@ -22,7 +22,8 @@ from .._inputs.memory import Delay, Floor, Memory, clocks_of, spacing_of, with_m
 from .._inputs.mesh import Adaptive, Uniform
 from .._inputs.method import HBVM
 from .._inputs.problem import check_problem
-from .._inputs.set_up import set_up, state_of
+from .._inputs.resuming import state_of
+from .._inputs.set_up import set_up
 from .._inputs.state import State, check_state
 from .._inputs.times import Schedule, first_bookmark, schedule
 from .._inspect.closure import Closure

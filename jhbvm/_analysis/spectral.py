@@ -55,7 +55,8 @@ def choose_s(
 
 def _significant(dense: Dense) -> int:
     """How many coefficients stand above round-off, in the step that has most."""
-    h, y, gamma = (np.asarray(x)[: int(dense.filled)] for x in dense.pieces[2:])
+    pieces, filled = dense.pieces, int(dense.filled)
+    h, y, gamma = (np.asarray(x)[:filled] for x in (pieces.h, pieces.y, pieces.gamma))
     terms = np.abs(h[:, None] * np.abs(gamma).max(axis=2))
     rounding = np.finfo(y.dtype).eps * (_NEGLIGIBLE * terms.max(axis=1) + np.abs(y).max(axis=1))
     return int(np.nonzero(terms > rounding[:, None])[1].max(initial=0)) + 1

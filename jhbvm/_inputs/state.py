@@ -25,6 +25,7 @@ class State(Record):
     peak: Array
     has_newton: Array  # Whether its last period was taken by a program with Newton's iteration.
     bookmark: Bookmark | None
+    switches: bytes = static()  # The kinds that `sides` belongs to.
     memory: str = static()  # The kind that `held` belongs to.
 
 

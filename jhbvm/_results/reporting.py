@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._autodiff.nan import nan_where
+from .._inputs.flat import on_flat
 from .._inputs.output import Output
-from .._inputs.set_up import on_flat, state_of
+from .._inputs.resuming import state_of
 from .._inputs.times import Bookmark, first_bookmark
 from .._status import Stats, succeeded
 from .._trees import Tree, inexact_part, merge
