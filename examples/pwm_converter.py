@@ -29,7 +29,7 @@ def controller(n, t, y, z, gains):
 
 
 memory = jhbvm.Floor(1.0, update=controller, init={"total": 0.5, "duty": 0.5}, latency=0.2)
-loop = {"memory": memory, "method": jhbvm.HBVM(4, 4)}
+loop = {"memory": memory, "method": jhbvm.HBVM(4, 4, iteration="fixed_point")}
 
 
 @jax.jit

@@ -35,9 +35,7 @@ def _late_solution(d, periods=6):
 @BOTH_MESHES
 @exhaustive
 def test_latency(mesh):
-    final = jax.value_and_grad(
-        lambda d: solve(lag, 1.0, 3.0, memory=_late(d), mesh=mesh, method=LEAN).y1
-    )
+    final = jax.value_and_grad(lambda d: solve(lag, 1.0, 3.0, memory=_late(d), mesh=mesh).y1)
     close(final(0.15), [-0.00750743477322356, -0.151764598930941])
     close(final(0.0), [3.44774433119812e-5, -0.00781599975537396])
     for d in (0.25, 0.5):

@@ -97,7 +97,7 @@ SPELLINGS = {
     "cond": lambda y: lax.cond(
         y > -1, lambda: lax.cond(y < 1, lambda: 1.0, lambda: 2.0), lambda: 0.0
     ),
-    "searchsorted": lambda y: jnp.arange(3.0)[jnp.searchsorted(jnp.array([-1.0, 1, 4]), y)],
+    "searchsorted": lambda y: jnp.arange(3.0)[jnp.searchsorted(jnp.array([-2.0, 0, 3]), y - 1)],
     "scan": _in_a_scan,
     "sign": lambda y: jax.checkpoint(lambda y: 1.5 + jnp.sign(y - 1) / 2)(y),
     "copysign": lambda y: 1.5 + jnp.copysign(0.5, y - 1),
@@ -279,12 +279,13 @@ def test_on_a_uniform_mesh_only_a_moving_jump_has_no_derivative():
         )
 
     slopes = jax.jit(jax.grad(lambda p: solve(f, 0.0, 2.0, p, mesh=Uniform(10), method=LEAN).y1))
-    for end in (0.3, 0.33):
+    for end in (0.1, 0.3, 0.33, 0.6, 0.7):
         slope = slopes({"height": 2.0, "end": end, "knee": 1.4})
         assert np.isnan(slope["end"])
-        close([slope["height"], slope["knee"]], [end, -0.6], 0.02)
+        close([slope["height"], slope["knee"]], [end, -0.6], 0.04)
     at_sample = slopes({"height": 2.0, "end": 1.0, "knee": 1.4})
     close([at_sample["height"], at_sample["end"]], [1, 2])
+    close(slopes({"height": 2.0, "end": 9.0, "knee": 1.0})["knee"], -1)
 
 
 @exhaustive

@@ -149,9 +149,14 @@ def _best(equation: Any, x: Array) -> Array:
     return lax.scan(compare, (rows[0], indices[0]), (rows[1:], indices[1:]))[0][1]
 
 
+def _is_zero(value: Any) -> bool:
+    return not isinstance(value, Array) and not np.any(value)
+
+
 def spelled_out() -> Rewrites:
     """Operations that hide switches, in terms of those above."""
-    remainders: list[tuple[Array, Array]] = []
+    remainders: list[tuple[Array, Array]] = []  # Each has a result, and what it is of.
+    zero_tests: list[tuple[Array, Array]] = []
 
     def remainder(equation: Any, a: Array, b: Array) -> Array:
         remainders.append((bind(equation, [a, b])[0], a))
@@ -160,11 +165,25 @@ def spelled_out() -> Rewrites:
     def less(equation: Any, x: Array, bound: Any) -> Array | None:
         """`%` asks if a remainder is negative, which is down to rounding just as it wraps round."""
         dividend = next((a for result, a in remainders if result is x), None)
-        if dividend is None or isinstance(bound, Array) or np.any(bound):
+        if dividend is None or not _is_zero(bound):
             return None
         return (dividend < 0) & (x != 0)
 
+    def equal(equation: Any, x: Array, other: Any) -> Array | None:
+        if not (is_real(equation.invars[0]) and _is_zero(other)):
+            return None
+        zero_tests.append((bind(equation, [x, other])[0], x))
+        return zero_tests[-1][0]
+
+    def select(equation: Any, test: Array, x: Array, *others: Any) -> Array | None:
+        """`searchsorted` turns −0 into 0 in a way that would leave x no slope there."""
+        if not any(test is a and x is b for a, b in zero_tests) or not _is_zero(others[0]):
+            return None
+        return jnp.where(test, x - lax.stop_gradient(x), x)
+
     rewrites: Rewrites = {
+        "eq": equal,
+        "select_n": select,
         "rem": remainder,
         "lt": less,
         "call_hi_primitive": _search,

@@ -82,7 +82,7 @@ class Switching:
 
 
 def may_switch(traced: Any) -> bool:
-    hiding = {*spelled_out(), "sort", "top_k"}
+    hiding = {*spelled_out(), "sort", "top_k"} - {"eq", "lt", "select_n"}
     return any(operation_of(e) or e.primitive.name in hiding for e in equations_in(traced))
 
 

@@ -19,7 +19,7 @@ from .._method.linalg import eps_of
 from .._method.polynomial import Piece
 from .._status import succeeded
 from .._switching.saltation import Flip, across
-from .._switching.unlocked import jumps_within, levels_at, nan_if_moving
+from .._switching.unlocked import blur_of, jumps_at, jumps_within, levels_at, nan_if_moving
 from .._trees import Tree, choose, pattern_of, read_row
 from .period import March, Period, Point, WarmStart, solve_next
 from .record import Mark
@@ -131,10 +131,11 @@ def _by_marks(marks: Mark, i: Array, old: Any, upper: Array) -> tuple[_Scratch, 
 
 def _with_jumps(period: Period, step: Step, solved: _Solved, is_free: Array) -> _Solved:
     """A jump at a sample is no fault of the step, and belongs to the march that begins there."""
-    clock = jnp.abs(step.field.start) + jnp.abs(step.t) + jnp.abs(step.h)
-    blur = jnp.minimum(16 * eps_of(step.y) * clock / jnp.abs(step.h), 2.0**-10)
+    blur = blur_of(step)
     is_first, is_free = solved.lower == period.begin, is_free & (step.h != 0)
-    first, last = jnp.where(is_first, blur, 0), jnp.where(solved.upper == period.end, 1 - blur, 1)
+    first = jnp.where(is_first, blur, 0)
+    # Steps overlap, or a jump could hide in the rounding between two.
+    last = jnp.where(solved.upper == period.end, 1 - blur, 1 + blur + eps_of(step.y) ** 0.5)
     is_hidden = period.field.switches.kinds.is_hidden
     jumped = jumps_within(step, solved.gamma, first, last, is_free | (is_hidden & (step.h != 0)))
     if solved.flip is not None:
@@ -145,6 +146,7 @@ def _with_jumps(period: Period, step: Step, solved: _Solved, is_free: Array) -> 
     index = jnp.where(jnp.any(changed & ~is_hidden), jnp.argmax(changed & ~is_hidden), -1)
     # Only one is followed. Before the origin, though, there is nothing to have come from.
     others = changed & (jnp.arange(len(changed)) != index) & (period.offset + step.t != 0)
+    others &= jumps_at(step, solved.gamma, jnp.zeros(()))
     flip = Flip(index, is_first, before, before, after)
     return solved._replace(flip=flip, jumped=jnp.stack([jumped | others, jumped]))
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._autodiff.nan import nan_derivatives_where
 from .._method.equation import Field
 from .._trees import read_row
 
@@ -51,10 +52,12 @@ def delay_of_root(
         now, y = t + x[0].astype(t.dtype), x[1:]
         slope = field(now, y)
         speed = jax.jvp(guard, (now, y), (jnp.ones_like(now), slope))[1].astype(y.dtype)
-        return jnp.concatenate([jnp.ones(1, y.dtype), slope]) / speed
+        return jnp.append(jnp.ones(1, y.dtype), slope) / jnp.where(speed == 0, 1, speed)
 
-    start = jnp.concatenate([jnp.zeros(1, y.dtype), y])
-    return _runge_kutta(rates, start, -derivative_only(guard(t, y)))[0].astype(t.dtype)
+    value, speed = jax.jvp(guard, (t, y), (jnp.ones_like(t), field(t, y)))
+    delay = _runge_kutta(rates, jnp.append(jnp.zeros(1, y.dtype), y), -derivative_only(value))[0]
+    # A root with no slope has no derivative, unless it stays where it is.
+    return nan_derivatives_where(speed == 0, delay.astype(t.dtype), value)
 
 
 def across(field: Field, flip: Flip, t: Array, x: Array, arrival: Array) -> tuple[Array, Array]:

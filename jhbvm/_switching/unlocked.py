@@ -21,9 +21,24 @@ _DEGREE = 16
 _MOST_CHANGES = 256  # In one step. Past that, every switch counts as a jump.
 
 
+def blur_of(step: Step) -> Array:
+    """The rounding in t, as a part of the step."""
+    clock = jnp.abs(step.field.start) + jnp.abs(step.t) + jnp.abs(step.h)
+    return jnp.minimum(16 * eps_of(step.y) * clock / jnp.abs(step.h), 2.0**-10)
+
+
 def levels_at(step: Step, gamma: Array, c: Array) -> Array:
     field = step.field._replace(levels=None)
     return field.switches.read(field, *_point(step, gamma, c))[1]
+
+
+def jumps_at(step: Step, gamma: Array, c: Array) -> Array:
+    """Across a kink, f changes far less within a narrow margin than within a wide one."""
+    field, eps = step.field._replace(levels=None), eps_of(gamma)
+    around = c + (blur_of(step) + eps**0.6) * np.array([-64.0, -1, 1, 64])
+    rates = field.f.map(lambda c: field.rates(*_point(step, gamma, c)), around)
+    smooth = 0.1 * jnp.abs(rates[3] - rates[0]) + eps**0.75 * jnp.abs(rates[1])
+    return jnp.any(jnp.abs(rates[2] - rates[1]) > smooth)
 
 
 def jumps_within(step: Step, gamma: Array, first: Array, last: Array, wanted: Array) -> Array:
@@ -51,13 +66,8 @@ def jumps_within(step: Step, gamma: Array, first: Array, last: Array, wanted: Ar
 
         after = levels[jnp.argmax(cs >= beyond)]
         left, right, after = lax.fori_loop(0, -int(np.log2(eps)), halve, (c, beyond, after))
-        around = jnp.stack([left - eps ** (1 / 3), left, right, right + eps ** (1 / 3)])
-        rates = field.f.map(lambda c: field.rates(*_point(step, gamma, c)), around)
-        # Across a kink, f changes far less within the bracket than around it.
-        smooth = 0.1 * jnp.abs(rates[3] - rates[0]) + eps**0.75 * jnp.abs(rates[1])
-        is_jump = jnp.any(jnp.abs(rates[2] - rates[1]) > smooth)
         is_last = count >= _MOST_CHANGES
-        jumped |= ((after != now) & is_jump) | is_last
+        jumped |= ((after != now) & jumps_at(step, gamma, left)) | is_last
         beyond = jnp.where(is_last, jnp.inf, next_change(right, after))
         return choose(state[3] < jnp.inf, (count + 1, right, after, beyond, jumped), state)
 
