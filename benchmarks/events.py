@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import optimistix
 from scipy.integrate import solve_ivp
 
-from jhbvm import HBVM, Event, solve
+from jhbvm import HBVM, Adaptive, Event, solve
 
 from .measure import Entry, compiled, describe, race
 
 GRAVITY, BOUNCES, ERROR = 9.81, 1000, 1e-8
 FALL = (2 / GRAVITY) ** 0.5
+TUNED = {"method": HBVM(2, 2, iteration="fixed_point"), "mesh": Adaptive(max_steps=16)}
 
 
 def restitution(bounces: int) -> float:
@@ -43,14 +44,14 @@ def ball(t: Any, y: Any, *_: Any) -> Any:
     return jnp.array([y[1], -GRAVITY])
 
 
-def ours(method: HBVM | None, bounces: int, e: Any) -> Any:
+def ours(settings: dict[str, Any], bounces: int, e: Any) -> Any:
     memory = Event(
         lambda t, y, z, e: y[0],
         direction=-1,
         jump=lambda n, t, y, e: [y[0], -e * y[1]],
         max_events=bounces,
     )
-    options: Any = {"memory": memory, "method": method, "save": "end"}
+    options: Any = {"memory": memory, "save": "end", **settings}
     return solve(ball, [1.0, 0.0], end_of(bounces), e, **options).y1[0]
 
 
@@ -117,8 +118,8 @@ def contest(is_gradient: bool) -> None:
     scipy = functools.partial(with_scipy, 1.0)
     fly = jax.jit(functools.partial(flight, solvers[1], 1.0))
     teams = [
-        [entry("jhbvm, defaults", ours, None, BOUNCES)],
-        [entry("jhbvm, HBVM(2, 2)", ours, HBVM(2, 2), BOUNCES)],
+        [entry("jhbvm, defaults", ours, {}, BOUNCES)],
+        [entry("jhbvm, tuned", ours, TUNED, BOUNCES)],
         scans(None),
         scans(0.5, 1.0),
         [uncompiled("diffrax, restarted in Python", transform(functools.partial(in_python, fly)))],
@@ -140,7 +141,7 @@ def growth() -> None:
         teams = []
         for bounces in (1000, 10_000, 100_000):
             e, right = restitution(bounces), transform(functools.partial(exact, bounces=bounces))
-            found = compiled(f"{bounces:,}", transform(functools.partial(ours, None, bounces)), e)
+            found = compiled(f"{bounces:,}", transform(functools.partial(ours, {}, bounces)), e)
             teams.append([found._replace(error=float(abs(found.run() / right(e) - 1)))])
         print(f"Bounces, {title}", *map(describe, race(*teams)), sep="\n", flush=True)
 
