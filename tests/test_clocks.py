@@ -103,6 +103,16 @@ def test_derivatives_in_each_period():
 
 
 @exhaustive
+def test_an_orbit_of_two_clocks():
+    def after_half(y, slow):
+        return slow / 2 - y + (2 * y - slow / 2) * np.exp(-0.3)
+
+    memory = (Floor(0.6), Floor(0.3))
+    orbit = jhbvm.periodic_orbit(lambda *x: 1 + two_rates(*x), 0.0, memory=memory, method=LEAN)
+    close([orbit.y0, *orbit.multipliers.real], [2 / 3, after_half(after_half(1, 1), 1)])
+
+
+@exhaustive
 def test_several_clocks_continue_bit_for_bit():
     memory = {
         "a": Floor(0.2, latency=0.15),
