@@ -119,8 +119,8 @@ def test_each_way_to_write_a_switch_in_y():
 
     starts = dict(zip(sorted(SPELLINGS), np.linspace(0, 0.3, len(SPELLINGS)), strict=True))
     ends, slopes = jax.jvp(final, (starts,), (dict.fromkeys(starts, 1.0),))
-    assert ends == pytest.approx({name: 3 + 2 * y0 for name, y0 in starts.items()})
-    assert slopes == pytest.approx(dict.fromkeys(starts, 2))
+    assert ends == pytest.approx({name: 3 + 2 * y0 for name, y0 in starts.items()}, rel=1e-12)
+    assert slopes == pytest.approx(dict.fromkeys(starts, 2), rel=1e-12)
 
 
 def _in_a_while_loop(y):

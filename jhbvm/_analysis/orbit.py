@@ -211,9 +211,8 @@ def _with_events_sampled(problem: Problem, solver: Solver, start: Carry) -> Carr
 def _least_period(
     problem: Problem, solver: Solver, start: Carry, guess: Array, unknowns: Unknowns, periods: int
 ) -> Array:
-    ys, held, ticks = accelerate.integrate(problem, solver._replace(keep=("start",)), start)[
-        1
-    ].start
+    _, kept = accelerate.integrate(problem, solver._replace(keep=("start",)), start)
+    ys, held, ticks = kept.start
     clocks = [tick for i, tick in enumerate(ticks) if i not in problem.events]
     x, n = unknowns.take(start.point.y, start.held), clocks[0].n
     scale = jnp.abs(x) + jnp.abs(guess)

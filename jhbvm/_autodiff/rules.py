@@ -81,6 +81,10 @@ def with_tangent(
     return with_jvp(lambda inputs: inputs[0], jvp, (jax.lax.stop_gradient(value), args))
 
 
+def derivative_only(x: Array) -> Array:
+    return x - jax.lax.stop_gradient(x)
+
+
 def as_if(fn: Callable[[Tree], Tree], args: Tree, value: Tree, native: Callable) -> Tree:
     """`value`, which equals `fn(args)`, with the derivatives of that. Only they run `fn`."""
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._autodiff.rules import derivative_only
 from .._memory.base import replaced
 from .._memory.clock import Interval, Tick
 from .._memory.echoes import lag_of_others, noted_by_delays
 from .._status import Status
-from .._switching.saltation import derivative_only
 from .._trees import Tree, choose
 from .jumps import after_jumps, jumped
 from .moving import Mover

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._autodiff.rules import as_if
+from .._autodiff.rules import as_if, derivative_only
 from .._memory.clock import Interval
 from .._method.equation import Field
 from .._method.linalg import eps_of
 from .._status import succeeded
-from .._switching.saltation import derivative_only, flow, state_in
+from .._switching.saltation import flow, state_in
 from .._trees import Tree
 from .problem import Carry, Problem
 

@@ -42,9 +42,8 @@ def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, Se
         )
         end, blocks = lax.scan(block, start, jnp.arange(0, count, size))
         kept = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], blocks)
-    return failing(
-        end, (end.completed == solver.segments) & ~end.is_finished, Status.MAX_PERIODS
-    ), kept
+    is_unfinished = (end.completed == solver.segments) & ~end.is_finished
+    return failing(end, is_unfinished, Status.MAX_PERIODS), kept
 
 
 def _cross_segment(problem: Problem, solver: Solver, carry: Carry, row: Tree) -> tuple[Carry, Tree]:
@@ -63,7 +62,7 @@ def _cross_segment(problem: Problem, solver: Solver, carry: Carry, row: Tree) ->
         carry, reading = read_ahead(problem, solver, carry, leg, may_sample & carry.ticks[0].due)
         may_sample &= succeeded(carry.control.status)
     carry = take_samples(problem, solver, carry, leg.interval, may_sample, reading)
-    carry = _unless_overrun_is_used(problem, carry, leg.interval, wanted)
+    carry = _unless_overrun_is_used(problem, carry, wanted)
     period = segment_of(problem, solver, carry, leg.interval)
     carry, fired = _march(problem, solver, carry, period, leg.interval, wanted)
     carry, before = arrive(
@@ -86,9 +85,7 @@ def _effort(problem: Problem, work: Array) -> Array:
     return stats.evaluations * float(evaluation) + stats.factorisations * float(size) ** 2.5
 
 
-def _unless_overrun_is_used(
-    problem: Problem, carry: Carry, interval: Interval, wanted: Array
-) -> Carry:
+def _unless_overrun_is_used(problem: Problem, carry: Carry, wanted: Array) -> Carry:
     """A value from past the end of a table may rest in z, so long as nothing gets to read it."""
     for held in carry.held:
         if held.doubt is None:

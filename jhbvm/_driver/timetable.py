@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._autodiff.rules import derivative_only
 from .._integrate.period import Period
 from .._memory.clock import Interval, Place, Span, Tick
-from .._switching.saltation import derivative_only
 from .._trees import Tree
 from .problem import Carry, Problem, Solver
 

@@ -158,8 +158,7 @@ class Event:
             raise TypeError(f"terminal must be True or False, but is {self.terminal!r}.")
         object.__setattr__(self, "max_events", checks.integer(self.max_events, "max_events", 1))
         _check_update(self, needs_no_update=False)
-        if self.jump is not None:
-            checks.function(self.jump, "jump", "n, t, y, args")
+        _check_jump(self)
 
 
 Part = Floor | Samples | Delay | Event
@@ -258,10 +257,14 @@ def _check_update(memory: Any, needs_no_update: bool) -> None:
         raise ValueError("init is the z that update first sees. Pass update too, or drop init.")
 
 
-def _check_common(memory: Any) -> None:
-    is_valid(memory)
+def _check_jump(memory: Any) -> None:
     if memory.jump is not None:
         checks.function(memory.jump, "jump", "n, t, y, args")
+
+
+def _check_common(memory: Any) -> None:
+    is_valid(memory)
+    _check_jump(memory)
     if callable(memory.history):
         checks.function(memory.history, "history", "t")
     if getattr(memory, "max_periods", None) is not None:

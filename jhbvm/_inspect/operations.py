@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._autodiff.rules import derivative_only
 from .closure import Closure, Rewrites, bind, evaluate
 
 COMPARISONS = {
@@ -179,7 +180,7 @@ def spelled_out() -> Rewrites:
         """`searchsorted` turns −0 into 0 in a way that would leave x no slope there."""
         if not any(test is a and x is b for a, b in zero_tests) or not _is_zero(others[0]):
             return None
-        return jnp.where(test, x - lax.stop_gradient(x), x)
+        return jnp.where(test, derivative_only(x), x)
 
     rewrites: Rewrites = {
         "eq": equal,

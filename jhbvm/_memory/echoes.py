@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._autodiff.loop import add_row
+from .._autodiff.rules import derivative_only
 from .._integrate.buffers import Buffer
 from .._method.linalg import eps_of_time
 from .._method.polynomial import Piece
-from .._switching.saltation import derivative_only
 from .._trees import read_row, zeros
 from .base import Held
 from .clock import Tick

@@ -92,12 +92,18 @@ def accrued(rule: Coefficients, step: Step, gamma: Array) -> Array:
     )
 
 
+def size_of_times(step: Step) -> Array:
+    """The rounding of a time within the step is in proportion to this."""
+    return jnp.abs(step.field.start) + jnp.abs(step.t) + jnp.abs(step.h)
+
+
 def _node_times(rule: Coefficients, step: Step) -> Array:
     """t + c h. A node at an end of the step moves a rounding error inwards: f may jump there."""
     times = step.t + step.h * jnp.asarray(rule.nodes, step.h.dtype)
     inwards = (rule.nodes < 1e-30).astype(times.dtype) - (rule.nodes == 1).astype(times.dtype)
     if not isinstance(inwards, Array) and not inwards.any():
         return times
-    clock = jnp.abs(step.field.start) + jnp.abs(step.t) + jnp.abs(step.h)
-    margin = jnp.minimum(2 * eps_of(step.y) * clock, jnp.abs(step.h) / 1024) * jnp.sign(step.h)
+    margin = jnp.minimum(
+        2 * eps_of(step.y) * size_of_times(step), jnp.abs(step.h) / 1024
+    ) * jnp.sign(step.h)
     return times + lax.stop_gradient(margin) * inwards

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._autodiff.nan import nan_derivatives_where
+from .._autodiff.rules import derivative_only
 from .._method.equation import Field
 from .._trees import read_row
 
@@ -25,10 +26,6 @@ class Flip(NamedTuple):
     before_all: Array  # The levels before the first,
     before: Array  # before this one,
     after: Array  # and after it.
-
-
-def derivative_only(x: Array) -> Array:
-    return x - lax.stop_gradient(x)
 
 
 def flow(field: Field, t: Array, x: Array, h: Array) -> Array:

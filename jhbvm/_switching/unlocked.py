@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._autodiff.control import any_member
 from .._autodiff.nan import nan_derivatives_where
-from .._method.equation import Step
+from .._method.equation import Step, size_of_times
 from .._method.linalg import eps_of
 from .._method.polynomial import value_at
 from .._trees import Tree, choose
@@ -23,8 +23,7 @@ _MOST_CHANGES = 256  # In one step. Past that, every switch counts as a jump.
 
 def blur_of(step: Step) -> Array:
     """The rounding in t, as a part of the step."""
-    clock = jnp.abs(step.field.start) + jnp.abs(step.t) + jnp.abs(step.h)
-    return jnp.minimum(16 * eps_of(step.y) * clock / jnp.abs(step.h), 2.0**-10)
+    return jnp.minimum(16 * eps_of(step.y) * size_of_times(step) / jnp.abs(step.h), 2.0**-10)
 
 
 def levels_at(step: Step, gamma: Array, c: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._autodiff.jaxprs import uses
 from .._inspect.closure import Closure
 from .._inspect.switches import FREE, Kinds
-from .._method.equation import Field, Step
+from .._method.equation import Field, Step, size_of_times
 from .._method.linalg import eps_of, finite_or_zero, irregular, product, tiny_of
 from .._method.polynomial import values_at
 from .._trees import Record, static
@@ -123,10 +123,9 @@ class Watch(Record):
         field, eps = step.field, eps_of(gamma)
         nodes = grid(max(2 * len(gamma), _LEAST_DEGREE)).nodes
         ys = values_at(step.y, step.h, gamma, nodes)
-        clock = jnp.abs(field.start) + jnp.abs(step.t) + jnp.abs(step.h)
         size = jnp.maximum(jnp.abs(step.y), jnp.abs(ys[-1])) * irregular(step.y.shape, ys.dtype)
         nudges = _NUDGE * eps * np.array([1, 0, -1, 0])
-        ts = step.t + jnp.append(step.h * nodes, clock * nudges)
+        ts = step.t + jnp.append(step.h * nodes, size_of_times(step) * nudges)
         ys = jnp.concatenate([ys, step.y[None] + nudges[::-1, None].astype(ys.dtype) * size[None]])
         caller = next((fn for fn in self.conditions if fn.is_serial), field.f)
         every = lax.optimization_barrier(caller.map(lambda *x: self._arguments(field, *x), ts, ys))
