@@ -109,6 +109,14 @@ class Layout:
             parts += [jnp.real(leaf), jnp.imag(leaf)] if is_complex else [leaf]
         return jnp.concatenate([jnp.ravel(jnp.asarray(part, self.dtype)) for part in parts])
 
+    def flatten_scales(self, scales: Tree, name: str) -> Array:
+        """One number may serve many components, and serves both parts of a complex one."""
+        both_parts = jax.tree.map(
+            lambda x: jax.lax.complex(x.real, x.real) if jnp.iscomplexobj(x) else x,
+            self.unflatten(self.flatten(scales, name, broadcast=True)),
+        )
+        return self.flatten(both_parts, name)
+
     def unflatten(self, flat: Any) -> Tree:
         """Leading axes are kept."""
         parts = jnp.split(flat, list(itertools.accumulate(self.sizes))[:-1], axis=-1)

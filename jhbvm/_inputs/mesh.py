@@ -69,6 +69,11 @@ class Adaptive:
         _is_valid_bound(self.dt_max)
 
 
+class WithoutNewton(Adaptive):
+    """Shortens a step whose fixed-point iteration fails. That is half as much to compile, but the
+    caller must watch for stiffness, and for a derivative that is NaN."""
+
+
 def _is_valid_bound(dt_max: Any) -> Array | bool:
     message = "dt_max must be positive, but is {}."
     return dt_max is None or checks.holds(
@@ -119,11 +124,6 @@ def flat_tolerances(mesh: Mesh, layout: Layout) -> Mesh:
     if not isinstance(mesh, AdaptiveMesh):
         return mesh
     rtol, atol = lax.stop_gradient(mesh.tolerance)
-    # Each part of a complex component gets its whole tolerance.
-    both_parts = jax.tree.map(
-        lambda x: lax.complex(x.real, x.real) if jnp.iscomplexobj(x) else x,
-        layout.unflatten(layout.flatten(atol, "atol", broadcast=True)),
-    )
-    rtol, atol = jnp.asarray(rtol, layout.dtype), layout.flatten(both_parts, "atol")
+    rtol, atol = jnp.asarray(rtol, layout.dtype), layout.flatten_scales(atol, "atol")
     longest = None if mesh.longest is None else lax.stop_gradient(jnp.asarray(mesh.longest, float))
     return mesh._replace(tolerance=Tolerance(rtol, atol), longest=longest)

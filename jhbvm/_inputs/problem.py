@@ -13,7 +13,7 @@ from .._memory.sampled import Sampled, Triggered
 from .._trees import module_for
 from . import checks
 from .memory import Delay, Event, clocks_of, is_advanced, latency_of, parts_of, spacing_of
-from .mesh import Adaptive, Uniform, check_mesh
+from .mesh import Adaptive, Uniform, WithoutNewton, check_mesh
 from .method import check_method
 from .snapshot import snapshot
 from .times import Schedule
@@ -33,6 +33,8 @@ def check_problem(
     # A delay's state holds s coefficients, and must still fit if it goes on at another tolerance.
     rtol = None if has_delay or isinstance(mesh, Uniform) else mesh.rtol
     method, linear_solve = check_method(method, layout, rtol)
+    if isinstance(mesh, WithoutNewton):
+        method = method._replace(has_newton=False, provisional=True, shortens=True)
     if advanced:
         checks.dense_size(layout.size, "at > 0", "Use at=0, or a smaller state.")
     is_merged = len(clocks_of(memory)) > 1

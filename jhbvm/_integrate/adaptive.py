@@ -98,8 +98,9 @@ class AdaptiveMesh(Record):
         step_size = jnp.maximum(jnp.abs(step.h) * factor, jnp.where(is_sound, wished, 0))
         is_stuck = ((error > 1) | (step.h != 0)) & step_sizes.is_unresolved(period, step, step_size)
         status = self._verdict(step, solved.status, is_stuck, old)
-        if not method.has_newton:  # A shorter step is no substitute for it.
-            gives_up = jnp.isinf(error) | method.tuning.holds_up_batch(march.steps)
+        if not method.has_newton:  # A shorter step would not give the result that Newton gives.
+            gives_up = jnp.isinf(error) & (not method.shortens)
+            gives_up |= method.tuning.holds_up_batch(march.steps)
             status = jnp.where(gives_up, int(Status.NOT_CONVERGED), status)
         status, is_good = lax.optimization_barrier((status, (error <= 1) & succeeded(status)))
 

@@ -91,7 +91,8 @@ def solve_linearised(
     root = by_fixed_point(method, equation, guess, negligible, wanted & ~stiff)
     if method.has_newton and isinstance(method.preconditioner, Newton):  # The exact matrix will do.
         return only_if(wanted & ~root.converged, lambda _: _solve_directly(equation), root.gamma)
-    accuracy = Accuracy(background=nothing, negligible=negligible, tolerable=nothing)
+    tolerable = eps_of(guess) ** 0.75 * jnp.max(jnp.abs(forcing)) if method.shortens else 0.0
+    accuracy = Accuracy(background=nothing, negligible=negligible, tolerable=nothing + tolerable)
     J = Jacobian(equation.rule, step, gamma, adjoint)
     reuse = nothing_to_reuse(method, len(gamma), step.y)
     root, _ = newton(method, equation, J, accuracy, guess, root, reuse, wanted)

@@ -47,6 +47,7 @@ class Method(Record):
     tuning: Tuning = static()
     has_newton: bool = static(default=True)  # If not, it fails where a step is stiff.
     provisional: bool = static(default=False)  # If it fails, the caller tries again with Newton.
+    shortens: bool = static(default=False)  # Without Newton, it tries a shorter step, not failing.
     patient: bool = static(default=False)  # For a step that is known to have a solution.
 
     @property

@@ -57,8 +57,11 @@ def newton(
     """Go on from the `root` that fixed-point iteration has left, if that has not converged."""
     P, eps = method.preconditioner, eps_of(guess)
     test, stalled = method.divergence_test(P.divergence_test(len(guess))), _stalled(root, accuracy)
-    if not method.has_newton:  # A patient iteration has converged before: a stall is round-off.
-        return root._replace(converged=root.converged | (stalled & method.patient)), reuse
+    if not method.has_newton:
+        will_do = stalled & method.patient  # It has converged before, so a stall is round-off.
+        if method.shortens:  # It need not contract in a component that has died away.
+            will_do = jnp.all(root.correction <= accuracy.tolerable)
+        return root._replace(converged=root.converged | will_do), reuse
 
     def attempt(state: Tree) -> Tree:
         old, reuse, starts, resume = state
