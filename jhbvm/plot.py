@@ -1,11 +1,14 @@
 """Pictures of solutions and fits. Each function draws on the `Axes` given, or on a new one."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from ._fitting.curves import MOST_PANELS, Curves
+from ._fitting.profile import Profile
 from ._fitting.result import FitResult
 from ._hamiltonian import energy as _energy_of
 from ._inputs import checks
@@ -18,7 +21,7 @@ try:
 except ImportError as error:
     raise ImportError('jhbvm.plot needs matplotlib: pip install "jhbvm[plot]"') from error
 
-__all__ = ["energy", "fit", "phase_portrait", "residuals", "trajectory"]
+__all__ = ["energy", "fit", "phase_portrait", "profile", "residuals", "trajectory"]
 
 
 def trajectory(
@@ -115,7 +118,12 @@ def energy(
 def fit(
     result: FitResult, axes: Sequence[Axes] | None = None, *, labels: Sequence[str] | None = None
 ) -> Sequence[Axes]:
-    """The data and the fitted model on one `Axes`, and the residuals on a second.
+    """The data and the fitted model with its 95% band, and below them the residuals.
+
+    Each of the first twelve experiments gets a panel. Given `axes`, the last is for the residuals
+    and the others are the panels: if there is only one, all experiments share it. `labels` has a
+    name for each column of the data, or for each of each experiment. It returns the first panel
+    and the residuals' `Axes`.
 
     >>> result = jhbvm.fit(lambda t, y, z, a: -a * z, 1.0, [1, 2, 3], [0.71, 0.48, 0.35], 0.1)
     >>> above, below = jhbvm.plot.fit(result)
@@ -123,19 +131,23 @@ def fit(
     'data − model'
     """
     checks.instance(result, "result", FitResult)
-    if axes is None:
-        axes = pyplot.subplots(2, sharex=True, height_ratios=(2, 1), layout="constrained")[1]
-    above, below = axes
-    columns = [(curves, j) for curves in result._curves for j in range(curves.data.shape[1])]
-    for i, (curves, j) in enumerate(columns):
-        above.plot(curves.fine_ts, curves.model[:, j], color=f"C{i}", label=labels and labels[i])
-        above.plot(curves.ts, curves.data[:, j], ".", color=f"C{i}", markersize=4)
-    above.set_ylabel("data and model")
-    if labels:
-        # Above the axes, since data may fill them.
-        columns_at_most = min(len(labels), 6)
-        above.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=columns_at_most, frameon=False)
-    return above, residuals(result, below)
+    *panels, below = _panels(len(result._curves)) if axes is None else np.ravel(np.array(axes))
+    names, is_shared = itertools.cycle(labels or [None]), len(panels) == 1
+    colours = (f"C{i}" for i in itertools.count())
+    for i, (ax, curves) in enumerate(zip(itertools.cycle(panels), result._curves)):
+        if not is_shared and i == len(panels):
+            break
+        for j in range(curves.data.shape[1]):
+            _draw_column(ax, curves, j, next(colours) if is_shared else f"C{j}", next(names))
+        if not is_shared:
+            ax.set_title(f"experiment {i}", fontsize="small")
+        if labels and not is_shared and (i == 0 or len(labels) > curves.data.shape[1]):
+            ax.legend(fontsize="small")
+    panels[0].set_ylabel("data and model")
+    if labels and is_shared:  # Above the axes, since data may fill them.
+        options: Any = {"bbox_to_anchor": (1, 1), "ncols": min(len(labels), 6), "frameon": False}
+        panels[0].legend(loc="lower right", **options)
+    return panels[0], _draw_residuals(below, result._curves, by_column=not is_shared)
 
 
 def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
@@ -146,8 +158,57 @@ def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
     't'
     """
     checks.instance(result, "result", FitResult)
-    ax = _axes(ax)
-    for curves in result._curves:
+    return _draw_residuals(_axes(ax), result._curves, by_column=False)
+
+
+def profile(profile: Profile, ax: Axes | None = None, **style: Any) -> Axes:
+    """What `FitResult.profile` returns, with its cut and its interval.
+
+    >>> result = jhbvm.fit(lambda t, y, z, a: -a * z, 1.0, [1, 2, 3], [0.71, 0.48, 0.35], 0.1)
+    >>> jhbvm.plot.profile(result.profile("params")).get_ylabel()
+    'profile log-likelihood'
+    """
+    if not isinstance(profile, Profile):
+        raise TypeError(f"profile must be result.profile(name), but is a {type(profile).__name__}.")
+    ax, (values, loglik, interval, name, level, cut) = _axes(ax), profile
+    (line,) = ax.plot(values, loglik, **{"marker": ".", **style})
+    ax.axhline(cut, color="grey", linestyle="dashed", linewidth=0.8)
+    label = f"{100 * level:g}% interval: {interval[0]:.4g} to {interval[1]:.4g}"
+    ends = np.clip(interval, values[0], values[-1])
+    ax.axvspan(*ends, color=line.get_color(), alpha=0.15, linewidth=0, label=label)
+    ax.set(xlabel=name, ylabel="profile log-likelihood")
+    ax.legend(loc="lower center")
+    return ax
+
+
+def _panels(experiments: int) -> list[Axes]:
+    if experiments == 1:
+        return list(pyplot.subplots(2, sharex=True, height_ratios=(2, 1), layout="constrained")[1])
+    count = min(experiments, MOST_PANELS)
+    rows = -(-count // 4)
+    columns = -(-count // rows)
+    figure = pyplot.figure(
+        figsize=(max(6.4, 2.6 * columns), 2.2 * (rows + 1)), layout="constrained"
+    )
+    grid = figure.add_gridspec(rows + 1, columns)
+    if count < experiments:
+        figure.suptitle(f"The first {count} of {experiments} experiments, and all the residuals")
+    return [
+        figure.add_subplot(cell) for cell in (*map(grid.__getitem__, range(count)), grid[-1, :])
+    ]
+
+
+def _draw_column(ax: Axes, curves: Curves, j: int, colour: str, label: str | None) -> None:
+    model, margin = curves.model[:, j], curves.margin[:, j]
+    ax.plot(curves.fine_ts, model, color=colour, label=label)
+    ax.plot(curves.ts, curves.data[:, j], ".", color=colour, markersize=4)
+    ax.fill_between(curves.fine_ts, model - margin, model + margin, color=colour, alpha=0.2, lw=0)
+
+
+def _draw_residuals(ax: Axes, experiments: list[Curves], by_column: bool) -> Axes:
+    for curves in experiments:
+        if by_column:  # Start the colours again.
+            ax.set_prop_cycle(None)
         ax.plot(curves.ts, curves.residuals, ".", markersize=4)
     ax.axhline(0, color="grey", linewidth=0.5)
     ax.set(xlabel="t", ylabel="data − model")

@@ -71,7 +71,7 @@ def final(a, t1=1e6, steps=2**14, **options):
     options |= dict(method=jhbvm.HBVM(1, 1), mesh=jhbvm.Uniform(steps), save="end")
     return jhbvm.solve(f, 1.0, t1, a, **options).y1
 def compiled(event, duration, fun_name="", **details):
-    if "backend_compile" in event and re.search("solve|sweep|jacobian", fun_name):
+    if "backend_compile" in event and re.search("solve|sweep", fun_name):
         print("compiled", flush=True)
 jax.monitoring.register_event_duration_secs_listener(compiled)
 try:

@@ -1,18 +1,23 @@
-"""One run of measurements, and its data as a clean table."""
+"""One run of measurements, as users describe it."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
-import jax
 import numpy as np
 
 from .._inputs import checks
 from .._inputs.memory import Floor
-from .._inputs.state import State, check_state, start_of
-from .._layout import Layout, as_arrays, complaint_about_units, describe
-from .._memory.clock import slack
-from .._trees import Tree, branches_at, shapes_of
+from .._layout import as_arrays
+from .._trees import Tree
+
+_SIGNATURES = {
+    "observe": "y, params",
+    "output": "t, y, z, params",
+    "args": "params",
+    "likelihood": "predicted, observed, params",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,28 +37,24 @@ class Experiment:
     args: Callable[[Any], Any] | None = None
     t0: Any = 0.0
     memory: Any = Floor()
+    covariates: Mapping[str, Any] | None = None
+    likelihood: Callable[[Any, Any, Any], Any] | None = None
+    output: Callable[[Any, Any, Any, Any], Any] | None = None
+    side: str = "right"
 
     def __post_init__(self) -> None:
-        if self.observe is not None:
-            checks.function(self.observe, "observe", "y, params")
-        if self.args is not None:
-            checks.function(self.args, "args", "params")
-
-
-class Table(NamedTuple):
-    """A row for each time, and a column for each real number observed."""
-
-    t0: float
-    ts: np.ndarray
-    time_dtype: np.dtype  # In which they were given, so that a solve knows their precision.
-    values: np.ndarray  # 0 where missing.
-    weights: np.ndarray  # 1/σ, and 0 where missing.
-    row: Layout
-    shapes: Tree  # Of the data as it was given.
-
-    def as_given(self, columns: np.ndarray) -> Tree:
-        parts = self.row.unflatten(columns)
-        return jax.tree.map(lambda x, like: np.asarray(x).reshape(like.shape), parts, self.shapes)
+        for name, signature in _SIGNATURES.items():
+            if getattr(self, name) is not None:
+                checks.function(getattr(self, name), name, signature)
+        if callable(self.sigma):
+            checks.function(self.sigma, "sigma", "predicted, params")
+        checks.one_of(self.side, "side", "right", "left")
+        if self.observe is not None and self.output is not None:
+            raise ValueError("observe and output both say what is measured. Drop one of them.")
+        if self.sigma is not None and self.likelihood is not None:
+            raise ValueError("sigma and likelihood both describe the noise. Drop one of them.")
+        if not (self.covariates is None or hasattr(self.covariates, "keys")):
+            raise TypeError(f"covariates must be a dict of numbers, but is {self.covariates!r}.")
 
 
 def given(value: Any, params: Tree) -> Any:
@@ -61,116 +62,59 @@ def given(value: Any, params: Tree) -> Any:
     return value(params) if callable(value) else value
 
 
-def observed(observe: Callable[..., Tree] | None, y: Tree, params: Tree) -> Tree:
-    row = y if observe is None else observe(y, params)
-    return as_arrays(list(row) if type(row) is tuple else row, "The result of observe")
+def with_covariates(params: Tree, covariates: dict[str, Any]) -> Tree:
+    return {**params, **covariates} if covariates else params
 
 
-def tabulate(experiment: Experiment, params: Tree) -> Table:
-    y0 = given(experiment.y0, params)
-    _, layout = check_state(y0.y if isinstance(y0, State) else y0, "y0")
-    t0 = float(start_of(y0, experiment.t0).t)
-    ts, time_dtype = _check_times(experiment.ts, t0)
-    flat = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    row = jax.eval_shape(lambda y: observed(experiment.observe, layout.unflatten(y), params), flat)
-    parts = [_numbers(part, "data") for part in _leaves_like(row, experiment.data, "data")]
-    models, structure = jax.tree.flatten(row)
-    leaves = [_with_shape(x, (len(ts), *m.shape)) for x, m in zip(parts, models, strict=True)]
-    values = _columns(leaves, models)
-    is_present = ~np.isnan(values)
-    if np.isinf(values).any():
-        raise ValueError("data holds an infinite value. Mark it as missing with NaN.")
-    sigma = _check_sigma(experiment.sigma, row, leaves)
-    if not np.all((sigma > 0) | ~is_present):
-        raise ValueError(f"sigma must be positive where there is data, but is {experiment.sigma}.")
-    weights = np.divide(1, sigma, where=is_present, out=np.zeros_like(sigma))
-    shapes = jax.tree.unflatten(structure, shapes_of(parts))
-    return Table(t0, ts, time_dtype, np.nan_to_num(values), weights, Layout.of(row), shapes)
-
-
-def _check_times(times: Any, t0: float) -> tuple[np.ndarray, np.dtype]:
-    ts = np.atleast_1d(_numbers(times, "ts"))
-    dtype = np.dtype(np.float32 if np.asarray(times).dtype == np.float32 else np.float64)
-    ts = ts[:, 0] if ts.shape[1:] == (1,) else ts
-    if ts.ndim != 1 or ts.size == 0 or ts.dtype.kind == "c":
-        raise ValueError(f"ts must be a 1-D array of real times, but has shape {ts.shape}.")
-    if not np.isfinite(ts).all():
-        raise ValueError(f"ts must be finite, but holds {ts[~np.isfinite(ts)][0]}. Drop that row.")
-    if ts.min() < t0 - slack(t0, checks.precision_of(ts.astype(dtype)), t0):
-        raise ValueError(f"ts starts at {ts.min():g}, before t0 = {t0:g}. Pass an earlier t0.")
-    return np.maximum(ts, t0), dtype
-
-
-def _numbers(value: Any, name: str) -> np.ndarray:
-    """Floats, with NaN for whatever is masked or missing."""
+@contextlib.contextmanager
+def naming(index: int | None) -> Iterator[None]:
+    """Says which experiment an error is in, if given its index."""
     try:
-        array = np.ma.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} has rows of different lengths. Fill the gaps with NaN.") from None
-    if array.dtype.kind in "biufc":
-        return np.ma.filled(array.astype(np.result_type(array.dtype, float)), np.nan)
-    if complaint := complaint_about_units(np.asarray(array), name):
-        raise ValueError(complaint)
-    is_missing = np.asarray(value.isna()) if hasattr(value, "isna") else np.ma.getmaskarray(array)
-    cells = np.asarray(value, object).copy()
-    cells[is_missing] = None
-    for cell in cells.flat:
-        if cell is not None and (isinstance(cell, str | bytes) or not hasattr(cell, "__float__")):
-            raise ValueError(
-                f"{name} must hold numbers, but holds text or another object: {cell!r}. Convert "
-                "it, and mark what is missing with NaN."
-            )
-    return cells.astype(float)
+        yield
+    except (TypeError, ValueError) as error:
+        if index is not None:
+            error.args = (f"In experiment {index}: {error}",)
+        raise
 
 
-def _leaves_like(row: Tree, value: Any, name: str) -> list[Any]:
-    if isinstance(row, dict) and hasattr(value, "columns"):
-        value = {key: value[key] for key in value.columns if key in row}
-    try:
-        return branches_at(row, list(value) if type(value) is tuple else value)
-    except ValueError:
+def check_experiments(experiments: Any) -> list[Experiment]:
+    experiments = [experiments] if isinstance(experiments, Experiment) else list(experiments)
+    if not experiments:
+        raise ValueError("experiments is empty. Give at least one Experiment(…).")
+    for experiment in experiments:
+        checks.instance(experiment, "Each of experiments", Experiment)
+    has_noise = [x.sigma is not None or x.likelihood is not None for x in experiments]
+    if any(has_noise) and not all(has_noise):
         raise ValueError(
-            f"{name} must have the structure of what is observed, {describe(row)}, with time on "
-            "the first axis of each part. Or pass observe, to make an array of each state."
-        ) from None
+            "Only some of the experiments have a sigma or a likelihood: experiment "
+            f"{has_noise.index(False)} has neither. Give one for all, or for none."
+        )
+    return experiments
 
 
-def _with_shape(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A single column may come with its axis or without."""
-    is_column = data.shape[:1] == shape[:1] and data.size == shape[0] == np.prod(shape)
-    if data.shape == shape or is_column:
-        return data.reshape(shape)
-    remedy = "It looks transposed." if data.shape[::-1] == shape else "Check ts, and observe."
-    raise ValueError(
-        f"data must have shape {shape}, with a row for each of ts, but has {data.shape}. {remedy}"
-    )
+def check_covariates(experiments: list[Experiment], params: Tree) -> list[dict[str, Any]]:
+    each = [{} if x.covariates is None else dict(x.covariates) for x in experiments]
+    owners = {name: i for i, own in reversed(list(enumerate(each))) for name in own}
+    if owners and not isinstance(params, dict):
+        raise TypeError("covariates are added to the dict of parameters. Make params a dict.")
+    for i, own in enumerate(each):
+        with naming(i):
+            for name, owner in owners.items():
+                if name not in own:
+                    raise ValueError(
+                        f"The covariate {name!r} is missing, though experiment {owner} has it. "
+                        "Give every experiment the same ones."
+                    )
+                if name in params:
+                    raise ValueError(f"{name!r} is a covariate and a parameter. Rename one.")
+                own[name] = _check_covariate(own[name], f"The covariate {name!r}")
+    return each
 
 
-def _columns(leaves: list[np.ndarray], models: list[Any]) -> np.ndarray:
-    """In the order of a `Layout`."""
-    columns = []
-    for leaf, model in zip(leaves, models, strict=True):
-        if leaf.dtype.kind == "c" and model.dtype.kind != "c":
-            raise TypeError("data is complex, but what is observed is real. Make y0 complex.")
-        parts = [leaf.real, leaf.imag][: 1 + (model.dtype.kind == "c")]
-        columns += [np.where(np.isnan(leaf), np.nan, x).reshape(len(leaf), -1) for x in parts]
-    return np.hstack(columns)
-
-
-def _check_sigma(sigma: Any, row: Tree, leaves: list[np.ndarray]) -> np.ndarray:
-    def spread(sigma: np.ndarray, data: np.ndarray, model: Any) -> np.ndarray:
-        if sigma.shape == data.shape[:1] != data.shape[1:]:  # One for each time.
-            sigma = sigma.reshape(-1, *[1] * (data.ndim - 1))
-        try:
-            return np.broadcast_to(sigma, data.shape) * (1 + 1j if model.dtype.kind == "c" else 1)
-        except ValueError:
-            raise ValueError(
-                f"sigma must be one number, or have one for each column, row or entry of data, "
-                f"{data.shape}, but has shape {sigma.shape}."
-            ) from None
-
-    sigma, models = 1.0 if sigma is None else sigma, jax.tree.leaves(row)
-    is_shared = isinstance(sigma, int | float) or getattr(sigma, "ndim", 1) == 0
-    parts = [sigma] * len(leaves) if is_shared else _leaves_like(row, sigma, "sigma")
-    numbers = (_numbers(part, "sigma") for part in parts)
-    return _columns(list(map(spread, numbers, leaves, models)), models)
+def _check_covariate(value: Any, name: str) -> Any:
+    number = np.nan if value is None else as_arrays(value, name)
+    if isinstance(number, dict | list | tuple):
+        raise TypeError(f"{name} must be a number or an array, but is {value!r}.")
+    if not np.isfinite(number).all():
+        raise ValueError(f"{name} is missing or not finite: {value!r}. Give it a value.")
+    return number

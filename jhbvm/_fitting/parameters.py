@@ -1,5 +1,6 @@
 """The user's pytree of parameters, as one vector with names, sizes and bounds."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,14 +31,42 @@ class Parameters(NamedTuple):
         return np.where(self.free, np.minimum(self.upper - self.lower, 1), 1)
 
     def tree(self, x: np.ndarray, convert: Callable[..., Any] = np.asarray) -> Tree:
-        leaves, structure = jax.tree.flatten(self.example)
-        parts = np.split(x, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        flat = jax.tree.unflatten(structure, parts)
-        return jax.tree.map(lambda p, x: convert(p.reshape(x.shape), x.dtype), flat, self.example)
+        return jax.tree.map(convert, unflatten(self.example, x))
+
+    def held(self, index: int, value: float) -> "Parameters":
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[index] = upper[index] = value
+        return self._replace(lower=lower, upper=upper)
+
+    def followed_by(self, names: list[str], guess: Any, lower: Any) -> "Parameters":
+        """With more entries in the vector, which the user's pytree does not have."""
+        guess, lower, upper = np.broadcast_arrays(guess, lower, np.inf)
+        return self._replace(
+            guess=np.append(self.guess, guess),
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, upper),
+            names=self.names + names,
+        )
+
+
+def unflatten(example: Tree, x: Any) -> Tree:
+    """Leading axes are kept, and any further entries are dropped."""
+    leaves, structure = jax.tree.flatten(example)
+    ends = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
+    parts = (x[..., a:b] for a, b in itertools.pairwise(ends))
+    flat = jax.tree.unflatten(structure, parts)
+    return jax.tree.map(
+        lambda p, x: p.reshape(p.shape[:-1] + x.shape).astype(x.dtype), flat, example
+    )
 
 
 def flatten(tree: Tree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
+
+
+def name_of(path: Any, index: tuple[int, ...] = ()) -> str:
+    name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+    return name + (str(list(index)) if index else "")
 
 
 def check_parameters(params: Any, bounds: Any) -> Parameters:
@@ -45,8 +74,7 @@ def check_parameters(params: Any, bounds: Any) -> Parameters:
         raise TypeError("params is traced, but a fit needs values. Call it outside jit and vmap.")
     example = jax.tree.map(_as_floats, params)
     names = [
-        (jax.tree_util.keystr(path, simple=True, separator=".") or "params")
-        + (str(list(index)) if index else "")
+        name_of(path, index)
         for path, leaf in jax.tree.leaves_with_path(example)
         for index in np.ndindex(leaf.shape)
     ]

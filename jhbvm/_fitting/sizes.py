@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .objective import Misfit, Objective
+from .misfit import Misfit
+from .objective import Objective
 
 _NEGLIGIBLE = 1e-6  # This part of the data, in double precision.
 _PROBE = 0.01  # Of the size that is being tried.
@@ -32,9 +33,13 @@ def sizes_at(
     size, is_zero = np.where(x == 0, parameters.unit, np.abs(x)), x == 0
     if misfit.failure or not misfit.has_jacobian:
         return Sizes(size, is_zero)
+    if misfit.modes is not None:  # A spread may be 0, and a logarithm too.
+        with np.errstate(divide="ignore"):
+            errors = 1 / np.linalg.norm(misfit.derivative, axis=0)
+        return Sizes(np.clip(errors, size, np.maximum(size, parameters.unit)), is_zero)
     # The move that would change the model by as much as the data, were it linear.
     with np.errstate(divide="ignore"):
-        reach = objective.data_size / np.sqrt(np.mean(misfit.derivative**2, axis=0))
+        reach = objective.data_size / np.sqrt(np.mean(misfit.slopes**2, axis=0))
     negligible = max(_NEGLIGIBLE, 4 * objective.eps**0.5)
     for j in np.flatnonzero(parameters.free & (np.abs(x) < negligible * reach)).tolist():
         tried = min(reach[j], parameters.upper[j] - parameters.lower[j])
@@ -55,6 +60,6 @@ def _is_linear(
     """A derivative may also be small because it is mere rounding, or the model is saturated."""
     x = misfit.x.copy()
     x[j] += move if x[j] + move <= objective.parameters.upper[j] else -move
-    moved, expected = evaluate(x), misfit.derivative[:, j] * (x[j] - misfit.x[j])
-    error = np.linalg.norm(moved.residuals - misfit.residuals - expected)
+    moved, expected = evaluate(x), misfit.slopes[:, j] * (x[j] - misfit.x[j])
+    error = np.linalg.norm(moved.errors - misfit.errors - expected)
     return not moved.failure and bool(error < np.linalg.norm(expected) / 2)

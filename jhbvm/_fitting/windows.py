@@ -10,103 +10,99 @@ import functools
 import numpy as np
 from tqdm.auto import tqdm
 
-from .objective import Found, Misfit, Objective, SpentError
+from .misfit import Found, Misfit, Request, SpentError
+from .objective import Objective
 from .parameters import Parameters
+from .search import Search
 from .sizes import Sizes, sizes_at
-from .trust_region import EVALUATIONS_ON_A_WINDOW, Descent, descend
+from .study import Data
+from .trust_region import Descent
 from .uncertainty import serial_correlation
 
 _STARTS = 12
 _SPREAD = 4.0  # Starts lie within this factor of the guess.
-# On a short window the noise can favour a wrong minimum, so keep those within this factor of it.
-_RIVALRY = 10.0
+_EVALUATIONS, _TOLERANCE = 25, 1e-5  # For a descent on a part of the data.
 _SAME_POINT = 1e-3  # In sizes of the parameters.
-# A jump in the mean square by this factor suggests that the window grew into a wrong minimum.
-_SUSPICIOUS_GROWTH = 3.0
-_SAME_SIZE, _RESIZINGS = 100.0, 4
+# These are differences in a score, and so factors in a mean square.
+_TIE = 1e-6
+_RIVALRY = np.log(10)  # On a short window the noise can favour a wrong minimum by this much.
+_SUSPICIOUS_GROWTH = np.log(3)  # The window may have grown into a wrong minimum.
 
 
-class _Search:
-    """Counts evaluations against the budget."""
-
-    def __init__(self, objective: Objective, budget: int | None) -> None:
-        self.objective, self.budget, self.evaluations = objective, budget, 0
-
-    @property
-    def is_spent(self) -> bool:
-        return self.budget is not None and self.evaluations >= self.budget
-
-    def evaluate(self, x: np.ndarray, window: float = 1.0) -> Misfit:
-        if self.is_spent:
-            raise SpentError
-        self.evaluations += 1
-        return self.objective.misfit(x, window)
-
-    def descend(self, x: np.ndarray, sizes: Sizes, window: float, before: Misfit | None) -> Descent:
-        """`before` is the best on the window before."""
-        noise = None if before is None or before.failure else before.mean_square**0.5
-        on_window = functools.partial(self.evaluate, window=window)
-        return descend(self.objective, on_window, x, sizes.at(x), window == 1, noise, self.budget)
-
-
-def search(objective: Objective, budget: int | None, progress: bool) -> Found:
-    counter, parameters = _Search(objective, budget), objective.parameters
-    guessed = counter.evaluate(parameters.guess)
-    best = Descent(guessed, exhausted=True)
+def search(counter: Search, progress: bool) -> Found:
+    objective, parameters = counter.objective, counter.objective.parameters
+    objective.check_guess(reverse=False)
+    with objective.model.exploring():
+        guessed = counter.evaluate(parameters.guess)
     with contextlib.suppress(SpentError):
-        size, is_zero = sizes_at(objective, guessed, counter.evaluate)
+        with objective.model.exploring():
+            size, is_zero = sizes_at(objective, guessed, counter.evaluate)
         # Long data can be far more sensitive to a parameter than the first window is.
         sizes = Sizes(np.where(is_zero, np.maximum(size, parameters.unit), size), is_zero)
         best = _through_windows(counter, guessed, sizes, progress)
-        # The size of the guess may say little about when a step is negligible at the minimum.
-        for _ in range(_RESIZINGS):
-            if best.exhausted or best.misfit.failure:
-                break
-            used = sizes.at(best.misfit.x)
-            sizes = sizes_at(objective, best.misfit, counter.evaluate)
-            if np.all(np.abs(np.log(sizes.size / used)) < np.log(_SAME_SIZE)):
-                break
-            again = counter.descend(best.misfit.x, sizes, 1.0, None)
-            best = min(best, again, key=lambda descent: descent.misfit.mean_square)
-    return Found(best.misfit, counter.evaluations, best.exhausted)
+        return counter.polish(best, sizes.at(best.misfit.x))
+    return Found(guessed, exhausted=True)
 
 
-def _through_windows(counter: _Search, guessed: Misfit, sizes: Sizes, progress: bool) -> Descent:
+def _through_windows(counter: Search, guessed: Misfit, sizes: Sizes, progress: bool) -> Found:
     objective, starts = counter.objective, _starts(counter.objective.parameters, sizes)
     if counter.budget is not None:  # Leave most of it for the descents that follow.
-        starts = starts[: max(1, counter.budget // (2 * EVALUATIONS_ON_A_WINDOW))]
+        starts = starts[: max(1, counter.budget // (2 * _EVALUATIONS))]
     candidates, best = starts, None
-    for window in tqdm(_windows(objective), desc="fit", unit="window", disable=not progress):
-        descend_from = functools.partial(counter.descend, sizes=sizes, window=window, before=best)
-        descents = [*map(descend_from, candidates)]
-        leader = _ranked(objective, sizes, descents)[0].misfit
+    for window in tqdm(windows_of(objective), desc="fit", unit="window", disable=not progress):
+        is_whole = window is objective.study.data
+        descend_from = functools.partial(_descend, counter, sizes, window, best)
+        found = descend_from(candidates)
+        leader = ranked(objective, sizes.size, found)[0].misfit
         if best is not None and leader.failure:
-            descents += map(descend_from, starts)
+            found += descend_from(starts)
         elif best is not None and (
-            _is_suspicious(objective, leader, best, window)
-            or (window == 1 and guessed.mean_square <= _tie(objective, leader.mean_square))
+            _is_suspicious(objective, leader, best)
+            or (is_whole and guessed.score <= leader.score + _TIE)
         ):
-            descents.append(descend_from(guessed.x))
-        descents = _ranked(objective, sizes, descents)
-        best, candidates = descents[0].misfit, _rivals(objective, sizes, descents)
+            found += descend_from([guessed.x])
+        found = ranked(objective, sizes.size, found)
+        best, candidates = found[0].misfit, _rivals(sizes, found)
         if counter.is_spent:
-            whole = min(objective.misfit(best.x), guessed, key=lambda misfit: misfit.mean_square)
-            return Descent(whole, window < 1 or descents[0].exhausted)
-    return descents[0]
+            whole = min(objective.misfit(best.x), guessed, key=lambda misfit: misfit.cost)
+            return Found(whole, not is_whole or found[0].exhausted)
+    return found[0]
 
 
-def _windows(objective: Objective) -> list[float]:
-    """Fractions that double, from the least that holds a few numbers for each parameter."""
-    least, windows, longer = 2 * objective.parameters.free.sum() + 2, [1.0], np.inf
+def _descend(
+    counter: Search, sizes: Sizes, window: Data, before: Misfit | None, starts: list[np.ndarray]
+) -> list[Found]:
+    """`before` is the best on the window before."""
+    model = counter.objective.model
+    options: dict = {"most": counter.budget}
+    if window is not counter.objective.study.data:
+        pull = None if before is None or before.failure else before.variance**0.5
+        options = {"tolerance": _TOLERANCE, "most": _EVALUATIONS, "pull": pull}
+    descents = [Descent(Request(x, window), sizes.at(x), **options) for x in starts]
+    with model.exploring():
+        found = counter.descend(descents)
+    # If the most likely start fails, the model may be stiff.
+    is_likely = before is None or starts[0] is before.x
+    if is_likely and found[0].misfit.failure and model.turn_to_newton():
+        return _descend(counter, sizes, window, before, starts)
+    return found
+
+
+def windows_of(objective: Objective) -> list[Data]:
+    """They double in length, from the least that holds a few numbers for each parameter."""
+    study, least = objective.study, 2 * objective.parameters.free.sum() + 2
+    windows, longer = [study.data], np.inf
     for halvings in range(1, 40):
-        pairs = zip(objective.selection(0.5**halvings), objective.tables, strict=True)
-        moved = [chosen[table.ts > table.t0] for chosen, table in pairs]
-        count = sum(chosen.sum() for chosen in moved)
-        if count < least or max(chosen.any(axis=1).sum() for chosen in moved) < 2:
+        window = study.window(0.5**halvings)
+        moved = (window.counts > 0) & (study.ts > study.t0[:, None])[..., None]
+        if (
+            moved.sum() < least
+            or len(np.unique((study.ts - study.t0[:, None])[moved.any(axis=2)])) < 2
+        ):
             break
-        if count < longer:
-            windows.append(0.5**halvings)
-        longer = count
+        if moved.sum() < longer:
+            windows.append(window)
+        longer = moved.sum()
     return windows[::-1]
 
 
@@ -126,34 +122,26 @@ def _starts(parameters: Parameters, sizes: Sizes) -> list[np.ndarray]:
     return [guess, *np.clip(others, lower, upper)]
 
 
-def _tie(objective: Objective, least: float) -> float:
-    """Mean squares up to this are as good as the least."""
-    return least * (1 + 1e-6) + objective.resolution**2
-
-
-def _ranked(objective: Objective, sizes: Sizes, descents: list[Descent]) -> list[Descent]:
+def ranked(objective: Objective, size: np.ndarray, found: list[Found]) -> list[Found]:
     """Best first. Among equals, as with a symmetry, the nearest to the guess."""
-    guess, least = objective.parameters.guess, min(d.misfit.mean_square for d in descents)
-    tie, size = _tie(objective, least), sizes.size
+    guess, tie = objective.parameters.guess, min(x.misfit.score for x in found) + _TIE
     return sorted(
-        descents,
-        key=lambda d: (max(d.misfit.mean_square, tie), np.linalg.norm((d.misfit.x - guess) / size)),
+        found, key=lambda x: (max(x.misfit.score, tie), np.linalg.norm((x.misfit.x - guess) / size))
     )
 
 
-def _rivals(objective: Objective, sizes: Sizes, ranked: list[Descent]) -> list[np.ndarray]:
+def _rivals(sizes: Sizes, ranked: list[Found]) -> list[np.ndarray]:
     best = ranked[0].misfit
-    limit = _RIVALRY * (best.mean_square + objective.resolution**2)
     rivals = [best.x]
     for misfit, _ in ranked[1:_STARTS]:
         distances = np.abs(misfit.x - rivals) / sizes.at(misfit.x)
-        if misfit.mean_square < limit and distances.max(axis=1).min() > _SAME_POINT:
+        if misfit.score < best.score + _RIVALRY and distances.max(axis=1).min() > _SAME_POINT:
             rivals.append(misfit.x)
     return rivals
 
 
-def _is_suspicious(objective: Objective, leader: Misfit, before: Misfit, window: float) -> bool:
-    if leader.mean_square <= objective.resolution**2:
+def _is_suspicious(objective: Objective, leader: Misfit, before: Misfit) -> bool:
+    if np.mean(leader.errors**2) <= objective.resolution**2:
         return False
-    has_grown = leader.mean_square > _SUSPICIOUS_GROWTH * before.mean_square
-    return has_grown or serial_correlation(objective, leader, window) > 0
+    has_grown = leader.score > before.score + _SUSPICIOUS_GROWTH
+    return has_grown or serial_correlation(objective, leader) > 0

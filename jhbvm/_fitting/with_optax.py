@@ -1,4 +1,8 @@
-"""The search with an optax optimiser, on the mean square of the residuals, in reverse mode."""
+"""The search with an optax optimiser, on the cost for each datum, in reverse mode.
+
+A line search calls the loss from compiled code. To spare compiling the solve again in there, it
+only looks values up. If one is missing, that is computed, and the update is made again.
+"""
 
 import functools
 import math
@@ -10,92 +14,112 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from tqdm.auto import tqdm
 
-from .._inputs import checks
 from .._trees import Tree
-from .objective import Found, Misfit, Objective, SpentError
-from .parameters import flatten
+from .misfit import Found, Misfit, SpentError
+from .parameters import flatten, unflatten
+from .search import Search
 
 _DEFAULT_BUDGET = 5000
-# Stop when this many evaluations have not lowered the loss by this fraction. Momentum can carry
-# an optimiser uphill for dozens of steps, unless it has a line search.
+# Stop when this many evaluations have not lowered the score by this much. Momentum can carry an
+# optimiser uphill for dozens of steps, unless it has a line search.
 _PATIENCE, _PATIENCE_WITH_LINE_SEARCH, _LEAST_GAIN = 100, 25, 1e-8
+_IRRESISTIBLE = -1e30  # A loss that ends any line search.
 
 
 class _Loss:
     """Counts evaluations, remembers the best, and ends the search."""
 
-    def __init__(self, objective: Objective, budget: int, bar: tqdm) -> None:
-        self.objective, self.budget, self.bar = objective, budget, bar
-        self.best = self.latest = objective.misfit(objective.parameters.guess, reverse=True)
-        self.evaluations = self.improved_at = 1
-        self.promotion = jax.numpy_dtype_promotion.value
+    def __init__(self, counter: Search, bar: tqdm) -> None:
+        self.counter, self.objective, self.bar = counter, counter.objective, bar
+        self.best = self.objective.by_reverse_mode(self.objective.parameters.guess)
+        counter.evaluations = self.improved_at = 1
+        self.known = {self.best.x.tobytes(): self.best}  # Since the latest step.
+        self.missing: list[np.ndarray] = []
+
+    def clipped(self, x: Any) -> np.ndarray:
+        parameters = self.objective.parameters
+        return np.clip(np.asarray(x, float), parameters.lower, parameters.upper)
 
     def at(self, x: np.ndarray) -> Misfit:
-        x = np.clip(x, self.objective.parameters.lower, self.objective.parameters.upper)
-        if np.array_equal(x, self.latest.x):
-            return self.latest
-        if self.evaluations >= self.budget:
+        if (key := (x := self.clipped(x)).tobytes()) in self.known:
+            return self.known[key]
+        if self.counter.evaluations >= (self.counter.budget or _DEFAULT_BUDGET):
             raise SpentError
-        self.latest, self.evaluations = self.objective.misfit(x, reverse=True), self.evaluations + 1
-        if self.latest.mean_square < (1 - _LEAST_GAIN) * self.best.mean_square:
-            self.improved_at = self.evaluations
-        self.best = min(self.best, self.latest, key=lambda misfit: misfit.mean_square)
-        self.bar.set_postfix(loss=self.best.mean_square, refresh=False)
+        self.known[key] = misfit = self.objective.by_reverse_mode(x)
+        self.counter.evaluations += 1
+        if misfit.score < self.best.score - _LEAST_GAIN:
+            self.improved_at = self.counter.evaluations
+        self.best = min(self.best, misfit, key=lambda misfit: misfit.cost)
+        self.bar.set_postfix(loss=self.for_optax(self.best)[0], refresh=False)
         self.bar.update()
-        return self.latest
+        return misfit
 
     def has_settled(self, patience: int) -> bool:
-        is_exact = self.best.mean_square <= self.objective.resolution**2
-        return is_exact or self.evaluations - self.improved_at >= patience
+        objective = self.objective
+        is_exact = objective.is_least_squares and self.best.variance <= objective.resolution**2
+        return is_exact or self.counter.evaluations - self.improved_at >= patience
 
-    def gradient(self, misfit: Misfit) -> Tree:
-        """Without the part that would push a parameter through its bound."""
-        parameters, gradient = self.objective.parameters, misfit.derivative / len(misfit.residuals)
+    def for_optax(self, misfit: Misfit) -> tuple[float, np.ndarray]:
+        """The value, and the gradient but for what would push a parameter through its bound."""
+        if misfit.failure:
+            return math.inf, np.zeros_like(misfit.x)
+        parameters, gradient = self.objective.parameters, misfit.derivative / len(misfit.errors)
         blocked = np.where(gradient > 0, misfit.x <= parameters.lower, misfit.x >= parameters.upper)
-        return parameters.tree(np.where(blocked | bool(misfit.failure), 0, gradient), jnp.asarray)
+        return misfit.cost / len(misfit.errors), np.where(blocked, 0, gradient)
 
     def __call__(self, params: Tree) -> Array:
         """For line searches: the value, with the gradient as its derivative."""
-        with jax.numpy_dtype_promotion(self.promotion):  # The solve is compiled for that.
-            misfit = self.at(flatten(jax.tree.map(checks.known, params)))
-        change = jax.tree.map(lambda p: p - lax.stop_gradient(p), params)
-        return misfit.mean_square + optax.tree.vdot(self.gradient(misfit), change)
+        x = ravel_pytree(params)[0].astype(float)
+        fixed = lax.stop_gradient(x)
+        value, gradient = jax.pure_callback(self._look_up, (jnp.zeros(()), fixed), fixed)
+        return value + gradient @ (x - fixed)
+
+    def _look_up(self, x: Any) -> list[np.ndarray]:
+        if misfit := self.known.get(self.clipped(x).tobytes()):
+            return [np.asarray(part, x.dtype) for part in self.for_optax(misfit)]
+        self.missing.append(np.array(x))
+        return [np.asarray(_IRRESISTIBLE, x.dtype), np.zeros(x.shape, x.dtype)]
 
 
-def search(objective: Objective, optimizer: Any, budget: int | None, progress: bool) -> Found:
+def search(counter: Search, optimizer: Any, progress: bool) -> Found:
     optimizer = optax.with_extra_args_support(optimizer)
-    has_line_search = _has_line_search(optimizer, objective.parameters.example)
+    has_line_search = _has_line_search(optimizer, counter.objective.parameters.example)
+    counter.objective.check_guess(reverse=True)
     with tqdm(desc="fit", unit="solve", disable=not progress) as bar:
-        loss = _Loss(objective, budget or _DEFAULT_BUDGET, bar)
+        loss = _Loss(counter, bar)
         try:
             if not loss.best.failure:
-                _minimise(loss, optimizer, has_line_search)
+                _minimise(
+                    loss, optimizer, _PATIENCE_WITH_LINE_SEARCH if has_line_search else _PATIENCE
+                )
         except SpentError:
-            return Found(loss.best, loss.evaluations, exhausted=True)
-    return Found(loss.best, loss.evaluations, exhausted=False)
+            return Found(loss.best, exhausted=True)
+    return Found(loss.best, exhausted=False)
 
 
-def _minimise(loss: _Loss, optimizer: Any, has_line_search: bool) -> None:
-    parameters, current = loss.objective.parameters, loss.best
-    state, idle = optimizer.init(parameters.example), 0
-    update: Callable[..., Tree] = functools.partial(_update, optimizer, loss)
-    if has_line_search:
-        # It must call the loss with values, or it would compile a solve of its own.
-        update, patience = jax.disable_jit()(update), _PATIENCE_WITH_LINE_SEARCH
-    else:
-        update, patience = jax.jit(update), _PATIENCE
+def _minimise(loss: _Loss, optimizer: Any, patience: int) -> None:
+    example, current = loss.objective.parameters.example, loss.best
+    state, idle = jax.tree.map(np.asarray, optimizer.init(example)), 0
+    update = jax.jit(functools.partial(_update, optimizer, loss))
     while not loss.has_settled(patience) and idle < patience:
-        params, value = parameters.tree(current.x, jnp.asarray), jnp.asarray(current.mean_square)
-        updates, state = update(loss.gradient(current), state, params, value)
-        step = flatten(updates)
+        (value, gradient), loss.missing = loss.for_optax(current), []
+        params, gradient = (unflatten(example, x) for x in (current.x, gradient))
+        moved, following = jax.block_until_ready(update(gradient, state, params, value))
+        if loss.missing:
+            loss.at(loss.missing[0])
+            continue
+        state, step = following, flatten(moved) - current.x
         if not math.isfinite(step.sum()):
             return
-        while (trial := loss.at(current.x + step)).failure:
+        trial = loss.at(flatten(moved))
+        while trial.failure:
             step /= 2
+            trial = loss.at(current.x + step)
         idle = idle + 1 if np.array_equal(trial.x, current.x) else 0
-        current = trial
+        current, loss.known = trial, {trial.x.tobytes(): trial}
 
 
 def _update(
@@ -104,10 +128,12 @@ def _update(
     gradient: Tree,
     state: Tree,
     params: Tree,
-    value: Array,
+    value: Any,
 ) -> Tree:
     with jax.numpy_dtype_promotion("standard"):  # optax relies on it.
-        return optimizer.update(gradient, state, params, value=value, grad=gradient, value_fn=loss)
+        options = {"value": value, "grad": gradient, "value_fn": loss}
+        updates, state = optimizer.update(gradient, state, params, **options)
+        return optax.apply_updates(params, updates), state
 
 
 def _has_line_search(optimizer: Any, params: Tree) -> bool:
