@@ -7,27 +7,23 @@ temperature 1 and temperature 2 in °C. Without one, a step test is simulated.
 """
 
 import csv
-import io
-import pathlib
-import re
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
+from csv_columns import numbers, read_columns
 
 import jhbvm
 
 jax.config.update("jax_enable_x64", True)
 
 GUESS = {"g1": 0.004, "g2": 0.002, "loss": 0.005, "coupling": 0.002, "lag": 20.0, "ambient": 23.0}
-COLUMNS = ["time", "heater 1", "heater 2", "temperature 1", "temperature 2"]
-# How each column's title may begin, without its spaces and punctuation.
-TITLES = [
-    r"t(ime.*|s|sec)?",
-    *(rf"({kind}){i}(\D.*)?" for kind in ("heater|[hqu]", "temperature|temp|t") for i in (1, 2)),
-]
+TITLES = {
+    "time": r"t(ime.*|s|sec)?",
+    **{f"heater {i}": rf"(heater|[hqu]){i}(\D.*)?" for i in (1, 2)},
+    **{f"temperature {i}": rf"(temperature|temp|t){i}(\D.*)?" for i in (1, 2)},
+}
 SCHEME = {"method": jhbvm.HBVM(4, 4), "mesh": jhbvm.Adaptive(rtol=1e-8)}
 
 
@@ -53,42 +49,12 @@ def simulate():
     return ts, powers, sol.ys["sensor"] + noise
 
 
-def read_cells(path):
-    raw = pathlib.Path(path).read_bytes()
-    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-    lines = [
-        line
-        for line in text.splitlines()
-        if line.strip(" \t,;|") and not line.startswith(("#", "sep=", "```"))
-    ]
-    if len(lines) < 5:
-        raise ValueError("it has fewer than four rows of measurements")
-    separator = next((mark for mark in ";\t|," if mark in lines[0]), r"\s+")
-    options = {"sep": separator, "skipinitialspace": True, "dtype": str, "header": None}
-    table = pd.read_csv(io.StringIO("\n".join(lines)), **options).dropna(axis=1, how="all")
-    titles = [re.sub(r"[\W_]", "", str(title)).lower() for title in table.iloc[0]]
-    found = [[i for i, title in enumerate(titles) if re.fullmatch(form, title)] for form in TITLES]
-    for name, matches in zip(COLUMNS, found, strict=True):
-        if len(matches) != 1:
-            raise ValueError(f"its header must name one column {name!r}, but is {lines[0][:200]!r}")
-    return table.iloc[1:, [i for (i,) in found]].set_axis(COLUMNS, axis=1)
-
-
 def read(path):
-    cells = read_cells(path)
-    table = cells.apply(
-        lambda c: pd.to_numeric(c.str.strip().str.replace(",", "."), errors="coerce")
-    )
-    for name in COLUMNS:
-        bad = ~np.isfinite(table[name].to_numpy(float))
-        if name.startswith("temperature"):  # Only a later reading may be missing.
-            bad[1:] &= cells[name].notna().to_numpy()[1:]
-        if bad.any():
-            row = bad.argmax()
-            raise ValueError(
-                f"{name} in data row {row + 1} is not a number: {cells[name].iloc[row]!r}"
-            )
-    values = table.to_numpy(float)
+    columns = read_columns(path, TITLES)
+    if len(columns["time"]) < 4:
+        raise ValueError("it has fewer than four rows of measurements")
+    is_later = np.arange(len(columns["time"])) > 0  # Only a later reading may be missing.
+    values = np.transpose([numbers(columns, x, is_later & x.startswith("temp")) for x in TITLES])
     if (stalls := np.diff(values[:, 0]) <= 0).any():
         raise ValueError(f"time does not increase at data row {stalls.argmax() + 2}")
     return values[:, 0], values[:, 1:3], values[:, 3:]

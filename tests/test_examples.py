@@ -15,6 +15,7 @@ from .problems import ROOT, shared
 def example(tmp_path, monkeypatch):
     def run(name, *arguments, run_name="__main__"):
         monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(ROOT / "examples")
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name=run_name)
@@ -115,6 +116,7 @@ CSV = "Time (sec), Heater 1, Heater 2, Temperature 1, Temperature 2\n" + "".join
         CSV.replace(",", ";").replace(".", ",").encode(),
         CSV.replace(",", "\t").replace("\n", "\r\n\r\n").encode(),
         (CSV + ",,,,\n").encode(),
+        ("Step test; heater 1, then heater 2\nTime: 10:30,,,,\n\n" + CSV).encode(),
         re.sub(r"(?m)^(.*?),(.*)$", r"\2,\1", CSV).encode(),
     ],
 )
@@ -127,14 +129,44 @@ def test_heaters_reads_other_dialects(example, tmp_path, contents):
 @pytest.mark.parametrize(
     ("contents", "words"),
     [
-        ("", "fewer than four rows"),
+        ("", "it is empty"),
+        (CSV[: CSV.index("3.5,")], "fewer than four rows"),
         (CSV.replace("Heater 2", "Fan"), "heater 2"),
         (CSV.replace("23.25", "hot"), "temperature 1 in data row 4"),
         (CSV.replace("3.5,", "1.5,"), "time does not increase"),
         (CSV.replace(".", ","), "fields"),
+        (CSV.replace(",", ";").replace(".", ",").replace("4,5", "1.200"), "may be thousands"),
     ],
 )
 def test_heaters_names_what_is_wrong_with_a_file(example, tmp_path, contents, words):
     (tmp_path / "data.csv").write_text(contents)
     with pytest.raises(SystemExit, match=words):
         example("heaters", "data.csv")
+
+
+@pytest.mark.exhaustive
+def test_population_on_a_simulation(example, tmp_path):
+    result = example("population")["result"]
+    for name, true, spread in [("ka", 1.5, 0.5), ("clearance", 3, 0.25), ("volume", 30, 0.15)]:
+        key = f"log_{name}"
+        assert abs(result.params[key] - np.log(true)) < 3 * result.stderr[key] < spread
+        assert abs(result.random[key] - spread) < 3 * result.random_stderr[key] < spread
+    assert result.converged and (tmp_path / "population.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("rows", "times", "doses", "readings"),
+    [
+        ("A;12;50;0|A;0;100;.|A;1,5;;3,25", [0, 0, 12], [0, 100, 50], [np.nan, np.nan, 3.25]),
+        ("A;0;100;0|A;1,5;100;3,25|A;2;100;NA", [0], [100], [0, 3.25, np.nan]),
+    ],
+    ids=["a row for each dose", "the dose in every row"],
+)
+def test_population_reads_doses(example, tmp_path, rows, times, doses, readings):
+    text = f"Study 7|ID;Time (h);AMT;Conc (mg/L)|{rows}|B;0;1;".replace("|", "\n")
+    (tmp_path / "data.csv").write_text(text)
+    names = example("population", run_name="module")
+    subjects, *columns = names["read"]("data.csv")
+    first = names["experiment"](*(column[subjects == "A"] for column in columns))
+    assert first.memory.times == times and first.memory.impulses["gut"].tolist() == doses
+    np.testing.assert_array_equal(first.data, readings)
