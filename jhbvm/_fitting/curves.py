@@ -94,7 +94,8 @@ def _bands(
     ends = itertools.pairwise(np.cumsum([0, *map(len, parts)]))
     for (i, asked), (first, last) in zip(times.items(), ends, strict=True):
         own, columns = slice(first, last), study.tables[i].row.size
-        mean, slopes = (np.concatenate(x[own, :-1, :columns])[: len(asked)] for x in found[1:3])
+        tables = found.predicted, found.slopes
+        mean, slopes = (np.concatenate(x[own, :-1, :columns])[: len(asked)] for x in tables)
         errors = _errors(fitted, i, mean, slopes) if fitted.covariance else mean + np.nan
         bands.append((mean, factor * errors, next(filter(None, found.failures[own]), None)))
     return bands

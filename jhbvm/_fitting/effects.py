@@ -9,7 +9,7 @@ import numpy as np
 
 from .._layout import as_arrays
 from .._trees import Tree
-from .parameters import Parameters, flatten, name_of, unflatten
+from .parameters import MOST_LISTED, Parameters, flatten, name_of, unflatten
 
 
 class Effects(NamedTuple):
@@ -37,7 +37,7 @@ def check_random(random: Any, parameters: Parameters, experiments: int) -> Effec
         if (name := name_of(path)) not in places:
             raise ValueError(
                 f"random names {name!r}, which is not a parameter. The experiments share these: "
-                f"{', '.join(parameters.names[:20])}."
+                f"{', '.join(parameters.names[:MOST_LISTED])}."
             )
         if np.shape(guess) not in ((), places[name].shape) or not np.all(
             (guess > 0) & (guess < np.inf)

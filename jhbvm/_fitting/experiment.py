@@ -62,6 +62,10 @@ def given(value: Any, params: Tree) -> Any:
     return value(params) if callable(value) else value
 
 
+def describes_noise(experiment: Experiment) -> bool:
+    return experiment.sigma is not None or experiment.likelihood is not None
+
+
 def with_covariates(params: Tree, covariates: dict[str, Any]) -> Tree:
     return {**params, **covariates} if covariates else params
 
@@ -83,7 +87,7 @@ def check_experiments(experiments: Any) -> list[Experiment]:
         raise ValueError("experiments is empty. Give at least one Experiment(…).")
     for experiment in experiments:
         checks.instance(experiment, "Each of experiments", Experiment)
-    has_noise = [x.sigma is not None or x.likelihood is not None for x in experiments]
+    has_noise = list(map(describes_noise, experiments))
     if any(has_noise) and not all(has_noise):
         raise ValueError(
             "Only some of the experiments have a sigma or a likelihood: experiment "

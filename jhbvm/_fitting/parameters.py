@@ -12,6 +12,8 @@ from jax import Array
 from .._layout import as_arrays, describe
 from .._trees import Tree, is_traced
 
+MOST_LISTED = 20  # Names, in a table or a message.
+
 
 class Parameters(NamedTuple):
     example: Tree

@@ -44,11 +44,8 @@ class Predictions(NamedTuple):
     def enter(self, which: np.ndarray, setup: Setup, simulated: Simulated) -> None:
         """Fill in the members of one cohort."""
         at, found = (which, slice(None), slice(simulated.predicted.shape[2])), self._asdict()
-        counts, noise, noise_slopes = (
-            self.members.counts[at],
-            simulated.noise,
-            simulated.noise_slopes,
-        )
+        counts = self.members.counts[at]
+        noise, noise_slopes = simulated.noise, simulated.noise_slopes
         tables = {"predicted": simulated.predicted, "slopes": simulated.slopes}
         totals = {"gradient": simulated.gradient, "hessian": simulated.hessian}
         if setup.sigma is not None:

@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from .fitted import Fitted
 from .misfit import Misfit, Request
+from .parameters import MOST_LISTED
 from .together import Ask, together
 from .trust_region import Descent, descend
 
@@ -108,19 +109,18 @@ def profile(fitted: Fitted, name: str, level: float, progress: bool) -> Profile:
     with tqdm(total=2, desc="profile", unit="side", disable=not progress) as bar:
         (below, low), (above, high) = together(tasks, objective.misfits, 2, bar.update)
     path = [*below[:0:-1], *above]
-    loglik, peak = (np.array([-_height(fitted, x) / 2 for x in xs]) for xs in (path, above[:1]))
-    if loglik.max() > peak[0] + _NOTABLE_GAIN:
+    loglik = np.array([-_height(fitted, x) / 2 for x in path])
+    peak = -_height(fitted, fitted.misfit) / 2
+    if loglik.max() > peak + _NOTABLE_GAIN:
         warnings.warn(
             f"The profile found a better fit at {name} = {path[loglik.argmax()].x[index]:g}, so "
             "its interval is not about the best one. Fit again from there.",
             stacklevel=3,
         )
     shown = functools.partial(objective.as_reported, index)
-    values, interval = (
-        shown(np.array([x.x[index] for x in path])),
-        (float(shown(low)), float(shown(high))),
-    )
-    return Profile(values, loglik, interval, name, level, float(peak[0] - cut**2 / 2))
+    values = shown(np.array([x.x[index] for x in path]))
+    interval = float(shown(low)), float(shown(high))
+    return Profile(values, loglik, interval, name, level, float(peak - cut**2 / 2))
 
 
 def _one_side(
@@ -143,7 +143,7 @@ def _index_of(fitted: Fitted, name: str) -> int:
     fitted.for_refits()
     parameters = fitted.objective.parameters
     if name not in parameters.names:
-        listed = ", ".join(map(repr, parameters.names[:20]))
+        listed = ", ".join(map(repr, parameters.names[:MOST_LISTED]))
         raise ValueError(f"name must be that of one number, such as {listed}, but is {name!r}.")
     if not parameters.free[index := parameters.names.index(name)]:
         raise ValueError(f"{name} is fixed by its bounds, so it has no profile.")

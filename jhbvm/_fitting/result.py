@@ -14,10 +14,9 @@ from .._trees import Tree
 from .bootstrap import bootstrap
 from .curves import Curves, Prediction, predict
 from .fitted import Keepsake, check_level
-from .parameters import flatten, name_of
+from .parameters import MOST_LISTED, flatten, name_of
 from .profile import Profile, profile
 
-MOST_LISTED = 20
 _STORED = """params stderr random random_stderr individual sigma loglik aic rmse converged message
 evaluations""".split()
 

@@ -10,7 +10,14 @@ from .._inputs.times import schedule
 from .._results.eager import power_of_two
 from .._trees import Tree
 from .cohorts import Cohort, Setup, cohorts_of
-from .experiment import Experiment, check_covariates, given, naming, with_covariates
+from .experiment import (
+    Experiment,
+    check_covariates,
+    describes_noise,
+    given,
+    naming,
+    with_covariates,
+)
 from .simulation import Simulation, row_of
 from .table import Table, check_times, tabulate
 
@@ -47,9 +54,13 @@ class Study(NamedTuple):
     def has_fixed_weights(self) -> bool:
         return not self.has_likelihood and all(x.shared.sigma is None for x in self.cohorts)
 
+    @property
+    def elapsed(self) -> np.ndarray:
+        return self.ts - self.t0[:, None]
+
     def window(self, fraction: float) -> Data:
         """The data that lie in this fraction of the longest experiment."""
-        elapsed = self.ts - self.t0[:, None]
+        elapsed = self.elapsed
         is_inside = elapsed <= fraction * elapsed.max()
         return self.data._replace(counts=self.data.counts * is_inside[..., None])
 
@@ -76,8 +87,7 @@ def make_study(experiments: list[Experiment], simulation: Simulation) -> tuple[S
     for i, label in enumerate(labels):
         with naming(label):
             tables.append(tabulate(experiments[i], times[i], rows[i]))
-    has_noise = experiments[0].sigma is not None or experiments[0].likelihood is not None
-    return _padded(setups, tables, cohorts, has_noise), simulation
+    return _padded(setups, tables, cohorts, describes_noise(experiments[0])), simulation
 
 
 def periods_until(setup: Setup, params: Tree, t1: Any) -> int:

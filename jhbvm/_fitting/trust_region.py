@@ -74,11 +74,8 @@ class _Scaled:
 
 
 def descend(objective: Objective, descent: Descent, ask: Callable[[Request], Misfit]) -> Found:
-    problem, tolerance, least = (
-        _Scaled(objective, descent, ask),
-        descent.tolerance,
-        4 * objective.eps,
-    )
+    problem = _Scaled(objective, descent, ask)
+    tolerance, least = descent.tolerance, 4 * objective.eps
     options: dict[str, Any] = {"ftol": max(tolerance, least), "xtol": max(tolerance / 100, least)}
     if not objective.is_least_squares:  # A relative change in a deviance means nothing.
         options = {"loss": problem.deviance, "ftol": None, "xtol": max(tolerance**0.5 / 100, least)}

@@ -11,8 +11,9 @@ from .curves import curves_of
 from .fitted import Fitted, Keepsake
 from .misfit import Found
 from .objective import Objective
+from .parameters import MOST_LISTED
 from .population import Population
-from .result import MOST_LISTED, FitResult
+from .result import FitResult
 from .sizes import sizes_at
 
 # Past this many parameters, an optimiser's user is spared the Jacobian.
@@ -32,14 +33,14 @@ def judge(objective: Objective, found: Found, evaluations: int) -> FitResult:
     fitted = Fitted(objective, misfit, size, covariance)
     fault = _fault(fitted, found.exhausted, evaluations, obstacle)
     cov = covariance.matrix if covariance else np.broadcast_to(np.nan, (len(size),) * 2)
-    curves, shared = curves_of(fitted), len(objective.model.names)
+    errors, curves, shared = np.sqrt(np.diag(cov)), curves_of(fitted), len(objective.model.names)
     present = np.concatenate(
         [c.residuals[x.weights > 0] for x, c in zip(tables, curves, strict=True)]
     )
     estimated = parameters.free.sum() + (degrees_of_freedom(objective, misfit) < np.inf)
     return FitResult(
         params=parameters.tree(misfit.x, jnp.asarray),
-        stderr=parameters.tree(np.sqrt(np.diag(cov)), jnp.asarray),
+        stderr=parameters.tree(errors, jnp.asarray),
         cov=cov[:shared, :shared],
         residuals=[x.as_given(c.residuals) for x, c in zip(tables, curves, strict=True)],
         rmse=float(np.sqrt(np.mean(present**2))),
@@ -48,7 +49,7 @@ def judge(objective: Objective, found: Found, evaluations: int) -> FitResult:
         evaluations=evaluations,
         loglik=-misfit.deviance / 2,
         aic=float(misfit.deviance + 2 * estimated),
-        **_variation(fitted, np.sqrt(np.diag(cov))),
+        **_variation(fitted, errors),
         _curves=curves,
         _fitted=Keepsake(fitted),
     )

@@ -91,14 +91,11 @@ def _descend(
 def windows_of(objective: Objective) -> list[Data]:
     """They double in length, from the least that holds a few numbers for each parameter."""
     study, least = objective.study, 2 * objective.parameters.free.sum() + 2
-    windows, longer = [study.data], np.inf
+    windows, longer, elapsed = [study.data], np.inf, study.elapsed
     for halvings in range(1, 40):
         window = study.window(0.5**halvings)
-        moved = (window.counts > 0) & (study.ts > study.t0[:, None])[..., None]
-        if (
-            moved.sum() < least
-            or len(np.unique((study.ts - study.t0[:, None])[moved.any(axis=2)])) < 2
-        ):
+        moved = (window.counts > 0) & (elapsed > 0)[..., None]
+        if moved.sum() < least or len(np.unique(elapsed[moved.any(axis=2)])) < 2:
             break
         if moved.sum() < longer:
             windows.append(window)
