@@ -111,14 +111,14 @@ def profile(fitted: Fitted, name: str, level: float, progress: bool) -> Profile:
     path = [*below[:0:-1], *above]
     loglik = np.array([-_height(fitted, x) / 2 for x in path])
     peak = -_height(fitted, fitted.misfit) / 2
+    shown = functools.partial(objective.as_reported, index)
+    values = shown(np.array([x.x[index] for x in path]))
     if loglik.max() > peak + _NOTABLE_GAIN:
         warnings.warn(
-            f"The profile found a better fit at {name} = {path[loglik.argmax()].x[index]:g}, so "
+            f"The profile found a better fit at {name} = {values[loglik.argmax()]:g}, so "
             "its interval is not about the best one. Fit again from there.",
             stacklevel=3,
         )
-    shown = functools.partial(objective.as_reported, index)
-    values = shown(np.array([x.x[index] for x in path]))
     interval = float(shown(low)), float(shown(high))
     return Profile(values, loglik, interval, name, level, float(peak - cut**2 / 2))
 
