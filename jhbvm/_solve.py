@@ -34,6 +34,7 @@ def solve(
     output: Callable[[Any, Any, Any, Any], Any] | None = None,
     integral: Callable[[Any, Any, Any, Any], Any] | None = None,
     side: str = "right",
+    mass: Any = None,
 ) -> Solution:
     """Solve y′(t) = f(t, y(t), z, args), where z is a held value: by default y(⌊t⌋).
 
@@ -59,6 +60,7 @@ def solve(
         output: `output(t, y, z, args)` is evaluated at each saved time, into `sol.outputs`.
         integral: `integral(t, y, z, args)` is integrated over the solve, into `sol.integral`.
         side: With "left", a row that is saved at a sample is from before its jump and update.
+        mass: A constant matrix on the flat state, for M y′ = f. It may be singular, if the index is 1.
 
     >>> def f(t, y, z, args):
     ...     return args["a"] * y + args["b"] * z
@@ -72,7 +74,7 @@ def solve(
         checks.integer(checkpoint, "checkpoint", 0)
     start = start_of(y0, t0)
     times = schedule(memory, start, t1, mesh.steps if isinstance(mesh, Uniform) else 1)
-    problem, solver = check_problem(f, args, layout, memory, method, mesh, times)
+    problem, solver = check_problem(f, args, layout, memory, method, mesh, times, mass)
     solver = solver._replace(checkpoint=bool(checkpoint))
     if integral is not None:
         checks.function(integral, "integral", "t, y, z, args")

@@ -32,6 +32,9 @@ class Status(enum.IntEnum):
     EVENTS_ACCUMULATE = 14
     MAX_EVENTS = 15
     SAVE_FULL = 16
+    INCONSISTENT = 17
+    HIGH_INDEX = 18
+    NO_CONSISTENT_STATE = 19
 
 
 class Stats(NamedTuple):

@@ -23,7 +23,7 @@ def by_halves(
 ) -> Iteration:
     """`times` is the form of the matrix product that gives the stages. `stored(fn, *args)` is
     `fn(*args)`, kept in memory."""
-    rule, f, y, h, forcing = equation
+    rule, f, y, h, forcing, _ = equation
     order = [0] if first_half is None else [first_half, 1 - first_half]
     (s, k), width = rule.projection.shape, y.size // len(order)
     columns = [slice(i * width, (i + 1) * width) for i in range(len(order))]

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._driver.roots import Map, implicit_root, is_well_posed, with_jacobian
 from .._inspect.closure import Closure
 from .._method.linalg import eps_of, inverse, product
+from .._method.roots import Function, implicit_root, is_well_posed, less_image, with_jacobian
 from .._trees import Tree, choose, zeros
 
 _MAX_EVALUATIONS = 100
@@ -47,18 +47,18 @@ class _Search(NamedTuple):
     report: Tree
 
 
-def nearest_root(fn: Map, guess: Array, accuracy: Array) -> NearestRoot:
+def nearest_root(fn: Function, guess: Array, accuracy: Array) -> NearestRoot:
     """Solve x = fn(x), where fn has the relative `accuracy`. x is implicitly differentiable."""
     traced = Closure.of(fn, guess)
     search = _search(*lax.stop_gradient((traced, guess, accuracy)))
     x, jacobian = search.best.x, search.best.jacobian
     matrix = inverse(jnp.eye(x.size, dtype=x.dtype) - jacobian)
     isolated = search.found & is_well_posed(jacobian, matrix, accuracy)
-    x = implicit_root(traced, x, jnp.where(isolated, matrix, 0))
+    x = implicit_root(Closure.of(less_image(traced), x), x, jnp.where(isolated, matrix, 0))
     return NearestRoot(x, traced, jacobian, search.found, isolated, search.report)
 
 
-def _search(fn: Map, guess: Array, accuracy: Array) -> _Search:
+def _search(fn: Function, guess: Array, accuracy: Array) -> _Search:
     small = 10 * jnp.maximum(eps_of(guess) ** 0.5, accuracy)
 
     def try_next(old: _Search) -> _Search:
@@ -83,7 +83,7 @@ def _search(fn: Map, guess: Array, accuracy: Array) -> _Search:
 
     ones, no = jnp.ones_like(guess), jnp.asarray(False)
     blank = _Point(guess, ones, jnp.diag(0 * ones), ones)
-    damping, report = ones[0] * _FIRST_DAMPING / _LESS, zeros(jax.eval_shape(fn, guess)[1][1])
+    damping, report = ones[0] * _FIRST_DAMPING / _LESS, zeros(jax.eval_shape(fn, guess)[2])
     start = _Search(blank, guess, damping, jnp.zeros((), int), no, ~no, report)
     return lax.while_loop(lambda search: search.going, try_next, start)
 

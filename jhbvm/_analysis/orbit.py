@@ -15,7 +15,6 @@ from .._autodiff.nan import nan_derivatives_where, nan_where
 from .._autodiff.rules import with_tangent
 from .._driver.boundary import take_samples
 from .._driver.problem import Carry, Problem, Solver, accuracy_of, is_stopped
-from .._driver.roots import with_jacobian
 from .._inputs import checks
 from .._inputs.cache import compile_once
 from .._inputs.memory import Delay, Floor, Memory, clocks_of, spacing_of, with_max_periods
@@ -28,6 +27,7 @@ from .._inputs.state import State, check_state
 from .._inputs.times import Schedule, first_bookmark, schedule
 from .._inspect.closure import Closure
 from .._method.linalg import eps_of
+from .._method.roots import with_jacobian
 from .._results.messages import Outcome, Settings, explain, settings_of
 from .._status import succeeded
 from .._trees import Record, Tree, static
@@ -105,6 +105,7 @@ def periodic_orbit(
     memory: Memory = Floor(),
     method: HBVM | None = None,
     mesh: Uniform | Adaptive = Adaptive(),
+    mass: Any = None,
 ) -> Orbit:
     """Find, by a damped Newton's method from `guess`, a state that returns after `periods` periods.
 
@@ -139,7 +140,7 @@ def periodic_orbit(
     else:
         raise ValueError(f"periods={periods} needs {periods + 1} times, not {len(spacing)}.")
     times = schedule(memory, start, t1, 1)
-    problem, solver = check_problem(f, args, layout, memory, method, mesh, times)
+    problem, solver = check_problem(f, args, layout, memory, method, mesh, times, mass)
     if len(clocks) > 1:
         problem = problem._replace(valid=problem.valid & _end_together(times))
     else:  # The ends are samples, and stay so however the times move.
@@ -161,11 +162,12 @@ def _end_together(times: Schedule) -> Array | bool:
 @compile_once
 def _find_orbit(problem: Problem, solver: Solver, y: Tree, periods: int) -> Orbit:
     problem, solver, start = set_up(problem, solver, y)
+    start = start._replace(scrutiny=None)  # A guess need not be consistent.
     impulse = start.point.y - start.report.y
     start = _with_events_sampled(problem, solver, start)
     unknowns = Unknowns.of(problem, start)
 
-    def advance(x: Array) -> tuple[Array, Tree]:
+    def advance(x: Array) -> tuple[Array, Array, Tree]:
         end, _ = accelerate.integrate(problem, solver, unknowns.put(start, x))
         t, control = problem.span.clock.origin + end.offset, end.control
         outcome = Outcome(control.status, lax.stop_gradient(t), control.stiff, end.overrun)
@@ -173,7 +175,7 @@ def _find_orbit(problem: Problem, solver: Solver, y: Tree, periods: int) -> Orbi
             outcome, is_stopped(problem, end), unknowns.counters_agree(start.held, end.held)
         )
         is_good = succeeded(control.status) & ~trial.was_stopped & trial.counters_return
-        return unknowns.take(end.point.y, end.held), (is_good, trial)
+        return unknowns.take(end.point.y, end.held), is_good, trial
 
     guess = unknowns.take(start.point.y, start.held)
     root = nearest_root(advance, guess, accuracy_of(solver.mesh, guess))

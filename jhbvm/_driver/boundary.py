@@ -43,7 +43,7 @@ def arrive(
         before, integral = move.flowed(left, past, snapped)
         y = lax.cond(snapped, lambda: after_jumps(problem, carry.ticks, before), lambda: report.y)
         report = choose(snapped, Report(y, integral, own + past), report)
-    report = report if problem.is_cut else report._replace(offset=None)
+    report = report._replace(offset=None) if carry.report.offset is None else report
     carry = carry._replace(
         n=n + at_sample.astype(int),
         fraction=jnp.where(at_sample, 0, carry.fraction),
@@ -100,9 +100,7 @@ def _jump(move: Mover, carry: Carry, wanted: Array) -> Carry:
         tick = carry.ticks[index]._replace(due=carry.ticks[index].due & wanted)
         carry = carry if move.problem.is_lone else move.to(carry, tick.offset, tick.due)
         y, overrun = jumped(move.problem.memory.parts[index], tick, carry.point.y)
-        remainder = jnp.where(y == carry.point.y, carry.point.remainder, 0)
-        carry = carry._replace(point=carry.point._replace(y=y, remainder=remainder))
-        carry = failing_by(carry, overrun)
+        carry = failing_by(carry._replace(point=carry.point.moved_to(y)), overrun)
     return carry
 
 

@@ -17,6 +17,7 @@ from .._status import Stats, Status, succeeded
 from .._trees import Tree, any_leaf
 from .advanced import read_ahead
 from .boundary import arrive, take_samples
+from .consistency import made_consistent
 from .problem import Carry, Problem, Segment, Solver, failing, failing_by
 from .timetable import leg_of, rows_for, segment_of
 
@@ -64,6 +65,9 @@ def _cross_segment(problem: Problem, solver: Solver, carry: Carry, row: Tree) ->
     carry = take_samples(problem, solver, carry, leg.interval, may_sample, reading)
     carry = _unless_overrun_is_used(problem, carry, wanted)
     period = segment_of(problem, solver, carry, leg.interval)
+    is_changed = may_sample & (~carry.is_finished | bool(carry.held))
+    carry = made_consistent(problem, carry, period, leg.interval, is_changed)
+    opening = carry.point.y, carry.report.y
     carry, fired = _march(problem, solver, carry, period, leg.interval, wanted)
     carry, before = arrive(
         problem, solver, carry, leg, fired, wanted & succeeded(carry.control.status)
@@ -74,7 +78,8 @@ def _cross_segment(problem: Problem, solver: Solver, carry: Carry, row: Tree) ->
 
     source: Tree = period.field.held
     parts = (None if x.present else part for x, part in zip(carry.held, source.parts, strict=True))
-    whole = Segment(source._replace(parts=tuple(parts)), start, before, carry.report, carry.ticks)
+    source = source._replace(parts=tuple(parts))
+    whole = Segment(source, start, before, carry.report, carry.ticks, opening)
     return carry, Segment(**{name: getattr(whole, name) for name in solver.keep})
 
 

@@ -40,6 +40,7 @@ class Problem(Record):
     advanced: bool = static()  # Whether y is read inside a period, and not at its start.
     has_coarse_times: bool = static()  # Whether t may be rounded enough to matter.
     integrand: Any = None
+    mass: Any = None  # The user's matrix. After `set_up`, a `Mass` if that is singular.
     # These come from `set_up`.
     integral_layout: Any = static(default=None)
     switches: Any = None
@@ -68,9 +69,8 @@ class Problem(Record):
 
     def field(self, held: tuple[Held, ...], interval: Interval) -> Field:
         source = self.memory.source(held, interval.offset)
-        return Field(
-            self.f, self.linear_solve, interval.start, source, self.integrand, self.switches
-        )
+        extras = {"integrand": self.integrand, "switches": self.switches, "mass": self.mass}
+        return Field(self.f, self.linear_solve, interval.start, source, **extras)
 
 
 class Pause(NamedTuple):
@@ -96,7 +96,7 @@ class Report(NamedTuple):
 
     y: Array
     integral: Any
-    offset: Any  # If periods are cut.
+    offset: Any  # If periods are cut, or there are constraints.
 
 
 class Carry(NamedTuple):
@@ -116,6 +116,7 @@ class Carry(NamedTuple):
     control: Control
     buffers: dict[str, Buffer]
     overrun: Overrun | None = None  # What it failed by, if `update` or `jump` reads a table.
+    scrutiny: Any = None  # Of y0, if there are constraints.
 
 
 class Segment(NamedTuple):
@@ -126,6 +127,7 @@ class Segment(NamedTuple):
     before: Any = None  # y at its end, before any jump,
     report: Any = None  # and after.
     ticks: Any = None  # At its end.
+    opening: Any = None  # y and that of the report, once they suit its z.
 
 
 def failing(carry: Carry, failed: Array, status: Any) -> Carry:

@@ -48,6 +48,7 @@ def fit(
     output: Callable[[Any, Any, Any, Any], Any] | None = None,
     side: str = "right",
     prior: Callable[[Any], Any] | None = None,
+    mass: Any = None,
 ) -> FitResult:
     """Estimate parameters by least squares or maximum likelihood, from a guess that may be poor.
 
@@ -73,6 +74,7 @@ def fit(
             log-density of each datum in a row.
         output: In place of `observe`, `output(t, y, z, params)`.
         prior: `prior(params)` is a log-density, which is added to the log-likelihood.
+        mass: As for `solve`, or a function of the parameters that gives it.
 
     >>> result = jhbvm.fit(lambda t, y, z, a: -a * z, 1.0, [1, 2, 3], [0.7, jnp.nan, 0.343], 0.1)
     >>> print(f"{result.params:.6f}", result.converged)
@@ -103,6 +105,7 @@ def fit(
         mesh=mesh,
         progress=progress,
         prior=prior,
+        mass=mass,
     )
     return dataclasses.replace(result, residuals=result.residuals[0])
 
@@ -120,6 +123,7 @@ def fit_many(
     progress: bool = False,
     random: Mapping[Any, Any] | None = None,
     prior: Callable[[Any], Any] | None = None,
+    mass: Any = None,
 ) -> FitResult:
     """`fit` for several experiments. Those that share their functions run as one batch.
 
@@ -143,7 +147,9 @@ def fit_many(
         checks.function(prior, "prior", "params")
     parameters = check_parameters(params, bounds)
     effects = check_random(random, parameters, len(experiments))
-    study, simulation = make_study(experiments, Simulation(f, parameters.example, 0, method, mesh))
+    mass = mass if mass is None or callable(mass) else 1.0 * checks.reals(mass, "mass")
+    simulation = Simulation(f, parameters.example, 0, method, mesh, mass)
+    study, simulation = make_study(experiments, simulation)
 
     varies = np.isin(np.arange(len(parameters.guess)), effects.places if effects else [])
     model = Model(study, simulation, parameters.names, parameters.free | varies)

@@ -124,4 +124,5 @@ def _messages(report: Report) -> list[str | None]:
 def _may_lack_newton(simulation: Simulation) -> bool:
     method = simulation.method
     options = method and (method.iteration, method.quadrature, method.linear_solve)
-    return isinstance(simulation.mesh, Adaptive) and options in (None, ("auto", "gauss", None))
+    is_usual = simulation.mass is None and options in (None, ("auto", "gauss", None))
+    return isinstance(simulation.mesh, Adaptive) and is_usual

@@ -29,6 +29,7 @@ class Simulation(NamedTuple):
     max_periods: int
     method: Any
     mesh: Any
+    mass: Any
 
 
 class Member(NamedTuple):
@@ -95,7 +96,7 @@ def row_of(simulation: Simulation, setup: Setup) -> Tree:
     """The shapes of what is observed at one time."""
     params = with_covariates(simulation.example, setup.covariates)
     if setup.output is not None:  # Only a solve knows z. This one is the quickest to trace.
-        simulation = simulation._replace(method=HBVM(1, 1), mesh=Uniform(1))
+        simulation = simulation._replace(method=HBVM(1, 1), mesh=Uniform(1), mass=None)
         rows = jax.eval_shape(lambda: _observe(simulation, setup, params, jnp.full(1, setup.t0))[0])
         return jax.tree.map(lambda x: x.update(shape=x.shape[1:]), rows)
     y0 = given(setup.y0, params)
@@ -140,9 +141,9 @@ def _observe(simulation: Simulation, setup: Setup, params: Tree, ts: Array) -> t
         save=ts,
         output=given_output and output,
         side=setup.side,
+        mass=given(simulation.mass, params),
     )
-    outcome = Outcome(sol.status, sol.t_fail, sol._was_stiff, sol._overrun)
-    report = Report(outcome, sol.stats.steps, sol.stats.rejected, sol._settings)
+    report = Report(sol._outcome, sol.stats.steps, sol.stats.rejected, sol._settings)
     if given_output is not None:
         return sol.outputs, report
     return jax.vmap(lambda y: _observed(setup, y, params))(sol.ys), report

@@ -42,7 +42,7 @@ def suited_to(method: Method, f: Closure, size: int) -> Method:
     lacks_matrix = method.iteration == "auto" and chosen == Preconditioner()
     # A band's loops over the rows beat a dense product only where they are fused.
     may_fuse = chosen == Blended() and isinstance(method.tuning, accelerate.Accelerated)
-    if lacks_matrix or may_fuse:
+    if (lacks_matrix or may_fuse) and not method.has_constraints:
         width = band_width(f, size)
         if width <= min(_MAX_WIDTH, size // _LEAST_SIZE_PER_WIDTH):
             method = method._replace(preconditioner=BlendedOnBand(width, method.tuning.native))

@@ -120,6 +120,13 @@ def check_mesh(
     return AdaptiveMesh(tolerance, mesh.max_steps, capacity, has_delay, longest), valid
 
 
+def tolerance_of(mesh: Mesh, dtype: np.dtype) -> Tolerance:
+    """For what must be judged on a uniform mesh too, which then gets the default."""
+    if isinstance(mesh, AdaptiveMesh):
+        return mesh.tolerance
+    return Tolerance(*(jnp.asarray(x, dtype) for x in _DEFAULT_TOLERANCES[dtype.name]))
+
+
 def flat_tolerances(mesh: Mesh, layout: Layout) -> Mesh:
     if not isinstance(mesh, AdaptiveMesh):
         return mesh

@@ -10,6 +10,7 @@ from .. import _accelerate as accelerate
 from .._layout import Layout
 from .._method.coefficients import Scheme, coefficients
 from .._method.method import Method
+from .._method.preconditioners import Blended, Preconditioner
 from .._trees import is_traced
 from . import checks
 from .iteration import preconditioner_for
@@ -85,18 +86,23 @@ class HBVM:
         return Tableau(rule.butcher.copy(), rule.projection[0].copy(), rule.nodes.copy())
 
 
-def check_method(method: HBVM | None, layout: Layout, rtol: Any = None) -> tuple[Method, Any]:
+def check_method(
+    method: HBVM | None, layout: Layout, rtol: Any = None, has_constraints: bool = False
+) -> tuple[Method, Any]:
     """The method for a state of this size, and the user's `linear_solve`."""
     checks.instance(method, "method", HBVM, type(None))
     if method is None:
-        method = _default_method(layout, rtol)
+        method = _default_method(layout, rtol, "radau" if has_constraints else "gauss")
     scheme = Scheme(method.k, method.s, method.quadrature)
     chosen = preconditioner_for(method.iteration, method.s, layout.size, method.linear_solve)
-    return Method(scheme, method.iteration, chosen, accelerate.tuning()), method.linear_solve
+    if has_constraints and chosen == Preconditioner():
+        chosen = Blended()  # However large it is, it cannot do without a Jacobian.
+    checked = Method(scheme, method.iteration, chosen, accelerate.tuning())
+    return checked._replace(has_constraints=has_constraints), method.linear_solve
 
 
-def _default_method(layout: Layout, rtol: Any) -> HBVM:
+def _default_method(layout: Layout, rtol: Any, quadrature: str) -> HBVM:
     highest = 4 if layout.dtype == np.float32 else 8
     rtol = None if rtol is None or is_traced(rtol) else float(rtol)
     s = min([highest, *(s for least, s in _LOWER_ORDERS if rtol is not None and rtol > least)])
-    return HBVM(s, s)
+    return HBVM(s, s, quadrature=quadrature)

@@ -12,6 +12,7 @@ from .._memory.delay import Delayed
 from .._memory.sampled import Sampled, Triggered
 from .._trees import module_for
 from . import checks
+from .mass import check_mass
 from .memory import Delay, Event, clocks_of, is_advanced, latency_of, parts_of, spacing_of
 from .mesh import Adaptive, Uniform, WithoutNewton, check_mesh
 from .method import check_method
@@ -23,7 +24,14 @@ _ROOM_FOR_STOPS = 256
 
 
 def check_problem(
-    f: Any, args: Any, layout: Layout, memory: Any, method: Any, mesh: Any, times: Schedule
+    f: Any,
+    args: Any,
+    layout: Layout,
+    memory: Any,
+    method: Any,
+    mesh: Any,
+    times: Schedule,
+    mass: Any = None,
 ) -> tuple[Problem, Solver]:
     """Both as pytrees that hold the user's functions."""
     checks.function(f, "f", "t, y, z, args")
@@ -32,7 +40,8 @@ def check_problem(
     checked_mesh, valid = check_mesh(mesh, layout, times, has_delay)
     # A delay's state holds s coefficients, and must still fit if it goes on at another tolerance.
     rtol = None if has_delay or isinstance(mesh, Uniform) else mesh.rtol
-    method, linear_solve = check_method(method, layout, rtol)
+    mass, is_singular = check_mass(mass, layout, method)
+    method, linear_solve = check_method(method, layout, rtol, is_singular)
     if isinstance(mesh, WithoutNewton):
         method = method._replace(has_newton=False, provisional=True, shortens=True)
     if advanced:
@@ -53,6 +62,7 @@ def check_problem(
         layout=layout,
         advanced=advanced,
         has_coarse_times=layout.dtype == np.float32 or times.is_far,
+        mass=mass,
     )
     return problem, Solver(method, checked_mesh, times.periods + times.cuts)
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._driver.consistency import scrutinised
 from .._driver.moving import has_shifts
 from .._driver.problem import Carry, Problem, Report, Solver
 from .._driver.timetable import first_ticks, moving_fraction
@@ -15,7 +16,8 @@ from .._status import Status, first_failure, work
 from .._trees import Tree
 from .flat import traced
 from .iteration import suited_to
-from .mesh import flat_tolerances
+from .mass import with_mass
+from .mesh import flat_tolerances, tolerance_of
 from .resuming import resume
 from .state import State
 from .watching import watched
@@ -26,7 +28,7 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
     y = layout.flatten(y0.y if isinstance(y0, State) else y0, "y0")
     first = span.clock.interval(jnp.zeros((), int))._replace(start=span.clock.origin)
     memory, held = updates.start(problem.memory, method, problem.args, first, y)
-    problem = traced(problem._replace(memory=memory), method, held, y)
+    problem = with_mass(traced(problem._replace(memory=memory), method, held, y), method)
     solver = solver._replace(mesh=flat_tolerances(solver.mesh, layout))
     problem = watched(problem, solver, held, y)
     if any(x.present for x in held) and (len(held) > 1 or problem.watch):
@@ -38,6 +40,8 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
         start = resume(problem, method, start, y0)
     elif impulses := [start.ticks[i].row.impulse for i in memory.having("impulses")]:
         start = start._replace(point=Point.at(y + sum(impulses)))
+    if problem.mass is not None and not isinstance(y0, State):
+        start = scrutinised(problem, start, tolerance_of(solver.mesh, y.dtype))
     jumps = [problem.memory.parts[i].jump for i in memory.having("jump")]
     if any(x.doubt for x in start.held) or any(map(reads_tables, jumps)):
         start = start._replace(overrun=Overrun.none())
@@ -61,7 +65,7 @@ def _first_carry(problem: Problem, held: tuple[Held, ...], y: Array) -> Carry:
         fraction=moving_fraction(span, span.begin, span.offset0, span.interval(zero)),
         shift=jnp.zeros(()) if has_shifts(problem) else None,
         offset=lax.stop_gradient(span.offset0),
-        report=Report(y, integral, span.offset0 if problem.is_cut else None),
+        report=Report(y, integral, span.offset0 if problem.is_cut or problem.mass else None),
         completed=zero,
         events=jnp.zeros(len(problem.events), int),
         is_finished=no,

@@ -47,8 +47,11 @@ class Landing(NamedTuple):
         self, period: Period, march: March, planned: Array, is_spent: Array | bool
     ) -> tuple[Self, March, Period, Array]:
         """Also the period with f locked, and the end of the step."""
-        watch, old = period.watch, march.watched
-        sides = watch.settle(period.field, old.sides, march.fraction * period.length, march.point.y)
+        watch, old, t = period.watch, march.watched, march.fraction * period.length
+        if period.field.mass is not None and watch.switches:
+            found = watch.consistent(period.field, old.sides, t, march.point.y, march.running)
+            march = march._replace(point=march.point.moved_to(found.y)).failing(found.status)
+        sides = watch.settle(period.field, old.sides, t, march.point.y)
         is_event = jnp.arange(len(sides.levels)) >= watch.switches
         has_leapt = is_event & (march.steps > 0) & (sides.levels * old.sides.levels < 0)
         sides = choose(march.running & ~has_leapt, sides, old.sides)
@@ -78,6 +81,7 @@ class Landing(NamedTuple):
         fails = succeeded(solved.status) & sighting.is_undefined
         status = jnp.where(fails, int(Status.NON_FINITE), solved.status)
         is_undefined, is_exact = status == int(Status.NON_FINITE), sighting.is_exact & is_exact
+        is_exact &= period.field.mass is None  # Only the end of a step meets the constraints.
         sighting = sighting._replace(is_undefined=is_undefined, is_exact=is_exact)
         return sighting, solved._replace(status=status)
 

@@ -69,6 +69,9 @@ class Point(NamedTuple):
         y = self.y + change
         return Point(y, *lax.stop_gradient((change - (y - self.y), jnp.maximum(self.peak, abs(y)))))
 
+    def moved_to(self, y: Array) -> "Point":
+        return self._replace(y=y, remainder=jnp.where(y == self.y, self.remainder, 0))
+
 
 class Control(NamedTuple):
     """How the solve is going."""
@@ -108,6 +111,11 @@ class March(NamedTuple):
         return cls(
             point, control, {}, lax.stop_gradient(period.begin), zero, running, watched=watched
         )
+
+    def failing(self, status: Array) -> Self:
+        """It stops, unless the status is OK."""
+        control = self.control._replace(status=jnp.where(self.running, status, self.control.status))
+        return self._replace(control=control, running=self.running & succeeded(status))
 
 
 def advance(

@@ -40,9 +40,13 @@ def direction(step: Step, probe: Array, probed: tuple[bool, ...], with_held: boo
     (captured, held), count = _pushes((captured, held)), len(field.f.captured)
     f, integrand = nothing.field.f._replace(captured=captured[:count]), nothing.field.integrand
     integrand = integrand and integrand._replace(captured=captured[count:])
-    return nothing._replace(
+    moving = nothing._replace(
         field=nothing.field._replace(f=f, held=held, integrand=integrand), y=probe
     )
+    if field.mass is None:
+        return moving
+    # The constraints hold for a tangent too.
+    return moving._replace(y=jvp_along(lambda x: x.field.consistent(x.t, x.y).y, step, moving)[1])
 
 
 def advance(

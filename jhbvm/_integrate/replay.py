@@ -98,7 +98,7 @@ def _solve(
     if flip is not None and new.mark is not None:
         period = _locked(period, new.mark.in_force)._replace(follows_jump=new.mark.is_jump)
     upper = jnp.where(wanted, upper, lower)  # A member of a batch that has finished stands still.
-    step = period.step(state.point.y, lower, upper)
+    step = period.step(state.point.y, lower, upper).made_consistent()
     if isinstance(record, Roots):
         gamma, stiff = read_row(record, i)
     else:
@@ -158,7 +158,8 @@ def _apply(
     step = period.step(state.point.y, solved.lower, solved.upper)
     if solved.flip is not None:
         state, delay = _flipped(method.tuning.native, step, solved.flip, state)
-        step = step._replace(y=state.point.y)
+        step = step._replace(y=state.point.y).made_consistent()
+        state = state._replace(point=state.point.moved_to(step.y))
     gamma = differentiable(method, step, solved.gamma, solved.stiff)
     changes = increment(step, gamma), state.integral and accrued(method.rule, step, gamma)[0]
     if solved.jumped is not None:

@@ -96,7 +96,12 @@ def stacked(small: Scheme, large: Scheme) -> Coefficients:
         padded[tuple(map(slice, first.shape))] = first
         return np.stack([padded, second])
 
-    return Coefficients(*map(stack, coefficients(small), coefficients(large)))
+    both = Coefficients(*map(stack, coefficients(small), coefficients(large)))
+    spare = np.arange(small.s, large.s)
+    both.x[0, spare, spare] = (
+        both.rho[1] / np.e
+    )  # Or a singular mass would make Newton's matrix so.
+    return both
 
 
 def _completed(nodes: Any, integrals: Any, projection: Any, butcher: Any) -> Coefficients:

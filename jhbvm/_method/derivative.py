@@ -18,12 +18,12 @@ from .._autodiff.rules import with_tangent
 from .._status import succeeded
 from .._trees import Tree, jvp_along
 from .coefficients import Scheme, coefficients, transposed
-from .equation import Equation, Step, equation_of, increment, residual
+from .equation import Equation, Field, Step, equation_of, increment, residual
 from .iteration import STALL
 from .linalg import eps_of, inverse, product, size_of, tiny_of, unrolled_product
 from .method import Method
 from .newton import Accuracy, newton, nothing_to_reuse
-from .preconditioners import Jacobian, Newton
+from .preconditioners import Jacobian, Newton, shifted
 from .step import Solved, below_all_components, by_fixed_point, solve_step
 
 _REFINEMENTS = 4
@@ -56,9 +56,22 @@ def implicit_gamma() -> Callable[[Method, Step, Array, Array], Array]:
         )
 
     def differentiable(method: Method, step: Step, gamma: Array, stiff: Array) -> Array:
-        return with_tangent(gamma, tangent, (step, stiff, method), method.tuning.native)
+        def implicit() -> Array:
+            return with_tangent(gamma, tangent, (step, stiff, method), method.tuning.native)
+
+        if not method.has_constraints:
+            return implicit()
+        return lax.cond(step.h == 0, lambda: _of_an_instant(method, step), implicit)
 
     return differentiable
+
+
+def _of_an_instant(method: Method, step: Step) -> Array:
+    """γ for a step with constraints and no length, which may still have a derivative. Each
+    fixed-point iteration on y′ itself makes one more order of that right."""
+    equation = equation_of(method.rule, step, Field.slope)._replace(mass=None)
+    zero = jnp.zeros((method.scheme.s, step.y.size), step.y.dtype)
+    return lax.fori_loop(0, 4, lambda _, gamma: gamma - residual(equation, gamma), zero)
 
 
 def forcing_along(scheme: Scheme, step: Step, gamma: Array, moving: Step) -> Array:
@@ -69,14 +82,15 @@ def forcing_along(scheme: Scheme, step: Step, gamma: Array, moving: Step) -> Arr
 
 def _linearised(scheme: Scheme, step: Step, gamma: Array, adjoint: bool = False) -> Equation:
     """The equation whose residual is ∂η/∂γ times its unknown, or the transpose of that."""
-    rule, f, y, h, _ = equation_of(coefficients(scheme), step)
+    rule, f, y, h, _, mass = equation_of(coefficients(scheme), step)
     jacobians = jax.linearize(f, y + h * product(rule.integrals, gamma))[1]
 
     def transposes(v: Array) -> Array:
         return jax.linear_transpose(jacobians, v)(v)[0]
 
     rule, f = (transposed(scheme), transposes) if adjoint else (rule, jacobians)
-    return Equation(rule, f, jnp.zeros_like(y), h)
+    mass = mass.T if adjoint and mass is not None else mass
+    return Equation(rule, f, jnp.zeros_like(y), h, mass=mass)
 
 
 def solve_linearised(
@@ -87,7 +101,7 @@ def solve_linearised(
     equation = _linearised(method.scheme, step, gamma, adjoint)._replace(forcing=forcing)
     nothing, wanted = jnp.zeros_like(step.y), jnp.asarray(wanted)
     negligible += nothing + below_all_components(size_of(forcing)) + tiny_of(forcing)
-    guess = jnp.where(stiff, 0, forcing)
+    guess = jnp.where(stiff | method.has_constraints, 0, forcing)
     root = by_fixed_point(method, equation, guess, negligible, wanted & ~stiff)
     if method.has_newton and isinstance(method.preconditioner, Newton):  # The exact matrix will do.
         return only_if(wanted & ~root.converged, lambda _: _solve_directly(equation), root.gamma)
@@ -126,7 +140,7 @@ def _exact_matrix(equation: Equation) -> Array:
     columns = lax.map(lambda seed: equation.f(jnp.broadcast_to(seed, (k, size))), seeds)
     blocks = unrolled_product(weights.reshape(-1, k), columns.transpose(1, 0, 2).reshape(k, -1))
     matrix = blocks.reshape(s, s, size, size).transpose(0, 2, 1, 3).reshape(s * size, -1)
-    return jnp.eye(s * size, dtype=matrix.dtype) - equation.h * matrix
+    return shifted(equation.mass, equation.h * matrix)
 
 
 def _refined(equation: Equation, matrix: Array, for_rows: Array) -> tuple[Array, Array]:

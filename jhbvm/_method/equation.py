@@ -3,8 +3,10 @@
     γ = 𝒫ᵀΩ f(t + c h, y + h ℐ γ, z),    and then    y_next = y + h γ₀.
 
 γ has a row for each of the s Legendre coefficients of y′, and a column for each component of y.
+For M y′ = f, the left side is M times each row.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ from jax import Array, lax
 from .._inspect.closure import Closure
 from .coefficients import Coefficients
 from .linalg import eps_of, product
+from .mass import Consistent, Mass, consistent, slope
 
 
 class Equation(NamedTuple):
@@ -24,12 +27,20 @@ class Equation(NamedTuple):
     y: Array  # One row.
     h: Array
     forcing: Array | None = None  # Only a derivative has one.
+    mass: Array | None = None
+
+
+def weighted(mass: Array | None, rows: Array) -> Array:
+    """M times each row."""
+    return rows if mass is None else product(rows, mass.T)
 
 
 def residual(equation: Equation, gamma: Array) -> Array:
     """η = γ − 𝒫ᵀΩ f(y + h ℐ γ), which is zero at the solution."""
-    rule, f, y, h, forcing = equation
-    eta = gamma - product(rule.projection, f(y + h * product(rule.integrals, gamma)))
+    rule, f, y, h, forcing, mass = equation
+    eta = weighted(mass, gamma) - product(
+        rule.projection, f(y + h * product(rule.integrals, gamma))
+    )
     return eta if forcing is None else eta - forcing
 
 
@@ -43,6 +54,7 @@ class Field(NamedTuple):
     integrand: Closure | None = None
     switches: Any = None  # Those of f and the integrand, if they have any.
     levels: Array | None = None  # At which they are locked.
+    mass: Mass | None = None  # If it is singular.
 
     def __call__(self, t: Array, y: Array) -> Array:
         if self.levels is not None:
@@ -56,9 +68,20 @@ class Field(NamedTuple):
         assert self.integrand is not None
         return self.integrand(self.start + t, y, self.held(t))
 
+    def with_accrual(self, of_y: Array, t: Array, y: Array) -> Array:
+        return jnp.concatenate([of_y, *([self.accrual(t, y)] if self.integrand else [])])
+
     def rates(self, t: Array, y: Array) -> Array:
-        """Those of y and then of any integral."""
-        return jnp.concatenate([self(t, y), *([self.accrual(t, y)] if self.integrand else [])])
+        """f, and then any integrand."""
+        return self.with_accrual(self(t, y), t, y)
+
+    def slope(self, t: Array, y: Array) -> Array:
+        """y′, which is f unless there are constraints."""
+        return self(t, y) if self.mass is None else slope(self.mass, self.__call__, t, y)
+
+    def consistent(self, t: Array, y: Array, wanted: Array | bool = True) -> Consistent:
+        assert self.mass is not None
+        return consistent(self.mass, self.__call__, self.start, t, y, wanted)
 
 
 class Step(NamedTuple):
@@ -67,14 +90,27 @@ class Step(NamedTuple):
     y: Array
     h: Array
 
+    @property
+    def mass(self) -> Array | None:
+        """A step with no length cannot meet a constraint, and its γ has no effect."""
+        if (mass := self.field.mass) is None:
+            return None
+        return jnp.where(self.h == 0, jnp.eye(self.y.size, dtype=self.y.dtype), mass.matrix)
 
-def equation_of(rule: Coefficients, step: Step) -> Equation:
+    def made_consistent(self) -> "Step":
+        """A switch may have just moved a constraint."""
+        if self.field.mass is None or self.field.levels is None:
+            return self
+        return self._replace(y=self.field.consistent(self.t, self.y).y)
+
+
+def equation_of(rule: Coefficients, step: Step, f: Callable = Field.__call__) -> Equation:
     times = _node_times(rule, step)
 
     def slopes(stages: Array) -> Array:
-        return step.field.f.map(step.field.__call__, times, stages)
+        return step.field.f.map(functools.partial(f, step.field), times, stages)
 
-    return Equation(rule, slopes, step.y[None], step.h.astype(step.y.dtype))
+    return Equation(rule, slopes, step.y[None], step.h.astype(step.y.dtype), mass=step.mass)
 
 
 def increment(step: Step, gamma: Array) -> Array:

@@ -49,6 +49,7 @@ class Method(Record):
     provisional: bool = static(default=False)  # If it fails, the caller tries again with Newton.
     shortens: bool = static(default=False)  # Without Newton, it tries a shorter step, not failing.
     patient: bool = static(default=False)  # For a step that is known to have a solution.
+    has_constraints: bool = static(default=False)  # Whether the mass matrix may be singular.
 
     @property
     def rule(self) -> Coefficients:
@@ -56,7 +57,7 @@ class Method(Record):
 
     @property
     def tries_fixed_point(self) -> bool:
-        return self.iteration in ("auto", "fixed_point")
+        return self.iteration in ("auto", "fixed_point") and not self.has_constraints
 
     def divergence_test(self, usual: DivergenceTest) -> DivergenceTest:
         return DivergenceTest(usual.rate**0.5, 100 * usual.headroom) if self.patient else usual

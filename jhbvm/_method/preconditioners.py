@@ -1,4 +1,7 @@
-"""Approximations to Newton's matrix (I − h X⊗J)⁻¹, with J = ∂f/∂y frozen at mid-step."""
+"""Approximations to Newton's matrix (I⊗M − h X⊗J)⁻¹, with J = ∂f/∂y frozen at mid-step.
+
+M is the identity, unless there is a mass matrix.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,7 +15,7 @@ from .._autodiff.control import only_if
 from .._trees import Tree
 from . import banded
 from .coefficients import Coefficients
-from .equation import Step
+from .equation import Step, weighted
 from .iteration import DivergenceTest
 from .linalg import eps_of, finite_or_zero, inverse, irregular, product
 from .polynomial import value_at
@@ -28,6 +31,11 @@ class Jacobian(NamedTuple):
     step: Step
     solved: Array | None = None  # For a derivative, the γ of the step itself.
     transposed: bool = False
+
+    @property
+    def mass(self) -> Array | None:
+        mass = self.step.mass
+        return mass.T if mass is not None and self.transposed else mass
 
     def state(self, gamma: Array) -> Array:
         gamma = gamma if self.solved is None else self.solved
@@ -106,7 +114,7 @@ class _Factorised(Preconditioner):
     def seeds(self, y: Array) -> Array:
         return jnp.eye(y.size, dtype=y.dtype)
 
-    def invert(self, rule: Coefficients, products: Array) -> Tree:
+    def invert(self, J: Jacobian, products: Array) -> Tree:
         """From hJ times each of the seeds. The result multiplies rows, so it is transposed too."""
         raise NotImplementedError
 
@@ -119,11 +127,12 @@ class _Factorised(Preconditioner):
             products = J.step.field.f.map(lambda seed: J.times(y, seed), seeds)
             # It only preconditions, so an entry that is undefined here may be left out.
             products = finite_or_zero(products)
-            return Factors(self.invert(J.rule, products[:-1]), direction, products[-1])
+            return Factors(self.invert(J, products[:-1]), direction, products[-1])
 
         # Tested directly: a stale, stiffer J gives tiny corrections that look like convergence.
         drift = jnp.abs(J.times(y, factors.direction) - factors.response)
-        allowed = _MAX_DRIFT * (jnp.abs(factors.direction) + jnp.abs(factors.response))
+        inertia = weighted(J.mass, factors.direction[None])[0]
+        allowed = _MAX_DRIFT * (jnp.abs(inertia) + jnp.abs(factors.response))
         stale = wanted & ~(reuse & jnp.all(drift < allowed))
         return only_if(stale, factorise, factors), stale
 
@@ -137,8 +146,8 @@ class Newton(_Factorised):
     def blank_inverse(self, s: int, y: Array) -> Array:
         return jnp.zeros((s * y.size, s * y.size), y.dtype)
 
-    def invert(self, rule: Coefficients, products: Array) -> Array:
-        return _inverse_of_shifted(jnp.kron(rule.x.T.astype(products.dtype), products))
+    def invert(self, J: Jacobian, products: Array) -> Array:
+        return inverse(shifted(J.mass, jnp.kron(J.rule.x.T.astype(products.dtype), products)))
 
     def apply(self, J: Jacobian, factors: Factors, eta: Array) -> Array:
         return product(eta.reshape(1, -1), factors.inverse).reshape(eta.shape)
@@ -154,15 +163,15 @@ class Blended(_Factorised):
     def blank_inverse(self, s: int, y: Array) -> Tree:
         return jnp.zeros((y.size, y.size), y.dtype)
 
-    def invert(self, rule: Coefficients, products: Array) -> Tree:
-        return _inverse_of_shifted(rule.rho.astype(products.dtype) * products)
+    def invert(self, J: Jacobian, products: Array) -> Tree:
+        return inverse(shifted(J.mass, J.rule.rho.astype(products.dtype) * products))
 
     def apply(self, J: Jacobian, factors: Tree, eta: Array) -> Array:
         blend = product(J.rule.blend, eta)
-        return self.theta(J, factors, blend + self.theta(J, factors, eta - blend))
+        return self.theta(J, factors, blend + weighted(J.mass, self.theta(J, factors, eta - blend)))
 
     def theta(self, J: Jacobian, factors: Tree, rows: Array) -> Array:
-        """Θ = (I − ρhJ)⁻¹ times each row."""
+        """Θ = (M − ρhJ)⁻¹ times each row."""
         return product(rows, factors.inverse)
 
 
@@ -180,8 +189,8 @@ class BlendedOnBand(Blended):
     def seeds(self, y: Array) -> Array:
         return banded.seeds(self.width, y)
 
-    def invert(self, rule: Coefficients, products: Array) -> banded.LDU:
-        return self.native(banded.factorise)(rule.rho.astype(products.dtype) * products)
+    def invert(self, J: Jacobian, products: Array) -> banded.LDU:
+        return self.native(banded.factorise)(J.rule.rho.astype(products.dtype) * products)
 
     def theta(self, J: Jacobian, factors: Factors, rows: Array) -> Array:
         return self.native(banded.substitute)(factors.inverse, rows)
@@ -202,5 +211,8 @@ class BlendedByUser(Blended):
         return jax.vmap(lambda v: J.solve(factors, v))(rows)
 
 
-def _inverse_of_shifted(matrix: Array) -> Array:
-    return inverse(jnp.eye(len(matrix), dtype=matrix.dtype) - matrix)
+def shifted(mass: Array | None, matrix: Array) -> Array:
+    """I⊗Mᵀ − `matrix`"""
+    if mass is None:
+        return jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
+    return jnp.kron(jnp.eye(len(matrix) // len(mass), dtype=matrix.dtype), mass.T) - matrix

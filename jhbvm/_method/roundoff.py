@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .equation import Equation, residual
+from .equation import Equation, residual, weighted
 from .linalg import eps_of, finite_or_zero, irregular, size_of, tiny_of
 
 # The perturbation is this many times larger than rounding, so that its effect is not rounding too.
@@ -43,20 +43,23 @@ def measure_round_off(
     component to those that it feeds, for as long as that explains more of the residual."""
     rounding = eps_of(gamma) * finite_or_zero(size_of(gamma) + background)
     pattern, columns = irregular(gamma.shape, gamma.dtype), jnp.arange(gamma.shape[1])
+    mass = equation.mass
+    least = weighted(None if mass is None else jnp.abs(mass), (rounding + negligible)[None])[0]
 
     def is_explained(eta: Array, floor: Array) -> Array:
-        return size_of(eta) <= _MARGIN * (rounding + floor + negligible)
+        return size_of(eta) <= _MARGIN * (floor + least)
 
     def perturb(old: _State) -> _State:
         is_first = old.trials == 0
         # A component at its floor passes all of that on. The others might just be diverging.
-        passes_on = (old.trials > 1) & is_explained(old.residual, old.floor)
+        # With a mass matrix, an equation belongs to no one component.
+        passes_on = (old.trials > 1) & is_explained(old.residual, old.floor) & (mass is None)
         size = _AMPLIFICATION * (rounding + jnp.where(passes_on, old.floor, 0))
         signed = jnp.where((columns >> old.trials - 1) & 1 == 1, -size, size)
         shift = lax.optimization_barrier(jnp.where(is_first, 0, signed))[None] * pattern
         eta = residual(equation, gamma + shift)
         base = jnp.where(is_first, eta, old.residual)
-        response = finite_or_zero(size_of(eta - base - shift))
+        response = finite_or_zero(size_of(eta - base - weighted(mass, shift)))
         floor = jnp.maximum(old.floor, response / _AMPLIFICATION)
         unexplained = jnp.sum(~is_explained(base, floor))
         is_gaining = (old.trials < _LEAST_TRIALS) | (unexplained < old.unexplained)

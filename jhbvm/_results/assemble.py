@@ -118,8 +118,9 @@ def _to_keep(problem: Problem, output: Output) -> tuple[str, ...]:
     needs = {
         "source": output.save == "times" or output.fn is not None,
         "before": output.save != "times" and output.side == "left",
-        "report": output.save == "samples" or is_irregular,
+        "report": output.save == "samples" or is_irregular or problem.mass is not None,
         "ticks": problem.events or (output.save == "times" and problem.jumping),
+        "opening": problem.mass is not None,
     }
     return tuple(name for name, is_needed in needs.items() if is_needed)
 

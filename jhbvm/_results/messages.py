@@ -13,6 +13,7 @@ class Outcome(NamedTuple):
     t_fail: Any
     was_stiff: Any
     overrun: Overrun | None
+    residual: Any = None  # Of the constraints, at y0.
 
 
 class Settings(NamedTuple):
@@ -57,8 +58,8 @@ _EXPLANATIONS = {
     ),
     Status.INVALID_INPUT: (
         "a traced argument is invalid. Times must be finite and in order, a period positive, at "
-        "from 0 to 1, a latency within its interval, save times within the span, and tolerances "
-        "reachable. Call solve outside jit and vmap to have the argument named."
+        "from 0 to 1, a latency within its interval, save times within the span, tolerances "
+        "reachable, and mass finite and suited to the method. Call solve outside jit and vmap to have the argument named."
     ),
     Status.TOLERANCE_TOO_SMALL: (
         "the tolerance is below the round-off in y. Raise rtol or atol, or use float64 with "
@@ -96,13 +97,25 @@ _EXPLANATIONS = {
         'there were more steps than save="steps" or dense has room for. Raise max_steps in '
         "Adaptive(…), or max_events."
     ),
+    Status.INCONSISTENT: (
+        "y0 is inconsistent: it leaves a residual of {residual:.3g} in the algebraic equations of "
+        "the singular mass matrix. Solve them for y0, or loosen rtol and atol."
+    ),
+    Status.HIGH_INDEX: (
+        "the algebraic equations do not determine the rest of y, so the index is above 1 there. "
+        "Reduce the index, by differentiating the constraints until they do."
+    ),
+    Status.NO_CONSISTENT_STATE: (
+        "after a sample or a switch, no state with the same M·y was found that meets the algebraic "
+        "equations. Check that they have a solution for the new z."
+    ),
 }
 _STRUGGLES = (Status.NOT_CONVERGED, Status.STEP_TOO_SMALL, Status.MAX_STEPS)
 
 
 def explain(failure: Outcome, settings: Settings) -> str:
     status = Status(failure.status)
-    reason = _EXPLANATIONS[status].format(**settings._asdict(), overrun=failure.overrun)
+    reason = _EXPLANATIONS[status].format(**settings._asdict(), **failure._asdict())
     text = f"The solve failed at t = {failure.t_fail:.10g}: {reason}"
     if status in _STRUGGLES and not settings.has_jacobian:
         text += (

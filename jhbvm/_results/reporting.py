@@ -51,6 +51,7 @@ def solution_of(run: Run, rows: Rows, output: Output, args: Any, has_marched: Ar
         _dense=dense if output.dense else None,
         _was_stiff=control.stiff,
         _overrun=end.overrun,
+        _residual=end.scrutiny and end.scrutiny.residual,
         _layout=layout,
         _side=output.side,
         _held=held,

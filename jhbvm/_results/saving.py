@@ -41,6 +41,18 @@ class Run(NamedTuple):
         """The final offset, or after a failure that of the last good state."""
         return jnp.where(succeeded(self.end.control.status), self.final[1], self.end.offset)
 
+    @property
+    def first(self) -> Array:
+        """y at t0, after all that happens there."""
+        return self.start.point.y if self.kept.opening is None else self.kept.opening[0][0]
+
+    @property
+    def settled(self) -> Array:
+        """y after all that happens at the end of each segment. Constraints act in the next."""
+        if self.kept.opening is None:
+            return self.kept.report.y
+        return jnp.roll(self.kept.opening[1], -1, axis=0)
+
     def segments_at(self, offsets: Array, side: str) -> tuple[Array, Array]:
         """The segment on that side of each time, and whether the time is at a boundary."""
         span, numbers = self.problem.span, jnp.arange(self.solver.segments + 1)
@@ -62,7 +74,7 @@ def at_samples(run: Run, side: str, periods: int) -> Rows:
     span, kept = run.problem.span, run.kept
     if not run.problem.events:
         ends = _ends_of_periods(run, jnp.arange(periods))
-        rows = Rows(*ends, kept.report.y[:periods], span.end.n - span.begin.n + 1)
+        rows = Rows(*ends, run.settled[:periods], span.end.n - span.begin.n + 1)
     else:  # A latency ends a segment too, but with no sample.
         numbers = jnp.arange(run.solver.segments + 1)
         is_last = run.end.is_finished & (numbers == run.end.completed - 1)
@@ -70,7 +82,7 @@ def at_samples(run: Run, side: str, periods: int) -> Rows:
         order, count = _first_where(is_row & (numbers < run.end.completed))
         offsets = kept.report.offset
         ts = jnp.where(is_last, run.final[0], span.clock.origin + offsets)
-        rows = Rows(ts[order[:-1]], offsets[order[:-1]], kept.report.y[order[:-1]], count)
+        rows = Rows(ts[order[:-1]], offsets[order[:-1]], run.settled[order[:-1]], count)
     skips_segments = run.problem.is_cut and not run.problem.events
     return _after_first(run, rows, side, span.has_twins or skips_segments)
 
@@ -127,7 +139,7 @@ def _ends_of_periods(run: Run, numbers: Array) -> tuple[Array, Array]:
 def _at_boundaries(run: Run, rows: Rows, side: str) -> Rows:
     """Rows there come before all that happens at that time, or after it all."""
     segment, is_there = run.segments_at(rows.offsets, side)
-    there = run.kept.report.y[segment - 1] if side == "right" else run.kept.before[segment]
+    there = run.settled[segment - 1] if side == "right" else run.kept.before[segment]
     ys = jnp.where(is_there[:, None], there, rows.ys)
     if side == "left":
         ys = jnp.where(is_at_start(run, rows.offsets)[:, None], run.start.report.y[None], ys)
@@ -145,7 +157,7 @@ def _after_first(run: Run, rest: Rows, side: str, is_irregular: bool) -> Rows:
     rows = Rows(
         ts=jnp.concatenate([span.t0[None], rest.ts]),
         offsets=jnp.concatenate([span.offset0[None], rest.offsets]),
-        ys=jnp.concatenate([run.start.point.y[None], rest.ys]),
+        ys=jnp.concatenate([run.first[None], rest.ys]),
         filled=jnp.where(span.is_empty, 1, 1 + rest.filled),
     )
     return _at_boundaries(run, rows, side) if is_irregular or side == "left" else rows

@@ -4,7 +4,7 @@ The march saves each step that contains one of the times. Afterwards a shorter s
 the start of that one, with its polynomial as the guess.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ class _Target(NamedTuple):
     source: Tree
     ticks: Tree  # Those whose jumps are due there.
     reached: Array
+    settling: Any  # The change in y that the constraints then make.
 
 
 class Times(NamedTuple):
@@ -76,7 +77,7 @@ def at_times(run: Run, times: Times, side: str, wanted: Array) -> tuple[Rows, Ca
     ys, statuses, spent = reach_all(run.problem, run.solver, Point(peak, peak, peak), targets)
     end = _with_outcomes(run.end, targets, times.order, statuses, spent)
     if side == "left":  # Take away any impulse at t0.
-        before = run.start.report.y[None] + (ys - run.start.point.y[None])
+        before = run.start.report.y[None] + (ys - run.first[None])
         ys = jnp.where(is_at_start(run, times.offsets)[:, None], before, ys)
     return Rows(times.ts, times.offsets, ys, len(ys)), end
 
@@ -102,7 +103,8 @@ def _targets(run: Run, times: Times, side: str) -> _Target:
         t=jnp.where(is_void, times.offsets - interval.offset, pieces.t),
         y=jnp.where(is_void[:, None], run.start.point.y[None], pieces.y),
     )
-    return _Target(times.offsets, interval, pieces, source, ticks, reached)
+    settling = run.problem.mass and jnp.where(is_there[:, None], run.settled[segment] - report.y, 0)
+    return _Target(times.offsets, interval, pieces, source, ticks, reached, settling)
 
 
 def _reach_all(problem: Problem, solver: Solver, largest: Point, targets: _Target) -> Tree:
@@ -121,7 +123,9 @@ def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) ->
     if any(part is None for part in target.source.parts):
         y, status, spent = evaluate(piece, t), jnp.zeros((), int), work()
     else:
-        field = Field(problem.f, problem.linear_solve, interval.start, target.source)
+        field = Field(
+            problem.f, problem.linear_solve, interval.start, target.source, mass=problem.mass
+        )
         if piece.levels is not None:
             field = field._replace(
                 switches=problem.switches, levels=lax.stop_gradient(piece.levels)
@@ -131,7 +135,8 @@ def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) ->
         accuracy = solver.mesh.accuracy(step, largest)
         y, solved = single_step(method, step, accuracy, guess, target.reached)
         status, spent = jnp.where(target.reached, solved.status, 0), solved.work
-    return after_jumps(problem, target.ticks, y) if target.ticks else y, status, spent
+    y = after_jumps(problem, target.ticks, y) if target.ticks else y
+    return y if target.settling is None else y + target.settling, status, spent
 
 
 def _with_outcomes(

@@ -17,6 +17,8 @@ from .._trees import Record, Tree, is_traced, static
 from .dense import Dense, interpolate, require_inside
 from .messages import Outcome, Settings, explain
 
+_REFUSALS = Status.OUT_OF_BOUNDS, Status.TIME_UNRESOLVED, Status.INCONSISTENT, Status.HIGH_INDEX
+
 
 class SolveError(RuntimeError):
     """A solve failed. `solution` holds the rows up to the failure.
@@ -74,18 +76,22 @@ class Solution(Record):
     _dense: Dense | None = dataclasses.field(repr=False)
     _was_stiff: Array = dataclasses.field(repr=False)
     _overrun: Overrun | None = dataclasses.field(repr=False)
+    _residual: Array | None = dataclasses.field(repr=False)
     _layout: Layout = static(repr=False)
     _settings: Settings = static(repr=False)
     _side: str = static(repr=False)
     _held: tuple[tuple[bool, ...], ...] = static(repr=False)  # Which entries of the outputs are.
 
     @property
+    def _outcome(self) -> Outcome:
+        return Outcome(self.status, self.t_fail, self._was_stiff, self._overrun, self._residual)
+
+    @property
     def message(self) -> str:
         """The status in words, with the remedy. For a batch, that of its first failure."""
         if checks.known(self.status) is None:
             raise TypeError("message and check() need values: use them outside jit and vmap.")
-        outcomes = Outcome(self.status, self.t_fail, self._was_stiff, self._overrun)
-        outcomes = jax.tree.map(checks.known, outcomes)
+        outcomes = jax.tree.map(checks.known, self._outcome)
         failures = np.argwhere(outcomes.status != Status.OK)
         if len(failures) == 0:
             return "The solve succeeded."
@@ -105,7 +111,7 @@ class Solution(Record):
         """
         message = self.message
         if not np.all(self.ok):
-            is_refusal = np.isin(self.status, (Status.OUT_OF_BOUNDS, Status.TIME_UNRESOLVED)).any()
+            is_refusal = np.isin(self.status, _REFUSALS).any()
             raise (RefusalError if is_refusal else SolveError)(message, self)
         return self
 

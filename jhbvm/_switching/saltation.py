@@ -32,9 +32,14 @@ def flow(field: Field, t: Array, x: Array, h: Array) -> Array:
     """x is y, and then any integral."""
 
     def rates(elapsed: Array, x: Array) -> Array:
-        return field.rates(t + elapsed, state_in(field, x))
+        now, y = t + elapsed, state_in(field, x)
+        return field.with_accrual(field.slope(now, y), now, y)
 
-    return _runge_kutta(rates, x, h)
+    if field.mass is None:
+        return _runge_kutta(rates, x, h)
+    y = state_in(field, x)  # It may not have caught up with a change in z or in the levels.
+    start = jnp.append(field.consistent(t, y).y, x[y.size :])
+    return x + (_runge_kutta(rates, start, h) - start)
 
 
 def delay_of_root(
@@ -47,11 +52,11 @@ def delay_of_root(
 
     def rates(_: Array, x: Array) -> Array:
         now, y = t + x[0].astype(t.dtype), x[1:]
-        slope = field(now, y)
+        slope = field.slope(now, y)
         speed = jax.jvp(guard, (now, y), (jnp.ones_like(now), slope))[1].astype(y.dtype)
         return jnp.append(jnp.ones(1, y.dtype), slope) / jnp.where(speed == 0, 1, speed)
 
-    value, speed = jax.jvp(guard, (t, y), (jnp.ones_like(t), field(t, y)))
+    value, speed = jax.jvp(guard, (t, y), (jnp.ones_like(t), field.slope(t, y)))
     delay = _runge_kutta(rates, jnp.append(jnp.zeros(1, y.dtype), y), -derivative_only(value))[0]
     # A root with no slope has no derivative, unless it stays where it is.
     return nan_derivatives_where(speed == 0, delay.astype(t.dtype), value)

@@ -16,6 +16,7 @@ from .._inspect.closure import Closure
 from .._inspect.switches import FREE, Kinds
 from .._method.equation import Field, Step, size_of_times
 from .._method.linalg import eps_of, finite_or_zero, irregular, product, tiny_of
+from .._method.mass import Consistent, consistent
 from .._method.polynomial import values_at
 from .._trees import Record, static
 from .crossing import Ranges, grid
@@ -72,7 +73,7 @@ class Watch(Record):
         if own.switches is None:
             return delay_of_root(field, own.__call__, t, y)
         around = eps_of(y) ** 0.5 * length + 64 * eps_of(y) * (jnp.abs(field.start) + t)
-        change = around.astype(y.dtype) * field(t, y)
+        change = around.astype(y.dtype) * field.slope(t, y)
         before, after = (own.switches.read(own, t + s * around, y + s * change)[1] for s in (-1, 1))
         own = own._replace(levels=before)
 
@@ -91,6 +92,18 @@ class Watch(Record):
             own = field.switches.settle(field, t, y, *(x[: self.switches] for x in sides[:3]))
             arguments, levels = jnp.append(own[0], arguments), jnp.append(own[1], levels)
         return sides._replace(levels=levels, arguments=arguments)
+
+    def consistent(
+        self, field: Field, sides: Sides, t: Array, y: Array, wanted: Array
+    ) -> Consistent:
+        """As y moves to meet the constraints, it may take other switches with it."""
+
+        def f(t: Array, y: Array) -> Array:
+            levels = self.settle(*lax.stop_gradient((field, sides, t, y))).levels
+            return self.locked(field, levels)(t, y)
+
+        assert field.mass is not None
+        return consistent(field.mass, f if self.switches else field, field.start, t, y, wanted)
 
     def sight(self, step: Step, gamma: Array, sides: Sides, has_leapt: Array) -> Sighting:
         (samples, noise), levels = self._sampled(step, gamma), sides.levels
@@ -148,7 +161,7 @@ class Watch(Record):
         has_slopes = not any(x.is_serial or uses(x.jaxpr, "pure_callback") for x in self.conditions)
         if not (self.conditions and has_slopes):
             return ranges
-        direction = step.h, step.h.astype(step.y.dtype) * step.field(step.t, step.y)
+        direction = step.h, step.h.astype(step.y.dtype) * step.field.slope(step.t, step.y)
         moves = jax.jvp(lambda *x: self._conditions(step.field, *x), (step.t, step.y), direction)[1]
         moves = jnp.pad(moves, (self.switches, 0))
         is_chosen = (ranges.levels == 0) & (jnp.abs(moves) > jnp.where(has_fired, 0, ranges.noise))

@@ -1,4 +1,4 @@
-"""The fixed point of a map that is itself a solve, such as the value of an advanced argument."""
+"""A root of a function, by a damped Newton's method, and its implicit derivative."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,76 +9,88 @@ from jax import Array, lax
 
 from .._autodiff.rules import with_tangent
 from .._inspect.closure import Closure
-from .._method.linalg import eps_of, inverse, product, tiny_of
 from .._status import work
 from .._trees import Tree, choose, jvp_along
+from .linalg import eps_of, inverse, product, tiny_of
 
 _MAX_EVALUATIONS = 60
 _LEAST_DAMPING = 2.0**-12
 # Components this far below the largest are judged as if they were no smaller.
 _SCALE_FLOOR = 1e-6
-# If the map's own error could move the fixed point by this fraction, there may be none, or many.
+# If a map's own error could move its fixed point by this fraction, there may be none, or many.
 _MAX_UNCERTAINTY = 1e-2
 
-# x -> (image, (whether it is good, work))
-Map = Callable[[Array], tuple[Array, tuple[Array, Array]]]
+# x -> (value, whether that is good, work)
+Function = Callable[[Array], tuple[Array, Array, Tree]]
 
 
-class FixedPoint(NamedTuple):
-    x: Array
+class Root(NamedTuple):
+    x: Array  # The guess, if none was found.
     found: Array
+    jacobian: Array
+    inverse: Array
     work: Array
 
 
 class _Search(NamedTuple):
     x: Array
     correction: Array  # Newton's, at x.
+    jacobian: Array
     inverse: Array
     scale: Array
     damping: Array
-    is_well_posed: Array
     small_corrections: Array
     evaluations: Array
     work: Array
 
 
-def fixed_point(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> FixedPoint:
+def fixed_point(fn: Function, guess: Array, accuracy: Array, wanted: Array) -> Root:
     """Solve x = fn(x), where fn has the relative `accuracy`. x is implicitly differentiable."""
-    traced = Closure.of(fn, guess)
-    search = _search(*lax.stop_gradient((traced, guess, accuracy)), wanted)
-    found = _is_converged(search) & search.is_well_posed
-    root = jnp.where(found, search.x - search.correction, lax.stop_gradient(guess))
-    x = implicit_root(traced, root, jnp.where(found, search.inverse, 0))
-    return FixedPoint(x, found, search.work)
+    traced = Closure.of(less_image(fn), guess)
+    root = root_near(*lax.stop_gradient((traced, guess, accuracy)), wanted)
+    identity = jnp.eye(guess.size, dtype=guess.dtype)
+    found = root.found & is_well_posed(identity - root.jacobian, root.inverse, accuracy)
+    x = jnp.where(found, root.x, guess)
+    return root._replace(x=implicit_root(traced, x, jnp.where(found, root.inverse, 0)), found=found)
+
+
+def less_image(fn: Function) -> Function:
+    """x − fn(x)"""
+
+    def residual(x: Array) -> tuple[Array, Array, Tree]:
+        image, is_good, report = fn(x)
+        return x - image, is_good, report
+
+    return residual
 
 
 def implicit_root(fn: Closure, root: Array, matrix: Array) -> Array:
-    """`root`, as a function of what fn closes over. `matrix` is (I − ∂fn/∂x)⁻¹ there."""
+    """`root`, as a function of what fn closes over. `matrix` is (∂fn/∂x)⁻¹ there."""
     return with_tangent(root, _tangent, (fn, matrix))
 
 
-def with_jacobian(fn: Map, x: Array) -> tuple[Array, Array, Array, Array]:
-    def with_image(x: Array) -> tuple[Array, Tree]:
-        image, report = fn(x)
-        return image, (image, *report)
+def with_jacobian(fn: Function, x: Array) -> tuple[Array, Array, Array, Tree]:
+    def with_all(x: Array) -> tuple[Array, Tree]:
+        results = fn(x)
+        return results[0], results
 
-    jacobian, rest = jax.jacfwd(with_image, has_aux=True)(x)
+    jacobian, rest = jax.jacfwd(with_all, has_aux=True)(x)
     return jacobian, *rest
 
 
 def is_well_posed(jacobian: Array, matrix: Array, accuracy: Array) -> Array:
-    """By the diagonal of |A⁻¹||A|, which does not depend on the units of the components."""
+    """For a fixed point of a map with this Jacobian J, where `matrix` is the inverse of A = I − J.
+    It goes by the diagonal of |A⁻¹||A|, which does not depend on the units of the components."""
     sizes = jnp.eye(len(matrix), dtype=matrix.dtype) + jnp.abs(jacobian.T)
     return jnp.max(jnp.sum(jnp.abs(matrix) * sizes, axis=1)) * accuracy < _MAX_UNCERTAINTY
 
 
 def _tangent(x: Array, args: Tree, moving: Tree) -> Array:
-    """Solve (I − ∂fn/∂x) dx = d fn, with the inverse that the search left."""
+    """Solve (∂fn/∂x) dx = −d fn, with the inverse that the search left."""
     fn, matrix = args
-    slope = jax.linearize(lambda x: fn(x)[0], x)[1]
     return lax.custom_linear_solve(
-        lambda v: v - slope(v),
-        jvp_along(lambda fn: fn(x)[0], fn, moving[0])[1],
+        jax.linearize(lambda x: fn(x)[0], x)[1],
+        -jvp_along(lambda fn: fn(x)[0], fn, moving[0])[1],
         solve=lambda _, v: product(v[None], matrix.T)[0],
         transpose_solve=lambda _, v: product(v[None], matrix)[0],
     )
@@ -89,29 +101,28 @@ def _is_converged(search: _Search) -> Array:
     return search.small_corrections >= 2
 
 
-def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
-    """Newton's method, damped by Deuflhard's natural monotonicity test."""
+def root_near(fn: Function, guess: Array, accuracy: Array | float, wanted: Array) -> Root:
+    """With no derivative. It is damped by Deuflhard's natural monotonicity test."""
     small = jnp.maximum(eps_of(guess) ** 0.5, accuracy)
-    identity = jnp.eye(guess.size, dtype=guess.dtype)
 
     def try_next(old: _Search) -> _Search:
         x = old.x - old.damping * old.correction
-        jacobian, image, is_good, spent = with_jacobian(fn, x)
-        matrix, residual = inverse(identity - jacobian), (x - image)[None]
-        correction = product(residual, matrix.T)[0]
+        jacobian, residual, is_good, spent = with_jacobian(fn, x)
+        matrix = inverse(jacobian)
+        correction = product(residual[None], matrix.T)[0]
         scale = jnp.abs(x) + jnp.abs(guess)
         scale += _SCALE_FLOOR * jnp.max(scale) + tiny_of(scale)
         is_small = jnp.all(jnp.abs(correction) <= small * scale)
         before = jnp.max(jnp.abs(old.correction) / old.scale)
-        after = jnp.max(jnp.abs(product(residual, old.inverse.T)[0]) / old.scale)
+        after = jnp.max(jnp.abs(product(residual[None], old.inverse.T)[0]) / old.scale)
         is_better = (old.evaluations == 0) | is_small | (after < before)
         new = old._replace(
             x=x,
             correction=correction,
+            jacobian=jacobian,
             inverse=matrix,
             scale=scale + jnp.abs(correction),
             damping=jnp.ones_like(old.damping),
-            is_well_posed=is_well_posed(jacobian, matrix, accuracy),
             small_corrections=jnp.where(is_small, old.small_corrections + 1, 0),
         )
         shorter = old._replace(damping=jnp.where(old.evaluations == 0, 0, old.damping / 2))
@@ -122,16 +133,19 @@ def _search(fn: Map, guess: Array, accuracy: Array, wanted: Array) -> _Search:
         has_hope = (search.damping >= _LEAST_DAMPING) & (search.evaluations < _MAX_EVALUATIONS)
         return wanted & has_hope & ~_is_converged(search)
 
-    zero, one = jnp.zeros((), int), jnp.ones((), guess.dtype)
+    zero, identity = jnp.zeros((), int), jnp.eye(guess.size, dtype=guess.dtype)
     start = _Search(
         x=guess,
         correction=jnp.zeros_like(guess),
+        jacobian=identity,
         inverse=identity,
         scale=jnp.ones_like(guess),
-        damping=one,
-        is_well_posed=zero > 0,
+        damping=jnp.ones((), guess.dtype),
         small_corrections=zero,
         evaluations=zero,
         work=work(),
     )
-    return lax.while_loop(is_running, try_next, start)
+    end = lax.while_loop(is_running, try_next, start)
+    found = _is_converged(end)
+    x = jnp.where(found, end.x - end.correction, guess)
+    return Root(x, found, end.jacobian, end.inverse, end.work)
