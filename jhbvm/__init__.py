@@ -10,7 +10,7 @@ from ._fitting.experiment import Experiment
 from ._fitting.fit import fit, fit_many
 from ._fitting.result import FitResult
 from ._hamiltonian import hamiltonian_field
-from ._inputs.memory import Delay, Event, Floor, Samples
+from ._inputs.memory import Delay, Event, Floor, Samples, Window
 from ._inputs.mesh import Adaptive, Uniform
 from ._inputs.method import HBVM
 from ._results.solution import Solution, SolveError
@@ -32,6 +32,7 @@ __all__ = [
     "SolveError",
     "Status",
     "Uniform",
+    "Window",
     "choose_s",
     "fit",
     "fit_many",

@@ -69,6 +69,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     is_complex: tuple[bool, ...]
     dtype: np.dtype  # Real.
+    hidden: int = 0  # The entries after the user's. `flatten` makes them 0.
 
     @classmethod
     def of(cls, state: Tree, dtype: Any = None) -> "Layout":
@@ -88,8 +89,12 @@ class Layout:
         return [math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex, strict=True)]
 
     @property
-    def size(self) -> int:
+    def shown(self) -> int:
         return sum(self.sizes)
+
+    @property
+    def size(self) -> int:
+        return self.shown + self.hidden
 
     def flatten(self, state: Tree, name: str, *, broadcast: bool = False) -> Array:
         """`state` must be shaped like y0, or with `broadcast`, stretch to that."""
@@ -107,6 +112,7 @@ class Layout:
             if jnp.iscomplexobj(leaf) and not is_complex:
                 raise TypeError(f"{name} is complex, but the state is real. Make y0 complex.")
             parts += [jnp.real(leaf), jnp.imag(leaf)] if is_complex else [leaf]
+        parts += [np.zeros(self.hidden)] if self.hidden else []
         return jnp.concatenate([jnp.ravel(jnp.asarray(part, self.dtype)) for part in parts])
 
     def flatten_scales(self, scales: Tree, name: str) -> Array:
@@ -119,7 +125,8 @@ class Layout:
 
     def unflatten(self, flat: Any) -> Tree:
         """Leading axes are kept."""
-        parts = jnp.split(flat, list(itertools.accumulate(self.sizes))[:-1], axis=-1)
+        edges = list(itertools.accumulate(self.sizes))[:-1]
+        parts = jnp.split(flat[..., : self.shown], edges, axis=-1)
         leaves = []
         for part, shape, is_complex in zip(parts, self.shapes, self.is_complex, strict=True):
             leaf = jax.lax.complex(*jnp.split(part, 2, axis=-1)) if is_complex else part

@@ -6,7 +6,7 @@ from typing import Any
 from ._inputs import checks
 from ._inputs.memory import Floor, Memory, clocks_of
 from ._inputs.mesh import Adaptive, Uniform
-from ._inputs.method import HBVM
+from ._inputs.method import HBVM, HIGHEST_DEFAULT_S
 from ._inputs.output import Wanted, check_output
 from ._inputs.problem import check_problem
 from ._inputs.state import State, check_state, start_of
@@ -47,8 +47,8 @@ def solve(
         t1: The final time. A sample there is applied, and `y1` includes it.
         args: Any pytree, passed on to f. It may hold things that are not arrays.
         t0: The initial time. It is ignored when continuing.
-        memory: What z is: `Floor`, `Samples`, `Delay`, `Event`, a tuple or dict of them, or None
-            for a plain ODE.
+        memory: What z is: `Floor`, `Samples`, `Delay`, `Window`, `Event`, a tuple or dict of them,
+            or None for a plain ODE.
         method: An `HBVM`. By default HBVM(s, s), with s from 4 to 8 to suit rtol and the dtype.
         mesh: `Adaptive` or `Uniform`.
         save: "samples", "steps", "end", or times in any order, which get the method's full order.
@@ -60,7 +60,7 @@ def solve(
         output: `output(t, y, z, args)` is evaluated at each saved time, into `sol.outputs`.
         integral: `integral(t, y, z, args)` is integrated over the solve, into `sol.integral`.
         side: With "left", a row that is saved at a sample is from before its jump and update.
-        mass: A constant matrix on the flat state, for M y′ = f. It may be singular, if the index is 1.
+        mass: A constant matrix on the flat state, for M y′ = f, of index 0 or 1.
 
     >>> def f(t, y, z, args):
     ...     return args["a"] * y + args["b"] * z
@@ -73,7 +73,9 @@ def solve(
     if checkpoint not in (None, True, False):
         checks.integer(checkpoint, "checkpoint", 0)
     start = start_of(y0, t0)
-    times = schedule(memory, start, t1, mesh.steps if isinstance(mesh, Uniform) else 1)
+    checks.instance(method, "method", HBVM, type(None))
+    steps = mesh.steps if isinstance(mesh, Uniform) else 1
+    times = schedule(memory, start, t1, steps, method.s if method else HIGHEST_DEFAULT_S)
     problem, solver = check_problem(f, args, layout, memory, method, mesh, times, mass)
     solver = solver._replace(checkpoint=bool(checkpoint))
     if integral is not None:

@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     INCONSISTENT = 17
     HIGH_INDEX = 18
     NO_CONSISTENT_STATE = 19
+    ROUGH_WINDOW = 20
 
 
 class Stats(NamedTuple):

@@ -12,7 +12,7 @@ from ._fitting.profile import Profile
 from ._fitting.result import FitResult
 from ._hamiltonian import energy as _energy_of
 from ._inputs import checks
-from ._inputs.memory import Delay, Event, Floor, Memory, at_of, parts_of, spacing_of
+from ._inputs.memory import Delay, Event, Floor, Memory, Window, at_of, parts_of, spacing_of
 from ._results.solution import Solution
 
 try:
@@ -227,7 +227,7 @@ def _rows(sol: Solution) -> tuple[np.ndarray, np.ndarray]:
     if ts.ndim != 1:
         raise ValueError("sol is a batch. Pick a member: jax.tree.map(lambda x: x[0], sol).")
     ys = np.asarray(jax.vmap(lambda y: sol._layout.flatten(y, "ys"))(sol.ys))
-    return _in_order(sol, ts), _in_order(sol, ys)
+    return _in_order(sol, ts), _in_order(sol, ys[:, : sol._layout.shown])
 
 
 def _in_order(sol: Solution, rows: Any) -> np.ndarray:
@@ -251,8 +251,8 @@ def _outputs(sol: Solution) -> Iterator[tuple[str, np.ndarray, str]]:
 def _readings(part: Any, crossings: Any, ts: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each lag, the times of a curve and the times at which its values were read."""
     if isinstance(part, Delay):
-        return [(ts, ts - spacing_of(part))]
-    if getattr(part, "values", None) is not None:
+        return [] if part.derivative else [(ts, ts - spacing_of(part))]
+    if isinstance(part, Window) or getattr(part, "values", None) is not None:
         return []
     edges = np.append(ts[0], crossings) if isinstance(part, Event) else spacing_of(part)
     if isinstance(part, Floor):

@@ -23,7 +23,7 @@ RADAU = HBVM(4, 4, quadrature="radau")
 
 def fed_through(t, y, z, b):
     """x′ = −x + b·x(⌊t⌋), by way of an algebraic w that jumps at each sample."""
-    (x, w), wanted = y, b * z[0] - y[0]
+    w, wanted = y[1], b * z[0] - y[0]
     return jnp.stack([w, w + w**3 - wanted - wanted**3])
 
 

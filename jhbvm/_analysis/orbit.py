@@ -17,7 +17,7 @@ from .._driver.boundary import take_samples
 from .._driver.problem import Carry, Problem, Solver, accuracy_of, is_stopped
 from .._inputs import checks
 from .._inputs.cache import compile_once
-from .._inputs.memory import Delay, Floor, Memory, clocks_of, spacing_of, with_max_periods
+from .._inputs.memory import Delay, Floor, Memory, Window, clocks_of, spacing_of, with_max_periods
 from .._inputs.mesh import Adaptive, Uniform
 from .._inputs.method import HBVM
 from .._inputs.problem import check_problem
@@ -120,10 +120,10 @@ def periodic_orbit(
     1.0 [-1.5] False
     """
     clocks = clocks_of(memory)
-    if not clocks or any(isinstance(clock, Delay) for clock in clocks):
+    if not clocks or any(isinstance(clock, Delay | Window) for clock in clocks):
         raise TypeError(
             "For a periodic orbit, memory must be Floor(…) or Samples(…), which gives the period, "
-            f"or a tuple or dict with one of those and no Delay, but is {memory!r}."
+            f"or a tuple or dict with one of those and no Delay or Window, but is {memory!r}."
         )
     periods = checks.integer(periods, "periods", 1)
     y, layout = check_state(guess, "guess")

@@ -118,9 +118,10 @@ def _take_sample(move: Mover, carry: Carry, ticks: list[Tick], index: int, readi
         lag = lag_of_others(ticks, index, move.problem.jumping)
         return new._replace(echoes=new.echoes._replace(lag=lag))
 
-    y, others = (
-        carry.point.y if reading is None else reading,
-        memory.others(carry.held, index, tick.offset),
-    )
+    y = carry.point.y if reading is None else reading
+    others = memory.others(carry.held, index, tick.offset, y)
     held = lax.cond(tick.due, sample, lambda old, *_: old, carry.held[index], y, others)
+    if index in move.problem.windows:
+        y = jnp.where(tick.due, memory.parts[index].restarted(y), y)
+        carry = carry._replace(point=carry.point.moved_to(y))
     return carry._replace(held=replaced(carry.held, index, held))

@@ -119,7 +119,8 @@ def _march(
             buffers[f"delay {i}"], rules[f"delay {i}"] = held.present, EveryStep()
         if held.echoes:
             buffers[f"echoes {i}"], rules[f"echoes {i}"] = held.echoes.present, StepsAfterJumps()
-            leads[f"delay {i}"] = leads[f"echoes {i}"] = interval.offset - held.echoes.since
+        if held.since is not None:
+            leads[f"delay {i}"] = leads[f"echoes {i}"] = interval.offset - held.since
     start = March.at(period, carry.point, carry.control, carry.sides, wanted)
     start = start._replace(buffers=buffers, integral=carry.integral)
     period = period._replace(save_rules=rules, leads=leads)

@@ -1,7 +1,7 @@
 """What is to be solved, how, and the state that passes from one segment to the next.
 
-A *period* runs from one sample of a clock with fixed times to the next. Events and latencies cut
-it into *segments*.
+A *period* runs from one sample of a clock with fixed times to the next. Events, latencies and the
+breaks of several delays cut it into *segments*.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from .._integrate.buffers import Buffer
 from .._integrate.march import Mesh
 from .._integrate.period import Control, Point
 from .._layout import Layout
-from .._memory.base import Held, Memories
+from .._memory.base import THROUGHOUT, Held, Memories
 from .._memory.clock import Interval, Span, Tick
 from .._method.equation import Field
 from .._method.linalg import eps_of
@@ -54,6 +54,10 @@ class Problem(Record):
         return self.memory.having("condition")
 
     @property
+    def windows(self) -> list[int]:
+        return self.memory.having("modes")
+
+    @property
     def jumping(self) -> list[int]:
         return sorted({*self.memory.having("jump"), *self.memory.having("impulses")})
 
@@ -65,10 +69,10 @@ class Problem(Record):
     @property
     def is_cut(self) -> bool:
         """Whether a period may have several segments."""
-        return bool(self.events or self.memory.having("latency"))
+        return bool(self.events or self.memory.having("latency") or self.span.breaks)
 
-    def field(self, held: tuple[Held, ...], interval: Interval) -> Field:
-        source = self.memory.source(held, interval.offset)
+    def field(self, held: tuple[Held, ...], interval: Interval, within: Any = THROUGHOUT) -> Field:
+        source = self.memory.source(held, interval.offset, within)
         extras = {"integrand": self.integrand, "switches": self.switches, "mass": self.mass}
         return Field(self.f, self.linear_solve, interval.start, source, **extras)
 

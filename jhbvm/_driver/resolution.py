@@ -40,7 +40,7 @@ def require_resolved(problem: Problem, start: Carry, end: Carry) -> Carry:
         """In y, if its slope at t were kept up from start to end."""
         held = last.held
         for i in updates:
-            others, tick = memory.others(held, i, last.offset), last.ticks[i]._replace(t=t)
+            others, tick = memory.others(held, i, last.offset, y), last.ticks[i]._replace(t=t)
             own = memory.parts[i].sample(held[i], tick, y, others)
             held = replaced(held, i, own._replace(z=(own.coming or own).z))
         slope = problem.f(t, y, memory.source(held, last.offset)(jnp.zeros_like(t)))

@@ -1,5 +1,5 @@
 """When the next boundary is, as far as that is known before the march: at a sample of a clock, at
-the end of a latency, or at t1. The march itself finds events."""
+the end of a latency, at a break, or at t1. The march itself finds events."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._autodiff.nan import nan_derivatives_where
 from .._autodiff.rules import derivative_only
 from .._integrate.period import Period
 from .._memory.clock import Interval, Place, Span, Tick
@@ -79,14 +80,19 @@ def end_of(span: Span, n: Array, interval: Interval) -> Array:
 
 def segment_of(problem: Problem, solver: Solver, carry: Carry, interval: Interval) -> Period:
     span, end = problem.span, end_of(problem.span, carry.n, interval)
+    steps = getattr(solver.mesh, "steps", 1)
+    if span.breaks is not None:
+        end = _up_to_break(problem, carry, interval, end, steps)
     for index in problem.memory.having("latency"):
         coming, clock = lax.stop_gradient((carry.held[index].coming, span.clock))
-        steps = getattr(solver.mesh, "steps", 1)
         effect = clock.place(carry.n, coming.offset, steps, lax.stop_gradient(interval)).fraction
         is_sooner = (end - effect) * interval.length > clock.slack(coming.offset)
         end = jnp.where(coming.is_pending & is_sooner, jnp.maximum(effect, carry.fraction), end)
+    first, last = lax.stop_gradient((carry.fraction * interval.length, end * interval.length))
+    margin = jnp.minimum(2 * span.clock.slack(interval.offset + last), (last - first) / 2)
+    within = lax.stop_gradient((first + margin, last - margin))
     return Period(
-        field=problem.field(carry.held, interval),
+        field=problem.field(carry.held, interval, within),
         number=(carry.n - span.begin.n).astype(float),
         offset=lax.stop_gradient(interval.offset),
         length=interval.length,
@@ -96,3 +102,28 @@ def segment_of(problem: Problem, solver: Solver, carry: Carry, interval: Interva
         watch=problem.watch,
         segment=(carry.completed + 1).astype(float),
     )
+
+
+def _up_to_break(
+    problem: Problem, carry: Carry, interval: Interval, end: Array, steps: Tree
+) -> Array:
+    """`end`, or the next break if that is sooner. The mesh then moves with it."""
+    span, (offsets, smoothings) = problem.span, map(jnp.asarray, problem.span.breaks or ())
+    clock, fixed, times = lax.stop_gradient((span.clock, interval, offsets))
+    stop = fixed.offset + lax.stop_gradient(end) * fixed.length
+    near = 2 * clock.slack(stop)
+    soonest = jnp.where(times > carry.offset + near, times, stop).min(initial=stop)
+    is_there, is_sooner = jnp.abs(times - soonest) <= near, soonest < stop - near
+    index = jnp.argmax(is_there)  # Of several at that time, the roughest.
+    place = clock.place(carry.n, times[index], steps, fixed)
+    end = jnp.where(is_sooner, moving_fraction(span, place, offsets[index], interval), end)
+    pairs = zip(problem.memory.parts, carry.held, strict=True)
+    delays = [(part, held) for part, held in pairs if held.present]
+    if not (span.movable and any(x.derivative for x, _ in delays)):
+        return end
+    # It cannot also move with any other at which f jumps.
+    is_broken = jnp.stack([x.starts_with_jump(own) for x, own in delays]).any()
+    is_missed = is_there & (smoothings <= is_broken.astype(int))
+    is_missed &= ~is_sooner | (jnp.arange(len(times)) != index)
+    gaps = jnp.where(is_missed, offsets - (interval.offset + end * interval.length), 0)
+    return nan_derivatives_where(is_missed, jnp.zeros_like(gaps), gaps).sum() + end

@@ -16,7 +16,7 @@ from .._trees import Record, Tree, merge, static
 from .experiment import Experiment
 from .table import dtype_of
 
-_COMPILED_IN = ("lags", "direction", "terminal", "max_events", "max_periods")
+_COMPILED_IN = ("lags", "direction", "terminal", "max_events", "max_periods", "derivative", "modes")
 
 
 class _Blueprint(Record):

@@ -80,6 +80,12 @@ def integer(value: Any, name: str, least: int, most: int = MAX_COUNT) -> int:
     return number
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)
+
+
 def reals(value: Any, name: str, *ranks: int) -> Any:
     """A real number or array, of one of `ranks` if any are given. Known ones stay on the host."""
     if type(value) is float and 0 in ranks:  # The usual case, of which a call has many.

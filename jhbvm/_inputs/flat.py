@@ -12,49 +12,77 @@ from .._driver.problem import Problem
 from .._inspect.closure import Closure
 from .._inspect.user import with_checks_apart
 from .._layout import Layout, as_arrays
-from .._memory.base import Held
+from .._memory.base import Held, Memories
 from .._memory.sampled import Triggered
 from .._method.method import Method
 from .._trees import Tree
 
 
 def flat_field(
-    method: Method, f: Callable[..., Tree], linear_solve: Any, args: Any, layout: Layout, z: Tree
+    method: Method,
+    f: Callable[..., Tree],
+    linear_solve: Any,
+    args: Any,
+    layout: Layout,
+    z: Tree,
+    memory: Memories | None = None,
 ) -> tuple[Closure, Closure | None]:
     t, y = jnp.zeros((), float), jnp.zeros(layout.size, layout.dtype)
 
+    def slope(t: Array, y: Array, z: Tree) -> Array:
+        own = layout.flatten(on_flat(f, args, layout, memory)(t, y, z), "The result of f")
+        if memory is None or not layout.hidden:
+            return own
+        each = memory.structure.flatten_up_to(z)
+        moments = [memory.parts[i].rates(each[i], y) for i in memory.having("modes")]
+        return jnp.concatenate([own[: layout.shown], *moments])
+
     def solve(t: Array, y: Array, z: Tree, c: Array, v: Array) -> Array:
-        x = linear_solve(t.astype(y.dtype), layout.unflatten(y), z, args, c, layout.unflatten(v))
-        return layout.flatten(x, "The result of linear_solve")
+        x = on_flat(linear_solve, args, layout, memory)(t, y, z, c, layout.unflatten(v))
+        x = layout.flatten(x, "The result of linear_solve")
+        return _with_hidden_of(v, x, layout)
 
-    trace, field = method.tuning.trace, on_flat(f, args, layout)
-    traced = trace(lambda *x: layout.flatten(field(*x), "The result of f"), t, y, z)
-    return with_checks_apart(traced), linear_solve and trace(solve, t, y, z, y[0], y)
+    trace = method.tuning.trace
+    traced = with_checks_apart(trace(slope, t, y, z))
+    return traced, linear_solve and trace(solve, t, y, z, y[0], y)
 
 
-def on_flat(fn: Callable[..., Tree], args: Any, layout: Layout) -> Callable[..., Tree]:
-    """For a function of (t, y, z, args)."""
-    return lambda t, y, z: fn(t.astype(y.dtype), layout.unflatten(y), z, args)
+def on_flat(
+    fn: Callable[..., Tree], args: Any, layout: Layout, memory: Memories | None
+) -> Callable[..., Tree]:
+    """For a function of (t, y, z, args, …)."""
+
+    def flat(t: Array, y: Array, z: Tree, *rest: Tree) -> Tree:
+        seen = z if memory is None else memory.seen(z, y)
+        return fn(t.astype(y.dtype), layout.unflatten(y), seen, args, *rest)
+
+    return flat
+
+
+def _with_hidden_of(old: Array, new: Array, layout: Layout) -> Array:
+    return jnp.append(new[: layout.shown], old[layout.shown :]) if layout.hidden else new
 
 
 def traced(problem: Problem, method: Method, held: tuple[Held, ...], y: Array) -> Problem:
     layout, args, trace, t = problem.layout, problem.args, method.tuning.trace, jnp.zeros(())
     z = jax.eval_shape(lambda: problem.memory.source(held, t)(t))
-    f, linear_solve = flat_field(method, problem.f, problem.linear_solve, args, layout, z)
+    f, linear_solve = flat_field(
+        method, problem.f, problem.linear_solve, args, layout, z, problem.memory
+    )
 
     def traced_part(part: Any) -> Any:
         def jump(n: Array, t: Array, y: Array) -> Array:
             after = part.jump(n, t.astype(y.dtype), layout.unflatten(y), args)
-            return layout.flatten(after, "The result of jump")
+            return _with_hidden_of(y, layout.flatten(after, "The result of jump"), layout)
 
         new = part._replace(jump=part.jump and trace(jump, jnp.zeros((), int), t, y))
         if not isinstance(part, Triggered):
             return new
-        condition = on_flat(part.condition, args, layout)
+        condition = on_flat(part.condition, args, layout, problem.memory)
         return new._replace(condition=trace(lambda *x: _number(condition(*x)), t, y, z))
 
     if problem.integrand is not None:
-        flat = on_flat(problem.integrand, args, layout)
+        flat = on_flat(problem.integrand, args, layout, problem.memory)
         tree = trace(lambda *x: as_arrays(flat(*x), "The result of integral"), t, y, z)
         own = Layout.of(jax.eval_shape(tree, t, y, z), layout.dtype)
         if own.size == 0:

@@ -21,8 +21,8 @@ def check_mass(mass: Any, layout: Layout, method: HBVM | None) -> tuple[Any, boo
     checks.instance(method, "method", HBVM, type(None))
     if mass is None:
         return None, False
-    mass, size = checks.reals(mass, "mass"), layout.size
-    checks.dense_size(size, "mass", "Use a smaller state.")
+    mass, size = checks.reals(mass, "mass"), layout.shown
+    checks.dense_size(layout.size, "mass", "Use a smaller state.")
     if mass.shape != (size, size) and not (size == 1 and mass.ndim == 0):
         raise ValueError(
             f"mass must be a {size}×{size} matrix, with a row and a column for each real number in "
@@ -54,7 +54,7 @@ def with_mass(problem: Problem, method: Method) -> Problem:
     """For a problem whose f is traced."""
     if (matrix := problem.mass) is None:
         return problem
-    matrix = jnp.asarray(matrix)
+    matrix = jax.scipy.linalg.block_diag(matrix, jnp.eye(problem.layout.hidden, dtype=matrix.dtype))
     valid = problem.valid & jnp.isfinite(matrix).all()
     if method.has_constraints:
         return problem._replace(mass=Mass.of(matrix), valid=valid)

@@ -107,7 +107,8 @@ class Delay:
     """The continuous delay z = y(t − tau). Its samples are the multiples of tau after t0.
 
     `history` gives y before t0, as a value or a function of t, and is y0 by default.
-    `jump` and `max_periods` are as for `Floor`.
+    With `derivative=True`, z is y′(t − tau), for a neutral equation, and `history` is still that
+    of y. `jump` and `max_periods` are as for `Floor`.
 
     >>> sol = jhbvm.solve(lambda t, y, z, args: -z, 1.0, 2.5, memory=jhbvm.Delay(1.0))
     >>> print(f"{48 * sol.y1:.6f}")
@@ -119,8 +120,41 @@ class Delay:
     _: dataclasses.KW_ONLY
     jump: Callable[..., Any] | None = None
     max_periods: int | None = None
+    derivative: bool = False
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "derivative", checks.flag(self.derivative, "derivative"))
+        _check_common(self)
+
+
+@dataclasses.dataclass(frozen=True)
+class Window:
+    """The distributed delay z = ∫₀^tau kernel(u, args)·y(t − u) du.
+
+    Its samples are the multiples of tau after t0. The kernel and the history must be smooth.
+
+    Args:
+        kernel: `kernel(u, args)` gives a real number, or one for each component. By default 1.
+        history: y before t0, as a value or a function of t. By default y0.
+        modes: How many waves stand for the kernel. If they are too few, the solve fails.
+        max_periods: As for `Floor`.
+
+    >>> sol = jhbvm.solve(lambda t, y, z, args: -2 * z, 1.0, 3.0, memory=jhbvm.Window(1.0))
+    >>> print(f"{sol.y1:.8f}")
+    0.08280703
+    """
+
+    tau: Any
+    _: dataclasses.KW_ONLY
+    kernel: Callable[..., Any] | None = None
+    history: Any = None
+    modes: int = 32
+    max_periods: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "modes", checks.integer(self.modes, "modes", 2, 512))
+        if self.kernel is not None:
+            checks.function(self.kernel, "kernel", "u, args")
         _check_common(self)
 
 
@@ -154,14 +188,13 @@ class Event:
         checks.function(self.condition, "condition", "t, y, z, args")
         if is_traced(self.direction) or self.direction not in (-1, 0, 1):
             raise ValueError(f"direction must be -1, 0 or 1, but is {self.direction!r}.")
-        if not isinstance(self.terminal, bool | np.bool_):
-            raise TypeError(f"terminal must be True or False, but is {self.terminal!r}.")
+        checks.flag(self.terminal, "terminal")
         object.__setattr__(self, "max_events", checks.integer(self.max_events, "max_events", 1))
         _check_update(self, needs_no_update=False)
         _check_jump(self)
 
 
-Part = Floor | Samples | Delay | Event
+Part = Floor | Samples | Delay | Window | Event
 Memory = Part | tuple[Any, ...] | list[Any] | dict[Any, Any] | None
 
 
@@ -171,8 +204,8 @@ def parts_of(memory: Memory) -> tuple[list[Any], Any]:
     for part in parts:
         if not isinstance(part, Part):
             raise TypeError(
-                "memory must be Floor(…), Samples(…), Delay(…), Event(…), a tuple or dict of "
-                f"them, or None, but is {memory!r}."
+                "memory must be Floor(…), Samples(…), Delay(…), Window(…), Event(…), a tuple or "
+                f"dict of them, or None, but is {memory!r}."
             )
     if len(parts) > 1 and any(map(is_advanced, parts)):
         raise ValueError("at cannot be combined with several memories. Drop it, or keep only one.")
@@ -186,7 +219,7 @@ def clocks_of(memory: Memory) -> list[Any]:
 
 def with_max_periods(memory: Memory, bound: Callable[[Any], int | None]) -> Memory:
     def bounded(part: Any) -> Any:
-        is_periodic = isinstance(part, Floor | Delay)
+        is_periodic = isinstance(part, Floor | Delay | Window)
         return dataclasses.replace(part, max_periods=bound(part)) if is_periodic else part
 
     return jax.tree.map(bounded, memory)
@@ -196,8 +229,11 @@ def spacing_of(memory: Any) -> Any:
     """The period, or the array of sample times."""
     if isinstance(memory, Samples):
         return checks.reals(memory.times, "times", 1)
-    name = "tau" if isinstance(memory, Delay) else "period"
-    return checks.reals(getattr(memory, name), name, 0)
+    return checks.reals(getattr(memory, _name_of_period(memory)), _name_of_period(memory), 0)
+
+
+def _name_of_period(memory: Any) -> str:
+    return "period" if isinstance(memory, Floor) else "tau"
 
 
 def at_of(memory: Any) -> Any:
@@ -224,8 +260,7 @@ def is_valid(memory: Any) -> Array | bool:
     if isinstance(memory, Samples):
         valid &= _times_are_valid(spacing, at)
     else:
-        name = "tau" if isinstance(memory, Delay) else "period"
-        message = f"{name} must be positive and finite, but is {{}}."
+        message = f"{_name_of_period(memory)} must be positive and finite, but is {{}}."
         valid &= checks.holds(lambda p: (p > 0) & checks.is_finite(p), message, spacing)
     message = "latency must be from 0 to the time between samples, but is {}. Add lags for more."
     return valid & (latency is None or checks.holds(_fits, message, latency, spacing))
@@ -258,7 +293,7 @@ def _check_update(memory: Any, needs_no_update: bool) -> None:
 
 
 def _check_jump(memory: Any) -> None:
-    if memory.jump is not None:
+    if getattr(memory, "jump", None) is not None:
         checks.function(memory.jump, "jump", "n, t, y, args")
 
 

@@ -18,6 +18,7 @@ from .iteration import preconditioner_for
 # The s of the default method, for an rtol above each of these. A higher order would take steps so
 # long that they need a Jacobian.
 _LOWER_ORDERS = ((3e-5, 4), (3e-8, 6))
+HIGHEST_DEFAULT_S = 8
 
 
 class Tableau(NamedTuple):
@@ -102,7 +103,7 @@ def check_method(
 
 
 def _default_method(layout: Layout, rtol: Any, quadrature: str) -> HBVM:
-    highest = 4 if layout.dtype == np.float32 else 8
+    highest = 4 if layout.dtype == np.float32 else HIGHEST_DEFAULT_S
     rtol = None if rtol is None or is_traced(rtol) else float(rtol)
     s = min([highest, *(s for least, s in _LOWER_ORDERS if rtol is not None and rtol > least)])
     return HBVM(s, s, quadrature=quadrature)

@@ -63,7 +63,7 @@ def check_output(
     if not is_traced(span.is_empty) and not problem.events:
         rows["samples"] = 1 if span.is_empty else times.periods + 1
         rows["steps"] = steps + 1 if are_known else None
-    keeps_pieces = dense or (fn is not None and any(isinstance(x, Delayed) for x in memory.parts))
+    keeps_pieces = dense or (fn is not None and Delayed in map(type, memory.parts))
     output = Output(
         save=save,
         ts=ts,

@@ -1,5 +1,7 @@
 """From the user's arguments to the problem and the solver that the driver takes."""
 
+import dataclasses
+import itertools
 from typing import Any
 
 import jax
@@ -10,10 +12,11 @@ from .._layout import Layout, as_arrays
 from .._memory.base import Memories, Memory
 from .._memory.delay import Delayed
 from .._memory.sampled import Sampled, Triggered
+from .._memory.window import Moments, Windowed
 from .._trees import module_for
 from . import checks
 from .mass import check_mass
-from .memory import Delay, Event, clocks_of, is_advanced, latency_of, parts_of, spacing_of
+from .memory import Delay, Event, Window, clocks_of, is_advanced, latency_of, parts_of, spacing_of
 from .mesh import Adaptive, Uniform, WithoutNewton, check_mesh
 from .method import check_method
 from .snapshot import snapshot
@@ -36,7 +39,12 @@ def check_problem(
     """Both as pytrees that hold the user's functions."""
     checks.function(f, "f", "t, y, z, args")
     parts, structure = parts_of(memory)
-    has_delay, advanced = any(isinstance(x, Delay) for x in parts), any(map(is_advanced, parts))
+    has_delay = any(isinstance(x, Delay | Window) for x in parts)
+    advanced = any(map(is_advanced, parts))
+    # The moments of each window follow the user's state, in turn.
+    moments = (_moments_of(x, layout) for x in parts)
+    *firsts, size = itertools.accumulate(moments, initial=layout.shown)
+    layout = dataclasses.replace(layout, hidden=size - layout.shown)
     checked_mesh, valid = check_mesh(mesh, layout, times, has_delay)
     # A delay's state holds s coefficients, and must still fit if it goes on at another tolerance.
     rtol = None if has_delay or isinstance(mesh, Uniform) else mesh.rtol
@@ -48,9 +56,8 @@ def check_problem(
         checks.dense_size(layout.size, "at > 0", "Use at=0, or a smaller state.")
     is_merged = len(clocks_of(memory)) > 1
     spacings = [_first_spacing(x, times) if is_merged else None for x in parts]
-    each = (
-        _memory(*pair, layout, mesh, len(parts) == 1) for pair in zip(parts, spacings, strict=True)
-    )
+    triples = zip(parts, spacings, firsts, strict=True)
+    each = (_memory(*triple, layout, mesh, len(parts) == 1) for triple in triples)
     problem = Problem(
         f=f,
         linear_solve=linear_solve,
@@ -77,8 +84,18 @@ def _first_spacing(part: Any, times: Schedule) -> Any:
     return xp.where(second < np.inf, second, times.span.t1) - spacing[0]
 
 
-def _memory(part: Any, spacing: Any, layout: Layout, mesh: Any, is_alone: bool) -> Memory:
-    common = layout, part.jump, spacing
+def _modes_of(window: Window) -> int:
+    return 1 if window.kernel is None else window.modes
+
+
+def _moments_of(part: Any, layout: Layout) -> int:
+    return Moments.count(_modes_of(part), layout.shown) if isinstance(part, Window) else 0
+
+
+def _memory(
+    part: Any, spacing: Any, first: int, layout: Layout, mesh: Any, is_alone: bool
+) -> Memory:
+    common = layout, getattr(part, "jump", None), spacing
     init = as_arrays(getattr(part, "init", None), "init")
     if isinstance(part, Event):
         return Triggered(
@@ -91,10 +108,14 @@ def _memory(part: Any, spacing: Any, layout: Layout, mesh: Any, is_alone: bool) 
             max_events=part.max_events,
         )
     history = part.history if callable(part.history) else as_arrays(part.history, "history")
-    if isinstance(part, Delay):
+    if isinstance(part, Delay | Window):
         steps = mesh.steps if isinstance(mesh, Uniform) else mesh.max_steps
         steps = steps if is_alone else 2 * max(steps, Adaptive.max_steps)
-        return Delayed(*common, steps + _ROOM_FOR_STOPS, history)
+        delay = *common, steps + _ROOM_FOR_STOPS, is_alone, history
+        if isinstance(part, Delay):
+            return Delayed(*delay, part.derivative)
+        tau = module_for(tau := spacing_of(part)).asarray(tau, float)
+        return Windowed(*delay, tau=tau, kernel=part.kernel, modes=_modes_of(part), first=first)
     tables = {name: as_arrays(getattr(part, name, None), name) for name in ("values", "impulses")}
     latency = jax.tree.map(lambda x: module_for(x).asarray(x, float), latency_of(part))
     return Sampled(*common, part.lags, part.update, init, history, latency, **tables)

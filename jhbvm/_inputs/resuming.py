@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._driver.problem import Carry, Problem, Solver
 from .._integrate.period import Point
@@ -24,20 +24,21 @@ def resume(problem: Problem, method: Method, start: Carry, state: State) -> Carr
             f"y0 is a state that holds z = {describe(old)}, where this memory holds "
             f"{describe(new)}. Resume with the same memory, and under vmap for a batch."
         )
-    offset = problem.span.interval(start.completed).offset
+    y = jnp.append(start.point.y[: problem.layout.shown], state.hidden)
     ticks = zip(start.ticks, state.ticks, strict=True)
     return start._replace(
-        point=Point(start.point.y, *lax.stop_gradient((state.remainder, state.peak))),
-        held=tuple(_held(*pair, offset) for pair in zip(state.held, start.held, strict=True)),
+        point=Point(y, *lax.stop_gradient((state.remainder, state.peak))),
+        report=start.report._replace(y=y),
+        held=tuple(map(_held, state.held, start.held)),
         ticks=tuple(tick._replace(due=due, n=n) for tick, (due, n) in ticks),
         sides=lax.stop_gradient(_sides(problem, start, state)),
         control=start.control._replace(step_size=lax.stop_gradient(state.step_size)),
     )
 
 
-def _held(old: Held, new: Held, offset: Array) -> Held:
+def _held(old: Held, new: Held) -> Held:
     """f may differ from the one that made the state, in whether it has switches."""
-    echoes = new.echoes and (old.echoes or new.echoes._replace(since=offset))
+    echoes = new.echoes and (old.echoes or new.echoes)
     return old._replace(doubt=old.doubt or new.doubt, echoes=echoes)
 
 
@@ -60,6 +61,7 @@ def state_of(problem: Problem, solver: Solver, carry: Carry, has_marched: Any = 
     """The caller adds the bookmark, which it has on the host if the times are known."""
     return State(
         y=problem.layout.unflatten(carry.point.y),
+        hidden=carry.point.y[problem.layout.shown :],
         remainder=carry.point.remainder,
         held=carry.held,
         ticks=tuple((tick.due, tick.n) for tick in carry.ticks),

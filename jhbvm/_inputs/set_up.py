@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from .._driver.consistency import scrutinised
 from .._driver.moving import has_shifts
-from .._driver.problem import Carry, Problem, Report, Solver
+from .._driver.problem import Carry, Problem, Report, Solver, failing
 from .._driver.timetable import first_ticks, moving_fraction
 from .._inspect.tables import Overrun, reads_tables
 from .._integrate.period import Control, Point
@@ -21,6 +21,7 @@ from .mesh import flat_tolerances, tolerance_of
 from .resuming import resume
 from .state import State
 from .watching import watched
+from .windows import with_moments
 
 
 def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem, Solver, Carry]:
@@ -29,13 +30,16 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
     first = span.clock.interval(jnp.zeros((), int))._replace(start=span.clock.origin)
     memory, held = updates.start(problem.memory, method, problem.args, first, y)
     problem = with_mass(traced(problem._replace(memory=memory), method, held, y), method)
-    solver = solver._replace(mesh=flat_tolerances(solver.mesh, layout))
+    mesh, y, is_rough = with_moments(problem, flat_tolerances(solver.mesh, layout), held, y)
+    solver = solver._replace(mesh=mesh)
     problem = watched(problem, solver, held, y)
-    if any(x.present for x in held) and (len(held) > 1 or problem.watch):
+    are_delays = [bool(x.present) for x in held]
+    is_disturbed = not all(are_delays) or (len(held) > 1 and problem.jumping) or problem.watch
+    if any(are_delays) and is_disturbed:
         held = tuple(x._replace(echoes=x.present and Echoes.none()) for x in held)
         problem = watched(problem, solver, held, y)
     solver = solver._replace(method=suited_to(method, problem.f, y.size))
-    start = _first_carry(problem, held, y)
+    start = failing(_first_carry(problem, held, y), is_rough, Status.ROUGH_WINDOW)
     if isinstance(y0, State):
         start = resume(problem, method, start, y0)
     elif impulses := [start.ticks[i].row.impulse for i in memory.having("impulses")]:

@@ -17,6 +17,7 @@ class State(Record):
     """Pass this as `y0` to continue a solve. Its fields are private."""
 
     y: Tree
+    hidden: Array  # The rest of the flat state.
     remainder: Array
     held: tuple[Held, ...]
     ticks: tuple[tuple[Array, Array], ...]  # Whether each latest sample is due, and its number.

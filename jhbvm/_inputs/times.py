@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._memory.clock import Clock, Place, Span, slack
 from .._trees import is_traced, module_for
 from . import checks
+from .breaks import breaks_of
 from .clocks import Merger, Times, check_clock, clock_of, periods_within
 from .memory import Event, Memory, Samples, at_of, clocks_of, latency_of, parts_of, spacing_of
 
@@ -31,7 +32,7 @@ class Schedule(NamedTuple):
     following: Bookmark
     valid: Array | bool
     periods: int  # The most that it may enter,
-    cuts: int  # and the most events and latencies that may cut them.
+    cuts: int  # and the most events, latencies and breaks that may cut them.
     is_far: bool  # Whether the span is so far from 0 that even float64 may be coarse for it.
 
 
@@ -40,8 +41,9 @@ def first_bookmark(t0: Any) -> Bookmark:
     return Bookmark(origin=t0, t=t0, n=np.asarray(0), on_sample=np.asarray(True))
 
 
-def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
-    """`steps` is the number of mesh points in a period that are fixed in advance."""
+def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int, s: int = 1) -> Schedule:
+    """`steps` is the number of mesh points in a period that are fixed in advance. s is that of the
+    method, which decides how many breaks matter."""
     clocks, t1 = clocks_of(memory), checks.reals(t1, "t1", 0)
     start = Bookmark(*(x if is_traced(x) else np.asarray(x) for x in start))
     at = at_of(clocks[0] if clocks else None)
@@ -66,9 +68,10 @@ def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
         valid &= checks.holds(lambda n: n < given.at.size, message, end.n)
 
     periods, limit = _periods(clocks, merger, begin, int(end.n - begin.n) + 1 if is_known else None)
-    cuts = sum(_cuts(part, periods) for part in parts_of(memory)[0])
     movable = is_traced(given)
     live = _floats(jnp if movable else np, given)
+    breaks, cuts, has_all_breaks = breaks_of(clocks, given, fixed, live, eps, s)
+    cuts += sum(_cuts(part, periods) for part in parts_of(memory)[0])
     may_have_twins = any(isinstance(x, Samples) for x in clocks)
     span = Span(
         clock=clock_of(live, eps, merger),
@@ -82,12 +85,13 @@ def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int) -> Schedule:
         movable=movable,
         has_twins=may_have_twins and (not is_known or _has_twins(clock)),
         limit=limit if cuts or merger else None,
+        breaks=breaks,
     )
     n = end.n + end.on_sample.astype(int)
     n = n if merger is None else merger.latest + merger.index[:, n]
     following = Bookmark(start.origin, t1, n, end.on_sample) if clocks else first_bookmark(t1)
     is_far = is_known and bool(abs(fixed.t0) > _FAR * abs(fixed.t1 - fixed.t0) > 0)
-    return Schedule(span, following, valid, periods, cuts, is_far)
+    return Schedule(span, following, valid & has_all_breaks, periods, cuts, is_far)
 
 
 def _frozen(values: Any) -> tuple[Any, Any]:

@@ -46,9 +46,11 @@ class Period(NamedTuple):
         return Step(self.field, t=lower * self.length, y=y, h=(upper - lower) * self.length)
 
     def piece(self, name: str, like: Piece, step: Step, gamma: Array) -> Piece:
-        """The row for a buffer, with the fields that it has."""
+        """The row for a buffer, with the fields and the leading components that it has."""
         t = step.t + self.leads[name] if self.leads and name in self.leads else step.t
-        whole = self.number, t, step.h, step.y, gamma, self.segment, step.field.levels
+        size = None if like.y is None else like.y.shape[-1]
+        y, gamma = step.y[:size], gamma[:, :size]
+        whole = self.number, t, step.h, y, gamma, self.segment, step.field.levels
         return pick(like, Piece(*whole))
 
 

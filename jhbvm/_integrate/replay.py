@@ -20,7 +20,7 @@ from .._method.polynomial import Piece
 from .._status import succeeded
 from .._switching.saltation import Flip, across
 from .._switching.unlocked import blur_of, jumps_at, jumps_within, levels_at, nan_if_moving
-from .._trees import Tree, choose, pattern_of, read_row
+from .._trees import Tree, choose, read_row, shapes_of
 from .period import March, Period, Point, WarmStart, solve_next
 from .record import Mark
 from .uniform import Roots
@@ -68,7 +68,7 @@ class _Solved(NamedTuple):
 
 def replay_of(native: Callable, most_steps: int, period: Period, start: March) -> Loop:
     spares = {name: buffer.spare for name, buffer in start.buffers.items()}
-    likes = {k: pattern_of(x.rows) for k, x in start.buffers.items() if x.rows is not None}
+    likes = {k: shapes_of(x.rows) for k, x in start.buffers.items() if x.rows is not None}
     only_y = Point(True, None, None)  # type: ignore[arg-type]
     moves = State(only_y, start.integral and only_y, period.field.switches and True)
     solve, apply = (

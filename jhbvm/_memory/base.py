@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from jax import Array
 
 from .._inspect.tables import Doubt
@@ -10,6 +11,8 @@ from .._layout import Layout
 from .._method.method import Method
 from .._trees import Record, Tree, static
 from .clock import Interval, Tick
+
+THROUGHOUT = np.float64(0), np.float64(np.inf)
 
 
 class Held(NamedTuple):
@@ -21,7 +24,8 @@ class Held(NamedTuple):
     doubt: Doubt | None = None  # About z, if `update` reads a table.
     coming: Any = None  # With a latency, the z that has yet to take effect.
     echoes: Any = None  # For a delay, if y may jump or kink between its samples.
-    n: Array | None = None  # For a delay, the number of its latest sample.
+    n: Array | None = None  # For a delay, the number of its latest sample,
+    since: Any = None  # and its offset, unless it is the only memory.
 
 
 class Memory(Record):
@@ -29,7 +33,7 @@ class Memory(Record):
     jump: Any
     spacing: Any  # Of its first two samples, if the clock of the solve is not its own.
 
-    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
+    def start(self, method: Method, first: Interval, y0: Array, args: Any) -> tuple[Self, Held]:
         """This memory with its history traced, and what it holds before any sample."""
         raise NotImplementedError
 
@@ -37,9 +41,14 @@ class Memory(Record):
         """`others` has the z of each memory, with None for this one."""
         raise NotImplementedError
 
-    def source(self, held: Held, offset: Array) -> Any:
-        """z as a pytree and a function of the time since `offset`."""
+    def source(self, held: Held, offset: Array, within: Tree = THROUGHOUT) -> Any:
+        """z as a pytree and a function of the time since `offset`. If z jumps at either end of a
+        segment, the side that counts is the one `within` these two such times."""
         return Constant(held.z)
+
+    def seen(self, z: Tree, y: Array) -> Tree:
+        """What the user's functions get, from what `source` gives and the flat state."""
+        return z
 
     def row(self, n: Array) -> Tree:
         """What its tables give for the n-th sample."""
@@ -73,13 +82,17 @@ class Memories(Record):
     parts: tuple[Any, ...]
     structure: Any = static()  # Of `memory`, and so of z.
 
-    def source(self, held: Sequence[Held], offset: Array) -> Source:
+    def source(self, held: Sequence[Held], offset: Array, within: Tree = THROUGHOUT) -> Source:
         pairs = zip(self.parts, held, strict=True)
-        return Source(tuple(part.source(own, offset) for part, own in pairs), self.structure)
+        return Source(tuple(x.source(own, offset, within) for x, own in pairs), self.structure)
 
-    def others(self, held: Sequence[Held], index: int, offset: Array) -> tuple[Tree, ...]:
-        each = self.source(held, offset).parts
-        return tuple(None if i == index else x(0 * offset) for i, x in enumerate(each))
+    def seen(self, z: Tree, y: Array) -> Tree:
+        pairs = zip(self.parts, self.structure.flatten_up_to(z), strict=True)
+        return self.structure.unflatten([part.seen(own, y) for part, own in pairs])
+
+    def others(self, held: Sequence[Held], index: int, offset: Array, y: Array) -> tuple:
+        pairs = enumerate(zip(self.parts, self.source(held, offset).parts, strict=True))
+        return tuple(None if i == index else x.seen(z(0 * offset), y) for i, (x, z) in pairs)
 
     def having(self, name: str) -> list[int]:
         """The indices of those that have a `condition`, a `latency` or whatever else is named."""

@@ -125,6 +125,13 @@ class Clock(NamedTuple):
         return Place(n, fraction, interval.closed & (fraction == 1))
 
 
+class Breaks(NamedTuple):
+    """The times between samples to which several delays carry the kink at t0, or else −1."""
+
+    offsets: Any
+    smoothings: Any  # How many orders smoother y is there. These rise.
+
+
 class Span(Record):
     """From t0 to t1. The places have no derivative: snapping a time to the mesh changes counts."""
 
@@ -139,6 +146,7 @@ class Span(Record):
     movable: bool = static()  # Whether the times may carry derivatives.
     has_twins: bool = static()  # Whether two samples may be at the same time, but for rounding.
     limit: Any = None  # The last period that `max_periods` allows, unless the scan sees to that.
+    breaks: Breaks | None = None
 
     def interval(self, number: Array) -> Interval:
         """Of the periods with these numbers, which count from the first of the solve."""

@@ -22,7 +22,8 @@ _MOST_ECHOES = 2**12 - 2
 
 
 class Echoes(NamedTuple):
-    since: Array  # The offset of the delay's latest sample. The times count from such a sample.
+    """The times count from a sample of the delay."""
+
     lag: Array  # How long after it another memory acted at that very time: 0, but for derivatives.
     present: Buffer  # The times in this period.
     past: Array  # Those of the last two, as sorted rows that are padded with ±inf.
@@ -30,16 +31,16 @@ class Echoes(NamedTuple):
     @classmethod
     def none(cls) -> "Echoes":
         present = Buffer(jnp.zeros((), int), _only(jnp.zeros(_MOST_ECHOES + 1)))
-        return cls(jnp.zeros(()), jnp.zeros(()), present, jnp.stack([_padded(present)] * 2))
+        return cls(jnp.zeros(()), present, jnp.stack([_padded(present)] * 2))
 
-    def noting(self, offset: Array, wanted: Array) -> "Echoes":
+    def noting(self, t: Array, wanted: Array) -> "Echoes":
         cursor, rows = self.present
-        rows = add_row(rows, cursor, _only(offset - self.since), wanted)
+        rows = add_row(rows, cursor, _only(t), wanted)
         return self._replace(present=Buffer(cursor + wanted.astype(int), rows))
 
-    def at_sample(self, offset: Array) -> "Echoes":
+    def at_sample(self) -> "Echoes":
         past = jnp.stack([_padded(self.present), self.past[0]])
-        return self._replace(since=offset, present=zeros(self.present), past=past)
+        return self._replace(present=zeros(self.present), past=past)
 
 
 def _only(t: Array) -> Piece:
@@ -52,10 +53,10 @@ def _padded(buffer: Buffer) -> Array:
 
 
 def noted_by_delays(held: Sequence[Held], actor: int, offset: Array, wanted: Array) -> tuple:
-    return tuple(
-        x._replace(echoes=x.echoes.noting(offset, wanted)) if x.echoes and i != actor else x
-        for i, x in enumerate(held)
-    )
+    def noted(x: Held) -> Held:
+        return x._replace(echoes=x.echoes.noting(offset - x.since, wanted))
+
+    return tuple(noted(x) if x.echoes and i != actor else x for i, x in enumerate(held))
 
 
 def lag_of_others(ticks: Sequence[Tick], delay: int, jumping: Sequence[int]) -> Array:

@@ -39,7 +39,7 @@ class Sampled(Memory):
     def depth(self) -> int:
         return max(jax.tree.leaves(self.lags))
 
-    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
+    def start(self, method: Method, first: Interval, y0: Array, args: Any) -> tuple[Self, Held]:
         """`update` is traced later, since it sees the z of every memory."""
         ages = jnp.arange(1, self.depth + 1 + (self.latency is not None), dtype=float)
         times = first.start + (first.at - ages) * first.length

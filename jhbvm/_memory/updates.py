@@ -27,9 +27,8 @@ def start(
     firsts = (
         first if x.spacing is None else first._replace(length=x.spacing) for x in memories.parts
     )
-    started = [
-        part.start(method, own, y0) for part, own in zip(memories.parts, firsts, strict=True)
-    ]
+    pairs = zip(memories.parts, firsts, strict=True)
+    started = [part.start(method, own, y0, args) for part, own in pairs]
     memories = memories._replace(parts=tuple(pair[0] for pair in started))
     parts, held = list(memories.parts), [pair[1] for pair in started]
     n, t, updating = jnp.zeros((), int), jnp.zeros((), float), memories.having("update")
@@ -41,7 +40,7 @@ def start(
         return as_arrays(result, "The result of update")
 
     def inputs(i: int) -> Tree:
-        return n, t, seen[i], memories.others(held, i, t), held[i].z
+        return n, t, seen[i], memories.others(held, i, t, y0), held[i].z
 
     for i in memories.having("init"):
         init = parts[i].init

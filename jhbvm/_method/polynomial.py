@@ -44,6 +44,11 @@ def evaluate(piece: Piece, t: Array) -> Array:
     return value_at(piece.y, piece.h, piece.gamma, c)
 
 
+def slope_at(piece: Piece, t: Array) -> Array:
+    c, s = (t - piece.t) / jnp.where(piece.h == 0, 1, piece.h), len(piece.gamma)
+    return product((norms(s).astype(c.dtype) * jnp.stack(legendre(c, s)))[None], piece.gamma)[0]
+
+
 def truncate(rule: Coefficients, gamma: Array, fraction: Array) -> Array:
     """The coefficients of the same u′ on the first `fraction` of its step."""
     nodes = fraction * rule.nodes.astype(fraction.dtype)

@@ -57,18 +57,19 @@ def interpolate(dense: Dense, ts: Array) -> Array:
     """The flat states at a 1-D array of times. They are NaN outside the span, or past a failure."""
     offsets = _offsets(dense.span, ts)
     good = is_between(offsets, dense.span.offset0, dense.reached, dense.span.clock.slack(offsets))
-    ys = interpolate_at(dense, jnp.where(good, offsets, dense.span.offset0), "right")
+    offsets = jnp.where(good, offsets, dense.span.offset0)
+    pieces = pieces_at(dense, offsets, "right")
+    # There is no step after the end, but there may be a jump at it.
+    jump = dense.last[None] - jax.vmap(evaluate, (0, None))(pieces, dense.reached)
+    is_at_end = jnp.abs(offsets) + dense.span.clock.slack(offsets) >= jnp.abs(dense.reached)
+    ys = jax.vmap(evaluate)(pieces, offsets) + jnp.where(is_at_end[:, None], jump, 0)
     return nan_where(~good, ys, (dense.failure, ts))
 
 
-def interpolate_at(dense: Dense, offsets: Array, side: str) -> Array:
+def pieces_at(dense: Dense, offsets: Array, side: str) -> Piece:
     """At a sample, it takes the step on that side."""
     is_filled = jnp.arange(len(dense.pieces.t)) < dense.filled
     starts = jnp.where(is_filled, jnp.abs(dense.pieces.t), jnp.inf)
     keys = jnp.abs(offsets) + dense.span.clock.slack(offsets) * (1 if side == "right" else -1)
     index = jnp.searchsorted(*lax.stop_gradient((starts, keys)), side="right") - 1
-    pieces = jax.tree.map(lambda x: x[jnp.maximum(index, 0)], dense.pieces)
-    ys = jax.vmap(evaluate)(pieces, offsets)
-    # There is no step after the end, but there may be a jump at it.
-    jump = dense.last[None] - jax.vmap(evaluate, (0, None))(pieces, dense.reached)
-    return ys + jnp.where((keys >= jnp.abs(dense.reached))[:, None], jump, 0)
+    return jax.tree.map(lambda x: x[jnp.maximum(index, 0)], dense.pieces)

@@ -59,7 +59,8 @@ _EXPLANATIONS = {
     Status.INVALID_INPUT: (
         "a traced argument is invalid. Times must be finite and in order, a period positive, at "
         "from 0 to 1, a latency within its interval, save times within the span, tolerances "
-        "reachable, and mass finite and suited to the method. Call solve outside jit and vmap to have the argument named."
+        "reachable, and mass finite and suited to the method. Call solve outside jit and vmap to "
+        "have the argument named."
     ),
     Status.TOLERANCE_TOO_SMALL: (
         "the tolerance is below the round-off in y. Raise rtol or atol, or use float64 with "
@@ -108,6 +109,10 @@ _EXPLANATIONS = {
     Status.NO_CONSISTENT_STATE: (
         "after a sample or a switch, no state with the same M·y was found that meets the algebraic "
         "equations. Check that they have a solution for the new z."
+    ),
+    Status.ROUGH_WINDOW: (
+        "the kernel or the history of a Window is not smooth enough to be resolved to rtol. Raise "
+        "modes, loosen rtol, or write a kernel that has pieces as a sum of several Windows."
     ),
 }
 _STRUGGLES = (Status.NOT_CONVERGED, Status.STEP_TOO_SMALL, Status.MAX_STEPS)

@@ -11,7 +11,7 @@ from .._inspect.dependence import dependence
 from .._inspect.user import trace_users
 from .._layout import as_arrays
 from .._trees import Tree, choose
-from .dense import Dense, interpolate_at
+from .dense import Dense, pieces_at
 from .saving import Rows, Run, is_at_start
 
 _MOST_DRAWN = 64
@@ -25,13 +25,15 @@ def outputs_at(
     span = run.problem.span
     ts, offsets = choose(is_good, rows[:2], (span.t0, span.offset0))
     ys = jnp.where(is_good[:, None], rows.ys, run.start.report.y[None])
-    parts, sources = [], run.kept.source.parts
-    for index, source in enumerate(sources):
-        parts.append(
-            _held(run, index, offsets, side)
-            if source
-            else _delayed(run, index, dense, offsets, side)
-        )
+    sources = run.kept.source.parts
+
+    def z_of(index: int) -> Tree:
+        if sources[index]:
+            return _held(run, index, offsets, side)
+        # That of a window is in the state.
+        return None if index in run.problem.windows else _delayed(run, index, dense, offsets, side)
+
+    parts = [z_of(index) for index in range(len(sources))]
     zs = run.problem.memory.structure.unflatten(parts)
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (ts, ys, zs))
     traced = trace_users(lambda *x: as_arrays(fn(*x), "The result of output"), *like)
@@ -59,6 +61,7 @@ def _delayed(run: Run, index: int, dense: Any, offsets: Array, side: str) -> Tre
     earlier = [jax.vmap(part.source(own, since))(offsets - since) for own, since in periods]
     keys = offsets + span.clock.slack(offsets) * (1 if side == "right" else -1)
     is_inside = keys - tau >= span.offset0
-    computed = interpolate_at(dense, jnp.where(is_inside, offsets - tau, span.offset0), side)
+    ago = jnp.where(is_inside, offsets - tau, span.offset0)
+    computed = jax.vmap(part.read)(pieces_at(dense, ago, side), ago)
     known = jax.vmap(choose)(keys < following.offset, *earlier)
     return jax.vmap(choose)(is_inside, part.layout.unflatten(computed), known)

@@ -68,7 +68,7 @@ def _saved(run: Run, rows: Rows, output: Output, args: Any, dense: Tree, failure
     is_lost, is_blank = ~ok & is_past, is_padding | (ok & is_past & output.may_stop)
     outputs, held = None, ()
     if output.fn is not None:
-        fn = on_flat(output.fn, args, run.problem.layout)
+        fn = on_flat(output.fn, args, run.problem.layout, run.problem.memory)
         outputs, held = outputs_at(run, fn, rows, output.side, dense, ~is_lost & ~is_blank)
     floats = nan_where(is_lost, inexact_part((rows.ys, outputs)), failure)
     if output.rows is None or output.may_stop:

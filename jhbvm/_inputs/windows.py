@@ -1,0 +1,30 @@
+"""The hidden part of the state that each `Window` needs: its first value, and its tolerance."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._driver.problem import Problem
+from .._integrate.adaptive import AdaptiveMesh
+from .._integrate.march import Mesh
+from .._memory.base import Held
+from .._method.linalg import eps_of
+from .mesh import tolerance_of
+
+_ROUNDING_OF_FIT = 256  # In ε.
+
+
+def with_moments(
+    problem: Problem, mesh: Mesh, held: tuple[Held, ...], y: Array
+) -> tuple[Mesh, Array, Array]:
+    """The mesh, y0, and whether a kernel or a history is too rough for the tolerance."""
+    rtol = jnp.maximum(tolerance_of(mesh, y.dtype).rtol, _ROUNDING_OF_FIT * eps_of(y))
+    is_rough = jnp.asarray(False)
+    for index in problem.windows:
+        window = problem.memory.parts[index]
+        moments, misfit = window.of_history(held[index])
+        y = window.among(y, moments)
+        is_rough |= jnp.maximum(misfit, window.kernel.misfit) > rtol
+        if isinstance(mesh, AdaptiveMesh):
+            atol = window.among(mesh.tolerance.atol, window.tolerated(mesh.tolerance))
+            mesh = mesh._replace(tolerance=mesh.tolerance._replace(atol=atol))
+    return mesh, y, is_rough

@@ -1,0 +1,131 @@
+"""`Window`: z(t) = ∫₀^τ K(u) y(t − u) du, as a delay with some running integrals.
+
+With K a sum of waves, z is made of the *moments* ∫ exp(−iωs) y(s) ds over the window. As that
+slides, a step adds to them the integral of its own polynomial, and takes away that of the stored
+ones, τ earlier. So they are hidden components of the state, and share its error control and all
+its derivatives. At each sample they are replaced by those of the last period alone, which were
+summed with nothing taken away, so no error outlives the window.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._integrate.error_estimate import Tolerance
+from .._layout import as_arrays
+from .._method.coefficients import Scheme, coefficients
+from .._method.linalg import eps_of, tiny_of
+from .._method.method import Method
+from .._trees import Tree, static
+from .base import Held
+from .clock import Interval
+from .delay import Delayed
+from .kernel import Series, series_of
+
+# For the history. A jump in it cannot hide from nodes that include both ends of each panel.
+_PANEL, _LEAST_PANELS = Scheme(17, 16, "lobatto"), 32
+# A wave that is this small a part of the kernel may yet matter to a derivative.
+_LEAST_AMPLITUDE = 1e-6
+
+
+class Moments(NamedTuple):
+    """Times count from the latest sample. A complex number is a pair on the leading axis."""
+
+    elapsed: Array
+    recent: Array  # Since that sample.
+    whole: Array
+
+    @staticmethod
+    def count(modes: int, size: int) -> int:
+        return 1 + 4 * modes * size
+
+    def flat(self) -> Array:
+        return jnp.concatenate([x.ravel() for x in self])
+
+
+class Windowed(Delayed):
+    tau: Any = None
+    kernel: Any = None  # The user's, and after `start` a `Series` in u.
+    modes: int = static(default=1)
+    first: int = static(default=0)  # Where its moments begin in the state.
+
+    def start(self, method: Method, first: Interval, y0: Array, args: Any) -> tuple[Self, Held]:
+        new, held = super().start(method, first, y0, args)
+        # The series goes on past τ, so it need not move with that.
+        scale = lax.stop_gradient(jnp.asarray(self.tau, y0.dtype))
+
+        def kernel(x: Array) -> Array:
+            value = as_arrays(self.kernel(scale * x, args), "The result of kernel")
+            if any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
+                raise TypeError("kernel must be real. Use one Window for each of its two parts.")
+            return self.layout.flatten_scales(value, "The result of kernel")[: held.z.size]
+
+        series = series_of(kernel, self.modes, held.z) if self.kernel else Series.of_one(held.z)
+        return new._replace(kernel=series._replace(frequencies=series.frequencies / scale)), held
+
+    def describe(self, method: Method) -> str:
+        return f"Window, modes={self.modes} and s={method.scheme.s}"
+
+    def seen(self, z: Tree, y: Array) -> Tree:
+        moments = self._moments(y)
+        by_age = _turned(moments.whole, self._wave(moments.elapsed))
+        return self.layout.unflatten(jnp.sum(self.kernel.amplitudes * by_age, axis=(0, 1)))
+
+    def rates(self, delayed: Tree, y: Array) -> Array:
+        """Of the moments, given y(t − τ)."""
+        elapsed, size = self._moments(y).elapsed, self.layout.shown
+        entering = self._weighted(elapsed, y[:size])
+        tau = jnp.asarray(self.tau, y.dtype)
+        leaving = self._weighted(elapsed - tau, self.layout.flatten(delayed, "z")[:size])
+        return Moments(jnp.ones_like(elapsed), entering, entering - leaving).flat()
+
+    def restarted(self, y: Array) -> Array:
+        """The state just after its sample."""
+        elapsed, recent, _ = self._moments(y)
+        whole = _turned(recent, self._wave(elapsed))
+        return self.among(y, Moments(jnp.zeros_like(elapsed), jnp.zeros_like(recent), whole))
+
+    def of_history(self, held: Held) -> tuple[Moments, Array]:
+        """Those just before the first sample, and how much of the history they fail to resolve."""
+        rule, panels, dtype = coefficients(_PANEL), max(_LEAST_PANELS, self.modes), held.z.dtype
+        # The history may be anything at t0 itself.
+        nodes = (np.arange(panels)[:, None] + rule.nodes) / panels * (1 - 4 * eps_of(held.z))
+        times = self.tau * jnp.asarray(nodes, float)
+        ys = jax.vmap(jax.vmap(self.history, (0, None)), (0, None))(times, held.z)
+        waves = jax.vmap(jax.vmap(self._wave))(-times.astype(dtype))
+        tau, projection = jnp.asarray(self.tau, dtype), rule.projection.astype(dtype)
+        total = jnp.einsum("k,pkaj,pkm->ajm", projection[0], waves, ys, precision="highest")
+        terms = jnp.abs(jnp.einsum("sk,pkm->spm", projection, ys, precision="highest")).sum(axis=1)
+        misfit = jnp.max((terms[-1] + terms[-2]) / (terms.sum(axis=0) + tiny_of(ys)))
+        return Moments(tau, tau / panels * total, tau / panels * total), misfit
+
+    def tolerated(self, tolerance: Tolerance) -> Moments:
+        """The absolute error in each, which is that of y unless it counts for little in z."""
+        tau, amplitudes = lax.stop_gradient((self.tau, self.kernel.amplitudes))
+        tau, sizes = jnp.asarray(tau, amplitudes.dtype), jnp.abs(amplitudes).sum(axis=0)
+        shares = sizes / (sizes.max(axis=0, keepdims=True) + tiny_of(sizes))
+        atol = tau * tolerance.atol[None, : self.layout.shown] / (shares + _LEAST_AMPLITUDE)
+        return Moments(tau * tolerance.rtol, *[jnp.stack([atol, atol])] * 2)
+
+    def among(self, y: Array, moments: Moments) -> Array:
+        return lax.dynamic_update_slice(y, moments.flat(), (self.first,))
+
+    def _moments(self, y: Array) -> Moments:
+        own = y[self.first : self.first + Moments.count(self.modes, self.layout.shown)]
+        return Moments(own[0], *own[1:].reshape(2, 2, self.modes, -1))
+
+    def _wave(self, t: Array) -> Array:
+        """exp(iωt), for each frequency."""
+        angles = self.kernel.frequencies * t
+        return jnp.stack([jnp.cos(angles), jnp.sin(angles)])
+
+    def _weighted(self, t: Array, y: Array) -> Array:
+        return self._wave(-t)[:, :, None] * y[None, None]
+
+
+def _turned(moments: Array, wave: Array) -> Array:
+    (real, imaginary), (cosine, sine) = moments, wave[:, :, None]
+    return jnp.stack([cosine * real - sine * imaginary, sine * real + cosine * imaginary])
