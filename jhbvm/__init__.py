@@ -9,6 +9,7 @@ from ._analysis.sweep import sweep
 from ._fitting.experiment import Experiment
 from ._fitting.fit import fit, fit_many
 from ._fitting.result import FitResult
+from ._fractional.solve import solve_fractional
 from ._hamiltonian import hamiltonian_field
 from ._inputs.memory import Delay, Event, Floor, Samples, Window
 from ._inputs.mesh import Adaptive, Uniform
@@ -39,6 +40,7 @@ __all__ = [
     "hamiltonian_field",
     "periodic_orbit",
     "solve",
+    "solve_fractional",
     "step",
     "sweep",
 ]

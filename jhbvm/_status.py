@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     HIGH_INDEX = 18
     NO_CONSISTENT_STATE = 19
     ROUGH_WINDOW = 20
+    INACCURATE = 21
 
 
 class Stats(NamedTuple):

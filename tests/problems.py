@@ -2,6 +2,7 @@
 
 import pathlib
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -51,6 +52,25 @@ def close(actual, expected, tolerance=1e-9):
     assert np.shape(actual) == expected.shape
     bound = tolerance * (np.max(np.abs(expected), initial=0) or 1.0)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=bound, equal_nan=False)
+
+
+def matches(solved, closed, p, transform=jax.jacrev, tolerance=1e-8):
+    """Two functions agree at p, and so do their derivatives."""
+
+    def both(fn):
+        return jax.jit(transform(lambda p: (fn(p),) * 2, has_aux=True))(jnp.asarray(p))
+
+    for actual, expected in zip(both(solved)[::-1], both(closed)[::-1], strict=True):
+        close(actual, expected, tolerance)
+
+
+def forward_twice(fn, has_aux):
+    return jax.jacfwd(jax.jacfwd(fn, has_aux=has_aux), has_aux=has_aux)
+
+
+def observed_order(error, coarse, fine):
+    """From the error for each of two numbers of steps."""
+    return np.log(error(coarse) / error(fine)) / np.log(fine / coarse)
 
 
 def shared(name):

@@ -214,7 +214,15 @@ def _imports(path):
 
 
 def test_each_room_of_the_numerics_imports_only_from_those_before_it():
-    rooms = [*NUMERICS, "_accelerate", "_inputs", "_results", "_analysis", "_fitting"]
+    rooms = [
+        *NUMERICS,
+        "_accelerate",
+        "_inputs",
+        "_results",
+        "_fractional",
+        "_analysis",
+        "_fitting",
+    ]
     for i, room in enumerate(rooms):
         paths = list((ROOT / "jhbvm" / room).glob("*.py"))
         used = {name.split(".")[0] for path in paths for name in _imports(path)}

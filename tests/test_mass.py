@@ -11,10 +11,18 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import jhbvm
-from benchmarks.wider_problems import TRANSISTOR_MASS, transistor
 from jhbvm import HBVM, Delay, Event, Floor, Samples, Status, Uniform
 
-from .problems import close, growth, linear_solution, mostly_exhaustive, shared
+from .amplifier import TRANSISTOR_MASS, transistor
+from .problems import (
+    close,
+    growth,
+    linear_solution,
+    matches,
+    mostly_exhaustive,
+    observed_order,
+    shared,
+)
 
 exhaustive = pytest.mark.exhaustive
 SEMI = np.diag([1.0, 0.0])
@@ -63,7 +71,7 @@ def test_order_is_that_of_radau(s):
         sol = jhbvm.solve(fed_through, start(0.5), 1.5, 0.5, mass=SEMI, **options)
         return np.abs(sol.y1 - exact(1.5))
 
-    np.testing.assert_allclose(np.log2(error(10) / error(16)) / np.log2(1.6), 2 * s - 1, atol=0.1)
+    np.testing.assert_allclose(observed_order(error, 10, 16), 2 * s - 1, atol=0.1)
 
 
 @exhaustive
@@ -126,14 +134,6 @@ def test_a_constraint_with_no_solution_fails_at_its_sample():
     close(sol.ys[:2, 1], [1.0, 20.0])
 
 
-def _matches(solved, closed, p, transform=jax.jacrev, tolerance=1e-8):
-    def both(fn):
-        return jax.jit(transform(lambda p: (fn(p),) * 2, has_aux=True))(jnp.asarray(p))
-
-    for actual, expected in zip(both(solved)[::-1], both(closed)[::-1], strict=True):
-        close(actual, expected, tolerance)
-
-
 @exhaustive
 @pytest.mark.parametrize("iteration", ["newton", "blended"])
 def test_gradient_in_args_times_and_a_mass_whose_null_spaces_turn(iteration):
@@ -157,7 +157,7 @@ def test_gradient_in_args_times_and_a_mass_whose_null_spaces_turn(iteration):
         x = held * growth(jnp.stack([p[4], 1.5 - p[1]]), b=p[0])
         return jnp.stack([x, p[0] * held - x], axis=1)
 
-    _matches(solved, closed, [0.5, 0.8, 0.4, -0.6, 0.0])
+    matches(solved, closed, [0.5, 0.8, 0.4, -0.6, 0.0])
 
 
 @exhaustive
@@ -183,7 +183,7 @@ def test_a_switch_that_makes_the_algebraic_part_jump():
     def closed(when):
         return jnp.stack([-2 + (2.5 - jnp.exp(-when) / 2) * jnp.exp(when - 1), -2.0])
 
-    _matches(solved, closed, 0.3)
+    matches(solved, closed, 0.3)
 
 
 @exhaustive
@@ -206,7 +206,7 @@ def test_an_event_on_the_algebraic_part_with_a_jump():
         x = 3 * jnp.exp(-rate)
         return jnp.stack([x, 2 * x**2, 1.5, 4.5, np.log(2) / rate])
 
-    _matches(solved, closed, 1.1, jax.jacfwd)
+    matches(solved, closed, 1.1, jax.jacfwd)
 
 
 @exhaustive

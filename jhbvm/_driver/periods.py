@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._inspect.dependence import entries_read
 from .._integrate.buffers import Buffer, EveryStep, StepsAfterJumps
-from .._integrate.march import DECISIONS, march
+from .._integrate.march import DECISIONS
 from .._integrate.period import March, Period
 from .._memory.base import replaced
 from .._memory.clock import Interval
@@ -122,9 +122,9 @@ def _march(
         if held.since is not None:
             leads[f"delay {i}"] = leads[f"echoes {i}"] = interval.offset - held.since
     start = March.at(period, carry.point, carry.control, carry.sides, wanted)
-    start = start._replace(buffers=buffers, integral=carry.integral)
+    start = start._replace(buffers=buffers, integral=carry.integral, fading=carry.fading)
     period = period._replace(save_rules=rules, leads=leads)
-    end = march(solver.method, solver.mesh, period, start, solver.checkpoint)
+    end = solver.march(solver.method, solver.mesh, period, start, solver.checkpoint)
 
     offset = jnp.where(wanted, period.offset + end.fraction * period.length, carry.offset)
     offset, buffers = lax.stop_gradient(offset), carry.buffers | end.buffers
@@ -134,6 +134,7 @@ def _march(
     carry = carry._replace(
         point=end.point,
         integral=end.integral,
+        fading=end.fading,
         sides=end.watched and end.watched.sides,
         fraction=jnp.where(wanted, fraction, carry.fraction),
         offset=offset,

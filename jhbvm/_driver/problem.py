@@ -5,6 +5,7 @@ breaks of several delays cut it into *segments*.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ from jax import Array
 from .._inspect.tables import Overrun
 from .._integrate.adaptive import AdaptiveMesh
 from .._integrate.buffers import Buffer
-from .._integrate.march import Mesh
-from .._integrate.period import Control, Point
+from .._integrate.march import Mesh, march
+from .._integrate.period import Control, March, Point
 from .._layout import Layout
 from .._memory.base import THROUGHOUT, Held, Memories
 from .._memory.clock import Interval, Span, Tick
@@ -93,6 +94,7 @@ class Solver(Record):
     checkpoint: bool = static(default=False)
     sample_at_end: bool = static(default=True)  # Whether a sample at t1 is taken, or left due.
     keep: tuple[str, ...] = static(default=())  # Which fields of `Segment`.
+    march: Callable[..., March] = static(default=march)
 
 
 class Report(NamedTuple):
@@ -121,6 +123,7 @@ class Carry(NamedTuple):
     buffers: dict[str, Buffer]
     overrun: Overrun | None = None  # What it failed by, if `update` or `jump` reads a table.
     scrutiny: Any = None  # Of y0, if there are constraints.
+    fading: Any = None  # See `March`.
 
 
 class Segment(NamedTuple):

@@ -1,7 +1,7 @@
 """The times to which several delays carry the kink that y has at t0.
 
 They are the sums Σ nᵢτᵢ. Each delay in such a sum makes y one order smoother there, unless it is
-neutral (Bellen and Zennaro, 2003, ch. 2). The multiples of one τ are samples, and are left out.
+neutral. The multiples of one τ are samples, and are left out.
 """
 
 import itertools
@@ -20,7 +20,7 @@ _MOST_BREAKS = 2**16
 
 
 class _Lag(NamedTuple):
-    index: int  # Among the clocks.
+    clock: int
     is_neutral: bool
 
 
@@ -30,10 +30,10 @@ def breaks_of(
     """Also how many may lie in the span, and whether that is all of them. `fixed` has the values
     of the times, on the host if they are known, and `live` their derivatives."""
     lags = _distinct(clocks, given.spacings)
-    if len(lags) < 2 or _are_multiples([given.spacings[x.index] for x in lags], eps):
+    if len(lags) < 2 or _are_multiples([given.spacings[x.clock] for x in lags], eps):
         return None, 0, True
-    neutral = [x.index for x in lags if x.is_neutral]
-    order = [x.index for x in lags if not x.is_neutral] + neutral
+    neutral = [x.clock for x in lags if x.is_neutral]
+    order = [x.clock for x in lags if not x.is_neutral] + neutral
     counts, smoothings, is_complete = _counts(clocks, fixed, order, len(neutral), s)
 
     def sums(times: Times) -> Any:

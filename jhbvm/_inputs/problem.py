@@ -89,7 +89,7 @@ def _modes_of(window: Window) -> int:
 
 
 def _moments_of(part: Any, layout: Layout) -> int:
-    return Moments.count(_modes_of(part), layout.shown) if isinstance(part, Window) else 0
+    return Moments.size(_modes_of(part), layout.shown) if isinstance(part, Window) else 0
 
 
 def _memory(

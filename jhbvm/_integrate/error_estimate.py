@@ -6,6 +6,7 @@ difference sees what step doubling misses. Its Lobatto nodes include both ends o
 jump in f cannot hide outside the outermost nodes.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -116,7 +117,8 @@ def solve_with_reference(
         defined=first.defined & second.defined,
         work=first.work + second.work,
     )
-    return outcome(method, step, both, needs_newton), second.gamma, reuse
+    solved = outcome(functools.partial(equation_of, method.rule), step, both, needs_newton)
+    return solved, second.gamma, reuse
 
 
 def _is_at_round_off_in_norm(root: Root, accuracy: Accuracy) -> Array:

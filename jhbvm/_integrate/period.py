@@ -103,6 +103,7 @@ class March(NamedTuple):
     record: Tree = None  # Of the accepted steps, if they are to be replayed.
     integral: Point | None = None
     watched: Any = None
+    fading: Any = None  # What a fractional equation keeps of its past.
 
     @classmethod
     def at(

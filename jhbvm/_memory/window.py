@@ -39,8 +39,8 @@ class Moments(NamedTuple):
     whole: Array
 
     @staticmethod
-    def count(modes: int, size: int) -> int:
-        return 1 + 4 * modes * size
+    def size(modes: int, components: int) -> int:
+        return 1 + 4 * modes * components
 
     def flat(self) -> Array:
         return jnp.concatenate([x.ravel() for x in self])
@@ -114,7 +114,7 @@ class Windowed(Delayed):
         return lax.dynamic_update_slice(y, moments.flat(), (self.first,))
 
     def _moments(self, y: Array) -> Moments:
-        own = y[self.first : self.first + Moments.count(self.modes, self.layout.shown)]
+        own = y[self.first : self.first + Moments.size(self.modes, self.layout.shown)]
         return Moments(own[0], *own[1:].reshape(2, 2, self.modes, -1))
 
     def _wave(self, t: Array) -> Array:

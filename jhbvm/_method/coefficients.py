@@ -76,14 +76,12 @@ def coefficients(scheme: Scheme) -> Coefficients:
         butcher = _mirrored(butcher, total=projection[0])
     rows = np.minimum(np.arange(k + -k % scheme.lanes), k - 1)
     projection, butcher = (np.pad(x, ((0, 0), (0, len(rows) - k))) for x in (projection, butcher))
-    return _completed(nodes.astype(float)[rows], rounded_integrals[rows], projection, butcher[rows])
+    return completed(nodes.astype(float)[rows], rounded_integrals[rows], projection, butcher[rows])
 
 
-@functools.cache
-def transposed(scheme: Scheme) -> Coefficients:
+def transposed(rule: Coefficients) -> Coefficients:
     """For the adjoint of a step's equation, in which ℐ and 𝒫ᵀΩ trade places."""
-    rule = coefficients(scheme)
-    return _completed(rule.nodes, rule.projection.T, rule.integrals.T, rule.butcher.T)
+    return completed(rule.nodes, rule.projection.T, rule.integrals.T, rule.butcher.T)
 
 
 @functools.cache
@@ -104,7 +102,7 @@ def stacked(small: Scheme, large: Scheme) -> Coefficients:
     return both
 
 
-def _completed(nodes: Any, integrals: Any, projection: Any, butcher: Any) -> Coefficients:
+def completed(nodes: Any, integrals: Any, projection: Any, butcher: Any) -> Coefficients:
     x = projection @ integrals
     moduli = np.abs(np.linalg.eigvals(x))
     return Coefficients(

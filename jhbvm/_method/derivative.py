@@ -49,7 +49,7 @@ def implicit_gamma() -> Callable[[Method, Step, Array, Array], Array]:
         # What only iterates must have no tangent, or JAX 0.10 fails on a symbolic zero.
         at = Linearisation(*lax.stop_gradient((step, gamma, stiff)))
         return lax.custom_linear_solve(
-            functools.partial(residual, _linearised(method.scheme, step, gamma)),
+            functools.partial(residual, linearised(equation_of(method.rule, step), gamma)),
             forcing_along(method.scheme, step, gamma, moving[0]),
             solve=lambda _, forcing: solve(method, at, forcing),
             transpose_solve=lambda _, forcing: solve(method, at, forcing, adjoint=True),
@@ -80,17 +80,17 @@ def forcing_along(scheme: Scheme, step: Step, gamma: Array, moving: Step) -> Arr
     return -jvp_along(lambda at: residual(equation_of(rule, at), gamma), step, moving)[1]
 
 
-def _linearised(scheme: Scheme, step: Step, gamma: Array, adjoint: bool = False) -> Equation:
+def linearised(equation: Equation, gamma: Array, adjoint: bool = False) -> Equation:
     """The equation whose residual is ∂η/∂γ times its unknown, or the transpose of that."""
-    rule, f, y, h, _, mass = equation_of(coefficients(scheme), step)
+    rule, f, y, h, _, mass = equation
     jacobians = jax.linearize(f, y + h * product(rule.integrals, gamma))[1]
 
     def transposes(v: Array) -> Array:
         return jax.linear_transpose(jacobians, v)(v)[0]
 
-    rule, f = (transposed(scheme), transposes) if adjoint else (rule, jacobians)
+    rule, f = (transposed(rule), transposes) if adjoint else (rule, jacobians)
     mass = mass.T if adjoint and mass is not None else mass
-    return Equation(rule, f, jnp.zeros_like(y), h, mass=mass)
+    return Equation(rule, f, jnp.zeros_like(y[:1]), h, mass=mass)
 
 
 def solve_linearised(
@@ -98,8 +98,22 @@ def solve_linearised(
 ) -> Array:
     """Solve (∂η/∂γ) v = `forcing`. NaN if the iteration fails."""
     step, gamma, stiff, negligible, wanted = at
-    equation = _linearised(method.scheme, step, gamma, adjoint)._replace(forcing=forcing)
-    nothing, wanted = jnp.zeros_like(step.y), jnp.asarray(wanted)
+    equation = linearised(equation_of(method.rule, step), gamma, adjoint)._replace(forcing=forcing)
+    J = Jacobian(equation.rule, step, gamma, adjoint)
+    return solve_linear(method, equation, J, stiff, negligible, wanted)
+
+
+def solve_linear(
+    method: Method,
+    equation: Equation,
+    J: Jacobian,
+    stiff: Array,
+    negligible: Array | float = 0.0,
+    wanted: Array | bool = True,
+) -> Array:
+    forcing = equation.forcing
+    assert forcing is not None
+    nothing, wanted = jnp.zeros_like(forcing[0]), jnp.asarray(wanted)
     negligible += nothing + below_all_components(size_of(forcing)) + tiny_of(forcing)
     guess = jnp.where(stiff | method.has_constraints, 0, forcing)
     root = by_fixed_point(method, equation, guess, negligible, wanted & ~stiff)
@@ -107,8 +121,7 @@ def solve_linearised(
         return only_if(wanted & ~root.converged, lambda _: _solve_directly(equation), root.gamma)
     tolerable = eps_of(guess) ** 0.75 * jnp.max(jnp.abs(forcing)) if method.shortens else 0.0
     accuracy = Accuracy(background=nothing, negligible=negligible, tolerable=nothing + tolerable)
-    J = Jacobian(equation.rule, step, gamma, adjoint)
-    reuse = nothing_to_reuse(method, len(gamma), step.y)
+    reuse = nothing_to_reuse(method, len(forcing), nothing)
     root, _ = newton(method, equation, J, accuracy, guess, root, reuse, wanted)
     return jnp.where(root.converged, root.gamma, jnp.nan)
 

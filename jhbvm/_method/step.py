@@ -1,6 +1,7 @@
 """Solve a step's equation: by fixed-point iteration while that contracts fast, else by Newton's."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -33,7 +34,8 @@ def solve_step(
     equation, J = equation_of(method.rule, step), Jacobian(method.rule, step)
     first = by_fixed_point(method, equation, guess, accuracy.negligible, wanted & ~reuse.stiff[0])
     root, reuse = newton(method, equation, J, accuracy, guess, first, reuse, wanted)
-    return outcome(method, step, root, used_newton=~first.converged), reuse
+    equation_at = functools.partial(equation_of, method.rule)
+    return outcome(equation_at, step, root, used_newton=~first.converged), reuse
 
 
 def by_fixed_point(
@@ -49,11 +51,12 @@ def by_fixed_point(
     return iterate(iteration, negligible, test, wanted)
 
 
-def outcome(method: Method, step: Step, root: Root, used_newton: Array) -> Solved:
+def outcome(
+    equation_at: Callable[[Step], Equation], step: Step, root: Root, used_newton: Array
+) -> Solved:
     if (checks := step.field.f.checks) is not None:
         field = step.field._replace(f=checks, levels=None)
-        checked = equation_of(method.rule, step._replace(field=field))
-        check = functools.partial(residual, checked)
+        check = functools.partial(residual, equation_at(step._replace(field=field)))
         lax.cond(root.converged | ~root.defined, check, lambda gamma: gamma, root.gamma)
     overflowed = ~jnp.all(jnp.isfinite(step.y + increment(step, root.gamma)))
     status = first_failure(

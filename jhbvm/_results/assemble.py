@@ -18,7 +18,7 @@ from .._integrate.buffers import Buffer, EveryStep, empty_buffer
 from .._status import Status, succeeded
 from .._trees import Tree, choose, read_row
 from .reporting import solution_of
-from .saving import Run, at_end, at_samples, at_steps
+from .saving import Rows, Run, at_end, at_samples, at_steps
 from .saving_times import Times, at_times
 from .solution import Solution
 
@@ -54,7 +54,7 @@ def solve_from(
     args = problem.args
     problem, solver, start = set_up(problem, solver, y0)
     times = Times.of(problem, output) if output.save == "times" else None
-    problem, solver, start = _with_buffers(problem, solver, start, output, times)
+    problem, solver, start = with_buffers(problem, solver, start, output, times)
     first = start if earlier is None else earlier.carry
     solver = solver._replace(pause=pause and pause._replace(since=first.control.work))
     end, kept = accelerate.integrate(problem, solver, first)
@@ -67,12 +67,7 @@ def solve_from(
     run = Run(
         problem, solver, start, _require_room(require_resolved(problem, start, end), problem), kept
     )
-    if times is not None:
-        rows, last = at_times(run, times, output.side, is_finished)
-    elif output.save == "samples":
-        rows, last = at_samples(run, output.side, output.periods), run.end
-    else:
-        rows, last = (at_end if output.save == "end" else at_steps)(run, output.side), run.end
+    rows, last = rows_of(run, output, times, is_finished)
     solution = solution_of(
         run._replace(end=last), rows, output, args, end.completed > first.completed
     )
@@ -83,7 +78,16 @@ def solve_from(
     return result._replace(progress=Progress(end, kept), is_finished=is_finished, ballast=ballast)
 
 
-def _with_buffers(
+def rows_of(run: Run, output: Output, times: Times | None, wanted: Array) -> tuple[Rows, Carry]:
+    """Also the end of the run, as `at_times` may leave it."""
+    if times is not None:
+        return at_times(run, times, output.side, wanted)
+    if output.save == "samples":
+        return at_samples(run, output.side, output.periods), run.end
+    return (at_end if output.save == "end" else at_steps)(run, output.side), run.end
+
+
+def with_buffers(
     problem: Problem, solver: Solver, start: Carry, output: Output, times: Times | None
 ) -> tuple[Problem, Solver, Carry]:
     y, s, span = start.point.y, solver.method.scheme.s, lax.stop_gradient(problem.span)

@@ -35,7 +35,12 @@ def run(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Solution:
         sol, rows, *_ = specialise(solve_from, problem, solver, output, y0)()
     if is_traced(sol) or not (output.rows is None or problem.events):
         return sol
-    ts, ys, outputs = jax.tree.map(lambda x: _first(x, int(rows)), (sol.ts, sol.ys, sol.outputs))
+    return trimmed(sol, int(rows))
+
+
+def trimmed(sol: Solution, rows: int) -> Solution:
+    """Without its padding."""
+    ts, ys, outputs = jax.tree.map(lambda x: _first(x, rows), (sol.ts, sol.ys, sol.outputs))
     event_times = jax.tree.map(
         lambda x: _first(x, np.sum(~np.isnan(np.asarray(x)))), sol.event_times
     )

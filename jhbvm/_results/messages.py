@@ -114,6 +114,11 @@ _EXPLANATIONS = {
         "the kernel or the history of a Window is not smooth enough to be resolved to rtol. Raise "
         "modes, loosen rtol, or write a kernel that has pieces as a sum of several Windows."
     ),
+    Status.INACCURATE: (
+        "past there, the tolerance was not reached with up to {max_steps} steps in each period. "
+        "The solution may blow up. If f jumps or kinks, put a sample at that time. Otherwise raise "
+        "max_steps in Adaptive(…), or loosen rtol and atol."
+    ),
 }
 _STRUGGLES = (Status.NOT_CONVERGED, Status.STEP_TOO_SMALL, Status.MAX_STEPS)
 

@@ -119,8 +119,8 @@ def _reach_all(problem: Problem, solver: Solver, largest: Point, targets: _Targe
 def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) -> Tree:
     method, piece, interval = solver.method, target.piece, target.interval
     t = target.offset - interval.offset
-    # A delay's z is only as good as the polynomial.
-    if any(part is None for part in target.source.parts):
+    # A delay's z is only as good as the polynomial, and a fractional step cannot be taken again.
+    if target.source is None or any(part is None for part in target.source.parts):
         y, status, spent = evaluate(piece, t), jnp.zeros((), int), work()
     else:
         field = Field(

@@ -103,7 +103,9 @@ class Watch(Record):
             return self.locked(field, levels)(t, y)
 
         assert field.mass is not None
-        return consistent(field.mass, f if self.switches else field, field.start, t, y, wanted)
+        return consistent(
+            field.mass, f if self.switches else field.__call__, field.start, t, y, wanted
+        )
 
     def sight(self, step: Step, gamma: Array, sides: Sides, has_leapt: Array) -> Sighting:
         (samples, noise), levels = self._sampled(step, gamma), sides.levels

@@ -1,4 +1,4 @@
-"""Published test problems with a mass matrix or delays."""
+"""The transistor amplifier, which a benchmark uses too."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 _CAPACITOR = np.array([[-1.0, 1.0], [1.0, -1.0]])
 TRANSISTOR_MASS = 1e-6 * block_diag(_CAPACITOR, -2, 3 * _CAPACITOR, -4, 5 * _CAPACITOR)
+TRANSISTOR_START = np.array([0.0, 3, 3, 6, 3, 3, 6, 0])
 
 
 def transistor(t: Any, y: Any, z: Any = None, args: Any = None, xp: Any = jnp) -> Any:

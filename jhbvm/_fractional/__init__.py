@@ -1,0 +1,1 @@
+"""Caputo's equation, by the fractional form of HBVM. `solve` imports nothing from here."""

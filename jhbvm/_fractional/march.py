@@ -1,0 +1,179 @@
+"""The steps of one period. y is singular at its start, like t^α, so they grow geometrically from
+the round-off in t until they are all of one length."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._autodiff import loop
+from .._autodiff.reversal import Loop
+from .._integrate.buffers import Buffer
+from .._integrate.period import Control, March, Period, Point
+from .._method.equation import Step
+from .._method.linalg import eps_of, product
+from .._method.method import Method
+from .._method.newton import Reuse, nothing_to_reuse
+from .._method.polynomial import Piece
+from .._status import succeeded, work
+from .._switching.unlocked import blur_of, jumps_within, nan_if_moving
+from .._trees import Record, Tree, choose, shapes_of, static, zeros
+from .fading import Exponentials
+from .jacobi import interpolation, rule_of
+from .step import FractionalStep, implicit_gamma, solve_step
+
+_EVEN_SHARE = 1 / 3  # As many steps are of one length as this part of those that grow.
+
+
+class GradedMesh(Record):
+    order: float = static()
+    steps: Any  # In each period. It is traced, so that one program serves every count.
+    max_steps: int = static()
+    exponentials: Exponentials
+    t1: Array
+    last_period: Array
+
+    def point(self, i: Array, eps: float) -> Array:
+        """The i-th, from 0 to 1. It is exponential in i at first, and then linear."""
+        reach = -math.log(eps) * (1 + _EVEN_SHARE)
+        scaled = jnp.log1p(eps * jnp.expm1(reach * i.astype(float) / self.steps.astype(float)))
+        return jnp.where(i == self.steps, 1, scaled / math.log1p(eps * math.expm1(reach)))
+
+
+class Fading(NamedTuple):
+    """y = `base` + Iᵅf, where the modes hold all that is needed of f."""
+
+    base: Array  # y0, and every jump since.
+    modes: Array
+    y: Array  # At the end of the latest step.
+
+    @classmethod
+    def at(cls, y: Array, exponentials: Exponentials) -> "Fading":
+        return cls(y, zeros(y, len(exponentials.rates)), y)
+
+
+class _State(NamedTuple):
+    fading: Any
+    peak: Any = None
+    control: Any = None
+    fraction: Any = None
+    cursors: Any = None
+
+
+class _Solved(NamedTuple):
+    upper: Array
+    gamma: Array
+    control: Control
+    cursors: dict[str, Array]
+    jumped: Array | None  # Which switches of f it passed over. See `nan_if_moving`.
+
+
+class _Route(NamedTuple):
+    method: Method
+    mesh: GradedMesh
+    period: Period
+
+
+def march(method: Method, mesh: GradedMesh, period: Period, start: March, _: bool) -> March:
+    """In place of the driver's own."""
+    # t1 moves the end of its period even if that is a sample.
+    length = jnp.where(period.length == 0, 1, period.length)
+    reach = jnp.where(period.number == mesh.last_period, (mesh.t1 - period.field.start) / length, 0)
+    period = period._replace(end=period.end + (reach - lax.stop_gradient(reach)))
+    y, old, buffers = start.point.y, start.fading, start.buffers
+    fading = Fading(old.base + (y - old.y), old.modes, y)
+    cursors = {name: x.cursor for name, x in buffers.items()}
+    state = _State(fading, start.point.peak, start.control, start.fraction, cursors)
+
+    rows = {name: x.rows for name, x in buffers.items()}
+    solve = functools.partial(_solve, {name: x.spare for name, x in buffers.items()})
+    apply = functools.partial(_apply, implicit_gamma(), shapes_of(rows))
+    moves = _State(Fading._make([True] * 3))
+    steps = Loop(_start, jax.jit(solve), apply, moves, mesh.max_steps, method.tuning.native)
+    count = jnp.where(start.running, mesh.steps, 0)
+    end, rows = loop.run(steps, count, state, _Route(method, mesh, period), rows)
+    return start._replace(
+        point=Point.at(end.fading.y)._replace(peak=end.peak),
+        control=end.control,
+        buffers={name: Buffer(end.cursors[name], rows[name]) for name in rows},
+        fraction=lax.stop_gradient(end.fraction * period.end),
+        fading=end.fading,
+    )
+
+
+def _start(state: _State, route: _Route) -> tuple[Array, Reuse]:
+    y = state.fading.y
+    return zeros(y, route.method.scheme.s), nothing_to_reuse(route.method, route.method.scheme.s, y)
+
+
+def _step_to(upper: Array, state: _State, route: _Route) -> tuple[FractionalStep, Array]:
+    """Also φ at its end."""
+    (method, mesh, period), (base, modes, y) = route, state.fading
+    duration = period.end * period.length
+    step = Step(period.field, state.fraction * duration, y, (upper - state.fraction) * duration)
+    cs = jnp.append(rule_of(mesh.order, method.scheme).nodes, 1).astype(y.dtype)
+    recalled = base[None] + mesh.exponentials.recalled(modes, cs * step.h.astype(y.dtype))
+    # The fastest modes are left out, which only the very end of the last step would miss.
+    recalled = jnp.where(step.h > 0, recalled, y[None])
+    return FractionalStep(mesh.order, method, step, recalled[:-1]), recalled[-1]
+
+
+def _solve(
+    spares: dict[str, int], i: Array, scratch: Tree, state: _State, route: _Route, wanted: Array
+) -> Tree:
+    (guess, reuse), old, period = scratch, state.control, route.period
+    wanted &= succeeded(old.status)
+    upper = route.mesh.point(i + 1, eps_of(guess))
+    at = _step_to(upper, state, route)[0]
+    root, reuse = solve_step(at, state.peak, guess, reuse, wanted)
+    is_good = wanted & succeeded(root.status)
+    spent = old.work + root.work + work(steps=is_good & (at.step.h > 0))
+    control = choose(
+        wanted, old._replace(status=root.status, work=spent, stiff=reuse.stiff[0]), old
+    )
+    cursors, slots, jumped = {}, {}, None
+    for name, rule in period.save_rules.items():
+        saved = rule(state.cursors[name], spares[name], period, upper * period.end, at.step.h)
+        cursors[name], slots[name] = choose(is_good, saved, (state.cursors[name], spares[name]))
+    gamma = jnp.where(is_good, root.gamma, 0)
+    if period.field.switches is not None:
+        last = jnp.where(upper == 1, 1 - blur_of(at.step), 1)
+        is_sought = is_good & (blur_of(at.step) < 2.0**-10)  # Or it is at the sample.
+        jumped = jumps_within(at.step, _interpolated(at, gamma), 0 * last, last, is_sought)
+    guess = jnp.zeros_like(gamma).at[0].set(gamma[0])
+    return (guess, reuse), _Solved(upper, gamma, control, cursors, jumped), slots
+
+
+def _apply(
+    differentiable: Callable, likes: dict[str, Piece], solved: _Solved, state: _State, route: _Route
+) -> tuple[_State, dict[str, Piece]]:
+    mesh, old = route.mesh, state.fading
+
+    def take() -> tuple[Fading, dict[str, Piece]]:
+        at, recalled = _step_to(solved.upper, state, route)
+        gamma = differentiable(at, solved.gamma, solved.control.stiff)
+        if solved.jumped is not None:
+            y = at.stages(gamma)[-1]
+            gamma = nan_if_moving(at.step, y, jnp.stack([solved.jumped] * 2), gamma)
+        y = recalled + at.power / math.gamma(mesh.order + 1) * gamma[0]
+        h = at.step.h.astype(y.dtype)
+        modes = mesh.exponentials.after_step(mesh.order, old.modes, h, gamma)
+        slopes = _interpolated(at, gamma)
+        pieces = {name: route.period.piece(name, x, at.step, slopes) for name, x in likes.items()}
+        return Fading(old.base, modes, y), pieces
+
+    is_good = succeeded(solved.control.status)
+    fading, pieces = lax.cond(is_good, take, lambda: (old, zeros(jax.eval_shape(take)[1])))
+    peak = lax.stop_gradient(jnp.maximum(state.peak, jnp.abs(fading.y)))
+    fraction = jnp.where(is_good, solved.upper, state.fraction)
+    return _State(fading, peak, solved.control, fraction, solved.cursors), pieces
+
+
+def _interpolated(at: FractionalStep, gamma: Array) -> Array:
+    """The Legendre coefficients of y′, for the polynomial through the stages."""
+    h, changes = at.step.h.astype(gamma.dtype), at.stages(gamma) - at.step.y[None]
+    return product(interpolation(at.order, at.method.scheme), changes) / jnp.where(h == 0, 1, h)

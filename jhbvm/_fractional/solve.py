@@ -1,0 +1,164 @@
+"""`solve_fractional`: check the arguments, and run the driver with a march of another kind."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._driver.problem import Problem, Solver
+from .._inputs import checks
+from .._inputs.cache import compile_once
+from .._inputs.memory import Floor, Samples, is_advanced, latency_of
+from .._inputs.mesh import Adaptive, Uniform, flat_tolerances, tolerance_of
+from .._inputs.method import HBVM
+from .._inputs.output import Output, Wanted, check_output
+from .._inputs.problem import check_problem
+from .._inputs.set_up import set_up
+from .._inputs.state import State, check_state
+from .._inputs.times import first_bookmark, schedule
+from .._integrate.adaptive import AdaptiveMesh
+from .._integrate.uniform import UniformMesh
+from .._layout import Layout
+from .._method.method import Tuning
+from .._results.assemble import with_buffers
+from .._results.eager import trimmed
+from .._results.reporting import solution_of
+from .._results.saving import Run
+from .._results.saving_times import Times
+from .._results.solution import Solution
+from .._trees import Record, Tree, is_traced, static
+from .fading import Exponentials
+from .march import Fading, GradedMesh, march
+from .refinement import Task, attempt, refined
+
+_FIRST_STEPS = 32  # In each period. At s = 20 they are good to about ten digits.
+_MOST_STEPS = 2**20  # On one mesh, from t0 to t1.
+_MAX_S = 32  # Past this, the modes lose digits.
+
+
+class _Plan(Record):
+    order: float = static()
+    steps: int = static()
+    max_steps: int = static()
+
+
+def solve_fractional(
+    f: Callable[[Any, Any, Any, Any], Any],
+    y0: Any,
+    t1: Any,
+    args: Any = None,
+    *,
+    order: float,
+    t0: Any = 0.0,
+    memory: Floor | Samples | None = Floor(),
+    save: Any = "samples",
+    method: HBVM | None = None,
+    mesh: Uniform | Adaptive = Adaptive(),
+    throw: bool = True,
+) -> Solution:
+    """Solve Caputo's equation Dᵅy(t) = f(t, y(t), z, args), where z is a held value.
+
+    It works under `jit`, `vmap`, `grad`, `jvp` and `hessian`, but has no derivative in `order`.
+    The result has no `state`. What is not described here is as for `solve`.
+
+    Args:
+        order: α, a number between 0 and 1 that is not traced.
+        memory: `Floor` or `Samples`, without `at` or `latency`, or None.
+        save: "samples", "end", or times in any order.
+        method: An `HBVM`, with s up to 32. By default HBVM(22, 20), or HBVM(10, 8) in float32.
+        mesh: With `Adaptive`, the steps of every period are doubled, up to `max_steps`, until the
+            saved values change by less than the tolerance. `Uniform(n)` takes n, with no check.
+            Either way, they are graded after t0 and each sample.
+
+    >>> sol = jhbvm.solve_fractional(lambda t, y, z, args: -y, 1.0, 1.0, order=0.5)
+    >>> print(f"{sol.y1:.12f}")  # e·erfc(1)
+    0.427583576156
+    """
+    if isinstance(y0, State):
+        raise TypeError("solve_fractional cannot continue from a state. Solve again from t0.")
+    y, layout = check_state(y0, "y0")
+    _check_choices(memory, save, mesh)
+    start = first_bookmark(t0)
+    times = schedule(memory, start, t1, 1)
+    message = "t1 = {1} is before t0 = {0}, but a fractional equation cannot run backwards."
+    valid = memory is not None or checks.holds(lambda a, b: a <= b, message, start.t, times.span.t1)
+    plan = _plan(order, mesh, times.periods)
+    problem, solver = check_problem(f, args, layout, memory, _method(method, layout), mesh, times)
+    wanted = Wanted(save, dense=False, output=None, side="right")
+    output, is_in_span = check_output(wanted, times, start.origin, problem, solver)
+    output = output._replace(max_periods=getattr(memory, "max_periods", None))
+    # The driver would move t1 along y′ = f, so that is left to the march.
+    span = problem.span._replace(movable=False)
+    problem = problem._replace(span=span, valid=problem.valid & valid & is_in_span)
+    solver = solver._replace(method=solver.method._replace(tuning=Tuning()), march=march)
+
+    sol, rows = _solve(problem, solver, output, plan, y)
+    sol = sol if is_traced(sol) or output.rows is not None else trimmed(sol, int(rows))
+    return sol.check() if throw and not is_traced(sol) and not sol.ok else sol
+
+
+@compile_once
+def _solve(problem: Problem, solver: Solver, output: Output, plan: _Plan, y0: Tree) -> Tree:
+    # It does not follow the switches of f, as it would for an adaptive mesh.
+    asked, solver = solver.mesh, solver._replace(mesh=UniformMesh(1.0, capacity=1))
+    problem, solver, start = set_up(problem, solver, y0)
+    times = Times.of(problem, output) if output.save == "times" else None
+    problem, solver, start = with_buffers(problem, solver, start, output, times)
+    span, y = problem.span, start.point.y
+    exponentials = Exponentials.of(plan.order, span.offset1, y)
+    steps, last = jnp.asarray(plan.steps, int), (span.end.n - span.begin.n).astype(float)
+    mesh: Tree = GradedMesh(plan.order, steps, plan.max_steps, exponentials, span.t1, last)
+    solver = solver._replace(mesh=mesh, keep=tuple(x for x in solver.keep if x != "source"))
+    task = Task(problem, solver, output, start._replace(fading=Fading.at(y, exponentials)), times)
+    if isinstance(asked, AdaptiveMesh):
+        end, kept, rows = refined(
+            task, tolerance_of(flat_tolerances(asked, problem.layout), y.dtype)
+        )
+    else:
+        end, kept, rows = attempt(task)
+    end = end._replace(
+        control=end.control._replace(stiff=jnp.asarray(False))
+    )  # Radau is no remedy.
+    sol = solution_of(Run(problem, solver, start, end, kept), rows, output, None, jnp.asarray(True))
+    return sol._replace(state=None), rows.filled
+
+
+def _check_choices(memory: Any, save: Any, mesh: Any) -> None:
+    checks.instance(memory, "For solve_fractional, memory", Floor, Samples, type(None))
+    checks.instance(mesh, "mesh", Uniform, Adaptive)
+    if isinstance(save, str):
+        checks.one_of(save, "For solve_fractional, unless it gives times, save", "samples", "end")
+    if is_advanced(memory) or latency_of(memory) is not None:
+        raise ValueError("solve_fractional cannot take at or latency. Drop them from memory.")
+    if getattr(mesh, "dt_max", None) is not None:
+        raise ValueError("solve_fractional cannot take dt_max. Use Uniform with enough steps.")
+
+
+def _method(method: Any, layout: Layout) -> HBVM:
+    checks.instance(method, "method", HBVM, type(None))
+    if method is None:
+        return HBVM(10, 8) if layout.dtype == jnp.float32 else HBVM(22, 20)
+    if method.quadrature != "gauss" or method.linear_solve is not None:
+        raise ValueError('solve_fractional cannot take quadrature="radau" or linear_solve.')
+    checks.integer(method.s, "For solve_fractional, s", 1, _MAX_S)
+    return method
+
+
+def _plan(order: Any, mesh: Uniform | Adaptive, periods: int) -> _Plan:
+    if is_traced(order):
+        raise TypeError(
+            "order must not be traced: solve_fractional is not differentiable in order, and is "
+            "compiled for each value of it. Pass a Python number, and use finite differences."
+        )
+    if not 0 < (order := float(checks.reals(order, "order", 0))) < 1:
+        raise ValueError(f"order must be between 0 and 1, but is {order}. For 1, use solve.")
+    least = mesh.steps if isinstance(mesh, Uniform) else 2 * _FIRST_STEPS
+    if periods * least > _MOST_STEPS:
+        raise ValueError(
+            f"{periods:,} periods of {least:,} steps are past the limit of {_MOST_STEPS:,} steps "
+            "for solve_fractional. Shorten the span, or lengthen the period."
+        )
+    if isinstance(mesh, Uniform):
+        return _Plan(order, mesh.steps, mesh.steps)
+    most = min(mesh.max_steps, _MOST_STEPS // periods)
+    return _Plan(order, max(1, min(_FIRST_STEPS, most // 2)), most)
