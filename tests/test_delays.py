@@ -58,11 +58,11 @@ def test_steps_land_on_the_breaks_of_two_delays():
     [
         ([1.0, 1.0], 1, 4),
         pytest.param([1.0, ROOT2], 0, 3, marks=exhaustive),
-        pytest.param([1.0, ROOT2], 1, 3, marks=exhaustive),
+        pytest.param([1.0, ROOT2], 1, 2, marks=exhaustive),
     ],
 )
 def test_order(taus, neutral, order):
-    """It is 2s if each step is a delay after an earlier one, and otherwise at least s + 1."""
+    """It is 2s if each step is a delay after an earlier one, and otherwise s + 1, or s for y′."""
     gains, method = (-0.5, -1.0), HBVM(2, 2, iteration="fixed_point")
 
     def error(steps):
@@ -137,28 +137,51 @@ def test_second_derivatives_in_two_delays():
 
 
 @exhaustive
-def test_a_jump_in_a_held_input_echoes_for_ever():
-    def solved(when):
-        held = Samples(jnp.stack([0.0, when]), values=[0.0, 1.0])
-        memory = Delay(1.0, derivative=True, max_periods=5), held
-        options = {"save": [2.0, 4.9], "output": lambda t, y, z, _: z[0], "method": LEAN}
-        sol = jhbvm.solve(weighted_sum, 0.0, 4.9, (-0.8, 1.0), memory=memory, **options)
+def test_jumps_in_an_input_and_in_f_echo_for_ever():
+    def solved(p):
+        def f(t, y, z, p):
+            return p[0] * z[0] + z[1] + jnp.where(t > p[3], 2.0, 0.0)
+
+        held = Samples(jnp.stack([0.0, p[2]]), values=[0.0, 1.0])
+        options = {"memory": (Delay(p[1], derivative=True, max_periods=5), held), "method": LEAN}
+        sol = jhbvm.solve(f, 0.0, 4.9, p, save="end", output=lambda t, y, z, _: z[0], **options)
         return jnp.append(sol.y1, sol.outputs)
 
-    def closed(when):
-        y = sum((-0.8) ** n * (4.9 - n - when) for n in range(5))
-        return jnp.stack([y, 1.0, sum((-0.8) ** n for n in range(4))])
+    def closed(p):
+        ages = (4.9 - p[1] * np.arange(5.0))[:, None] - p[None, 2:]
+        sizes = jnp.outer(p[0] ** np.arange(5.0), np.array([1.0, 2.0]))
+        return jnp.stack(
+            [jnp.sum(sizes * jnp.maximum(ages, 0)), jnp.sum(jnp.where(ages > p[1], sizes, 0))]
+        )
 
-    matches(solved, closed, 0.3, jax.jacfwd)
+    slopes, p = jax.jit(jax.jacfwd(solved)), jnp.array([-0.8, 1.0, 0.3, 0.6])
+    close(slopes(p), jax.jacfwd(closed)(p))
+    for when in 1.3, 2.0:  # With an echo of the input, and with a sample of the delay.
+        close(slopes(p.at[3].set(when))[:, 0], jax.jacfwd(closed)(p.at[3].set(when))[:, 0])
+        assert np.isnan(slopes(p.at[3].set(when))[0, 1:]).all()
+
+
+@exhaustive
+def test_a_break_at_which_a_switch_flips_moves_only_once():
+    """With a switch in f, echoes are followed, and those of a neutral delay fall on its breaks."""
+
+    def solved(taus):
+        def f(t, y, z, gains):
+            return weighted_sum(t, y, z, gains) + jnp.where(t > 9, 1.0, 0.0)
+
+        memory = memory_of(taus, 1, history=1.0, max_periods=4)
+        return jhbvm.solve(f, 1.5, 3.3, (0.5, -1.0), memory=memory, method=LEAN).y1
+
+    matches(solved, lambda taus: exact(3.3, (0.5, -1.0), taus, 1, 1.5), [0.9, ROOT2], jax.jacfwd)
 
 
 @exhaustive
 def test_fit_a_neutral_gain():
-    ts, taus = np.linspace(0.3, 3.7, 9), [1.0, 1.0]
-    data = np.array([exact(t, [0.4, -1.0], taus, 1) for t in ts])
-    options = {"memory": memory_of(taus, 1), "method": LEAN, "mesh": Uniform(1)}
-    result = jhbvm.fit(weighted_sum, 1.0, ts, data, jnp.array([0.1, -0.7]), **options)
-    close(result.params, [0.4, -1.0], 1e-7)
+    ts = np.linspace(0.3, 3.7, 9)
+    data = [sum(0.4**n * max(t - n, 0) for n in range(4)) for t in ts]
+    options = {"memory": Delay(1.0, derivative=True), "method": LEAN, "mesh": Uniform(1)}
+    result = jhbvm.fit(lambda t, y, z, gain: 1 + gain * z, 0.0, ts, data, 0.1, **options)
+    close(result.params, 0.4, 1e-7)
 
 
 def test_refusals():

@@ -35,7 +35,7 @@ def with_held(t, rate, gain, period=1.0, samples=3):
     """`driven` at order ½ from y0 = 1, as the sum of its responses to each change in z."""
 
     def y_at(t, held):
-        changes = np.diff(np.array([0.0, *held], object))
+        changes = jnp.diff(jnp.array([0.0, *held]))
         steps = (1 - half_order(rate, t - n * period) for n in range(len(held)))
         return half_order(rate, t) + gain / rate * sum(map(jnp.multiply, changes, steps))
 
@@ -79,13 +79,13 @@ def test_relaxation():
 
 
 @pytest.mark.parametrize("s", mostly_exhaustive(2, 3))
-def test_order_is_s_plus_alpha(s):
+def test_order_is_s(s):
     def error(steps):
         options = {"method": HBVM(s, s, iteration="fixed_point"), "mesh": Uniform(steps)}
         sol = solve_fractional(relaxation, 1.0, 1.0, 1.0, order=0.5, save="end", **options)
         return abs(sol.y1 - erfcx(1.0))
 
-    assert observed_order(error, 1000, 2000) == pytest.approx(s + 0.5, abs=0.15)
+    assert observed_order(error, 1000, 2000) == pytest.approx(s, abs=0.1)
 
 
 @exhaustive

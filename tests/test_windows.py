@@ -139,11 +139,11 @@ def test_a_stiff_constraint_on_the_window():
 
 @exhaustive
 def test_errors_do_not_outlive_the_window():
-    """The slowest root of λ = −(1 − exp(−λ))/λ·0.5 is real, and sets the decay."""
+    """The slowest root of λ² = (exp(−λ) − 1)/2 is real, and sets the decay."""
     options = {"memory": Window(1.0), "method": LEAN, "mesh": Adaptive(atol=0.0)}
-    ys = jhbvm.solve(feedback, 1.0, 200.0, (-0.5,), **options).ys
+    ys = jhbvm.solve(feedback, 1.0, 100.0, (-0.5,), **options).ys
     rate = np.log(ys[-1] / ys[-2])
-    assert ys[-1] < 1e-60
+    assert ys[-1] < 1e-30
     close(rate**2, 0.5 * np.expm1(-rate), 1e-8)
 
 

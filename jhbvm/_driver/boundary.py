@@ -10,6 +10,7 @@ from .._memory.echoes import lag_of_others, noted_by_delays
 from .._status import Status
 from .._trees import Tree, choose
 from .jumps import after_jumps, jumped
+from .meetings import unless_echoes_meet
 from .moving import Mover
 from .problem import Carry, Problem, Report, Solver, failing, failing_by, is_stopped
 from .timetable import Leg, end_of
@@ -106,14 +107,20 @@ def _jump(move: Mover, carry: Carry, wanted: Array) -> Carry:
 
 def _take_sample(move: Mover, carry: Carry, ticks: list[Tick], index: int, reading: Tree) -> Carry:
     memory, tick, echoes = move.problem.memory, ticks[index], carry.held[index].echoes
+    part = memory.parts[index]
     if not move.problem.is_lone:
         own = tick.offset if echoes is None else tick.offset + echoes.lag
         carry = move.to(carry, own, tick.due)
-        carry = carry._replace(held=noted_by_delays(carry.held, index, own, tick.due))
+        if not carry.held[index].present or part.jump:  # Otherwise its echoes are the breaks.
+            carry = carry._replace(held=noted_by_delays(carry.held, index, own, tick.due))
+    is_neutral = echoes is not None and part.derivative
+    if is_neutral:
+        y = unless_echoes_meet(move.problem, carry, move.interval, index, tick)
+        carry = carry._replace(point=carry.point._replace(y=y))
 
     def sample(old: Tree, y: Array, others: Tree) -> Tree:
-        new = memory.parts[index].sample(old, tick, y, others)
-        if echoes is None:
+        new = part.sample(old, tick, y, others)
+        if echoes is None or is_neutral:
             return new
         lag = lag_of_others(ticks, index, move.problem.jumping)
         return new._replace(echoes=new.echoes._replace(lag=lag))
@@ -122,6 +129,6 @@ def _take_sample(move: Mover, carry: Carry, ticks: list[Tick], index: int, readi
     others = memory.others(carry.held, index, tick.offset, y)
     held = lax.cond(tick.due, sample, lambda old, *_: old, carry.held[index], y, others)
     if index in move.problem.windows:
-        y = jnp.where(tick.due, memory.parts[index].restarted(y), y)
+        y = jnp.where(tick.due, part.restarted(y), y)
         carry = carry._replace(point=carry.point.moved_to(y))
     return carry._replace(held=replaced(carry.held, index, held))

@@ -40,9 +40,11 @@ class Period(NamedTuple):
     follows_jump: Any = None  # Whether f jumps at the start of the step that is being saved.
 
     def step(self, y: Array, lower: Array, upper: Array) -> Step:
-        # Equal in value, but `begin` and `end` carry derivatives.
-        lower = jnp.where(lower == self.begin, self.begin, lower)
-        upper = jnp.where(upper == self.end, self.end, upper)
+        # Equal in value, but `begin` and `end` carry derivatives. A step with no length, in which
+        # a switch flips, may lie wholly at either.
+        begin, end = self.begin, self.end
+        lower = jnp.where(lower == begin, begin, jnp.where(lower == end, end, lower))
+        upper = jnp.where(upper == end, end, jnp.where(upper == begin, begin, upper))
         return Step(self.field, t=lower * self.length, y=y, h=(upper - lower) * self.length)
 
     def piece(self, name: str, like: Piece, step: Step, gamma: Array) -> Piece:

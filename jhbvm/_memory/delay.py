@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .. import _trees as trees
+from .._autodiff.rules import with_jvp
 from .._integrate.buffers import Buffer, empty_buffer
 from .._method.linalg import eps_of
 from .._method.method import Method
@@ -69,12 +70,12 @@ class Delayed(Memory):
         within: Tree,
         t: Array,
     ) -> Tree:
+        t = t if lead is None else t + lead
         # Where z jumps, a step must read its own side, even past a switch that is locked.
-        key = t if within is None else _clipped(t, *within)
-        t, key = (t, key) if lead is None else (t + lead, key + lead)
-        for times in () if echoes is None else echoes:
-            key = _clipped(key, *echoes_around(times, t))
-        computed = self.read(_piece_at(past, key), t)
+        bounds = [] if within is None else [[x if lead is None else x + lead for x in within]]
+        bounds += [] if echoes is None else [[*echoes_around(times, t)] for times in echoes]
+        piece = trees.read_row(past.rows, _row_at(past.rows.t, past.cursor, t, bounds))
+        computed = self.read(piece, t)
         return self.layout.unflatten(jnp.where(is_first, self._before_t0(t, y0), computed))
 
     def _before_t0(self, t: Array, y0: Array) -> Array:
@@ -83,22 +84,21 @@ class Delayed(Memory):
         return jax.jvp(lambda t: self.history(t, y0), (t,), (jnp.ones_like(t),))[1]
 
 
-def _piece_at(past: Buffer, t: Array) -> Piece:
-    def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bounds[0] + bounds[1]) // 2
-        is_before = _rank(trees.read_row(starts, middle)) <= rank
-        return trees.choose(is_before, (middle, bounds[1]), (bounds[0], middle))
+def _row_at(starts: Array, count: Array, t: Array, bounds: list[Tree]) -> Array:
+    """That of the piece which holds t, once that is clipped to each of the `bounds` in turn."""
 
-    starts, rank = lax.stop_gradient(past.rows.t), _rank(t)
-    bounds = (jnp.zeros_like(past.cursor), past.cursor)
-    return trees.read_row(past.rows, lax.while_loop(lambda b: b[1] - b[0] > 1, halve, bounds)[0])
+    def search(args: Tree) -> Array:
+        starts, count, t, bounds = args
+        for low, high in bounds:
+            t = jnp.clip(t, low, high)
 
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) // 2
+            is_before = trees.read_row(starts, middle) <= t
+            return trees.choose(is_before, (middle, ends[1]), (ends[0], middle))
 
-def _clipped(t: Array, low: Any, high: Any) -> Array:
-    rank = jnp.clip(_rank(t), _rank(jnp.asarray(low, t.dtype)), _rank(jnp.asarray(high, t.dtype)))
-    return lax.bitcast_convert_type(rank, t.dtype)
+        return lax.while_loop(lambda x: x[1] - x[0] > 1, halve, (jnp.zeros_like(count), count))[0]
 
-
-def _rank(t: Array) -> Array:
-    """Integers in the order of times from 0 on. Comparing the times would count as a switch."""
-    return lax.bitcast_convert_type(lax.stop_gradient(t), f"int{jnp.finfo(t.dtype).bits}")
+    # Within a function that has its own rule, comparisons do not count as switches of f.
+    args = lax.stop_gradient((starts, count, t, bounds))
+    return with_jvp(search, lambda args, _: (_row_at(*args), None), args)

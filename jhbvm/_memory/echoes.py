@@ -38,6 +38,13 @@ class Echoes(NamedTuple):
         rows = add_row(rows, cursor, _only(t), wanted)
         return self._replace(present=Buffer(cursor + wanted.astype(int), rows))
 
+    def meet(self, length: Array, near: Array, counts_start: Array) -> Array:
+        """Whether two in this period are at one time, or one is at an end of it."""
+        times = _padded(self.present)[1:]
+        times = jnp.where(counts_start | (times > near), times, jnp.nan)
+        gaps = jnp.stack([jnp.diff(times, prepend=0.0), length - times])
+        return jnp.any(jnp.abs(gaps) <= near)
+
     def at_sample(self) -> "Echoes":
         past = jnp.stack([_padded(self.present), self.past[0]])
         return self._replace(present=zeros(self.present), past=past)
