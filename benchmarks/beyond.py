@@ -1,17 +1,21 @@
 """Algebraic, delay and fractional equations: `python -m benchmarks.beyond [row …]`."""
 
+import contextlib
 import functools
 import sys
+import tempfile
+import types
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import casadi
 import jax
 import jax.numpy as jnp
 import jitcdde
 import numpy as np
 from scipy.linalg import null_space
-from sksundae.ida import IDA
+from scipy_dae.integrate import solve_dae
 
 from jhbvm import Adaptive, Delay, Floor, Window, solve, solve_fractional
 from tests.amplifier import TRANSISTOR_MASS, TRANSISTOR_START, transistor
@@ -71,31 +75,41 @@ def report(title: str, *teams: list[Entry]) -> None:
         print(f"{result.seconds / results[0].seconds:8.2f}{describe(result)}", flush=True)
 
 
-def with_ida() -> Callable[[float], Any]:
-    """It gets the exact Jacobian, and a consistent y′."""
-    y0, jacobian = TRANSISTOR_START, jax.jacfwd(transistor, (0, 1))
-    in_t, in_y = map(np.asarray, jacobian(0.0, y0))
-    constraints = null_space(TRANSISTOR_MASS.T).T
-    rows = np.vstack([TRANSISTOR_MASS, constraints @ in_y])
+def with_idas(tolerance: float) -> Entry:
+    """In semi-explicit form, compiled to C. If its error test included the algebraic components,
+    it would not reach the error."""
+    left, sizes, right = np.linalg.svd(TRANSISTOR_MASS)
+    t, w = casadi.SX.sym("t"), casadi.SX.sym("w", 8)
+    xp = types.SimpleNamespace(exp=casadi.exp, sin=casadi.sin, array=casadi.vcat)
+    rows = casadi.DM(left.T) @ transistor(t, casadi.DM(right.T) @ w, xp=xp)
+    dae = {"t": t, "x": w[:5], "z": w[5:], "ode": rows[:5] / casadi.DM(sizes[:5]), "alg": rows[5:]}
+    options = {"reltol": tolerance, "abstol": tolerance, "suppress_algebraic": True}
+    options |= {"max_num_steps": 10**6, "jit": True, "jit_options": {"flags": "-O3"}}
+    solver, start = (
+        casadi.integrator("amplifier", "idas", dae, 0, 0.2, options),
+        right @ TRANSISTOR_START,
+    )
+
+    def final() -> Any:
+        end = solver(x0=start[:5], z0=start[5:])
+        return right.T @ np.append(end["xf"].full(), end["zf"].full())
+
+    return uncompiled(final)
+
+
+def with_radau(tolerance: float) -> Entry:
+    """It needs a consistent y′, and calls f in Python."""
+    y0, mass = TRANSISTOR_START, TRANSISTOR_MASS
+    in_t, in_y = map(np.asarray, jax.jacfwd(transistor, (0, 1))(0.0, y0))
+    constraints = null_space(mass.T).T
+    rows = np.vstack([mass, constraints @ in_y])
     slope = np.linalg.lstsq(rows, np.append(transistor(0.0, y0), -constraints @ in_t))[0]
-    linear = np.asarray(jacobian(0.0, 100.0 * np.arange(8))[1])  # With both diodes off.
-    diode = np.outer([0.01, -1, 0.99], [1, -1]) * 1e-6 / 0.026
 
-    def residual(t: float, y: Any, slope: Any, out: Any) -> None:
-        out[:] = TRANSISTOR_MASS @ slope - transistor(t, y, xp=np)
+    def residual(t: float, y: Any, slope: Any) -> Any:
+        return mass @ slope - transistor(t, y, xp=np)
 
-    def matrix(t: float, y: Any, slope: Any, residual: Any, c: float, out: Any) -> None:
-        out[:] = c * TRANSISTOR_MASS - linear
-        for i in 1, 4:
-            out[i : i + 3, i : i + 2] -= diode * np.exp((y[i] - y[i + 1]) / 0.026)
-
-    def final(tolerance: float) -> Any:
-        solver = IDA(residual, jacfn=matrix, rtol=tolerance, atol=tolerance, max_num_steps=10**7)
-        solver.init_step(0.0, y0, slope)
-        result = solver.step(0.2)
-        return result.y if result.success else np.nan
-
-    return final
+    options = {"method": "Radau", "stages": 7, "rtol": tolerance, "atol": tolerance}
+    return uncompiled(lambda: solve_dae(residual, (0, 0.2), y0, slope, **options).y[:, -1])
 
 
 def algebraic() -> None:
@@ -105,7 +119,8 @@ def algebraic() -> None:
     report(
         "The transistor amplifier",
         loosest("jhbvm", functools.partial(ours, final, TRANSISTOR_START), TRANSISTOR_END),
-        loosest("IDA", functools.partial(uncompiled, with_ida()), TRANSISTOR_END),
+        loosest("CasADi's IDAS", with_idas, TRANSISTOR_END),
+        loosest("scipy_dae's Radau", with_radau, TRANSISTOR_END),
     )
 
 
@@ -126,7 +141,7 @@ def with_jitcdde(f: Any, delays: Any, y0: float, slope: float, t1: float) -> Cal
         solver.set_integration_parameters(rtol=tolerance, atol=tolerance / 1000, **limits)
         try:
             if lands:
-                solver.step_on_discontinuities(propagations=3, max_step=tolerance**0.25)
+                solver.step_on_discontinuities(propagations=3)
             else:
                 solver.adjust_diff(1e-10)
             return solver.integrate(t1)[0]
@@ -178,6 +193,7 @@ ROWS = {name: functools.partial(delayed, name) for name in DELAYED}
 ROWS |= {"algebraic": algebraic, "growth": growth}
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", module="jitcdde")
-    for row in sys.argv[1:] or ROWS:
-        ROWS[row]()
+    warnings.filterwarnings("ignore", "The target time")
+    with contextlib.chdir(tempfile.gettempdir()):  # The peers build their C code where they are.
+        for row in sys.argv[1:] or ROWS:
+            ROWS[row]()
