@@ -42,7 +42,7 @@ def breaks_of(
     is_sum = (counts > 0).sum(axis=1) > 1
     breaks = Breaks(module_for(live, counts).where(is_sum, sums(live), -1), smoothings)
     if is_traced(fixed):
-        return breaks, len(counts), is_complete
+        return breaks, len(counts) if neutral else int(is_sum.sum()), is_complete
     t = fixed.origin + sums(fixed)
     # With one to spare, so that a solve in parts is cut in the same way as the whole.
     return breaks, 1 + int(np.sum(is_sum & (t > fixed.t0) & (t < fixed.t1))), is_complete

@@ -54,7 +54,7 @@ class Solution(Record):
         event_times: The crossings of each `Event`, in the structure of `memory`.
         outputs: What `output` gives at each saved time, with a leading time axis on each leaf.
         integral: That of `integral`, from the start of this solve to `t_end`.
-        state: Pass it as `y0` to continue.
+        state: Pass it as `y0` to continue. `solve_fractional` has none.
 
     >>> sol = jhbvm.solve(lambda t, y, z, args: -0.5 * z, 1.0, 2.0)
     >>> print(sol.ts, sol.ys, sol.ok)
