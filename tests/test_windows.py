@@ -9,7 +9,7 @@ import pytest
 from jax.scipy.linalg import expm
 
 import jhbvm
-from jhbvm import HBVM, Adaptive, Event, Floor, Status, Uniform, Window
+from jhbvm import HBVM, Adaptive, Floor, Status, Uniform, Window
 
 from .problems import close, forward_twice, matches, observed_order
 
@@ -116,15 +116,25 @@ def test_a_history_and_a_kernel_for_each_component_of_a_complex_tree():
 
 
 @exhaustive
-def test_a_jump_that_moves_passes_through_the_window():
-    def solved(when):
-        step = Event(lambda t, y, z, _: t - when, jump=lambda n, t, y, _: y + 1, max_events=1)
-        options = {"save": [0.9, 1.2, 1.6], "output": lambda t, y, z, _: z[0], "method": LEAN}
-        options |= {"integral": lambda t, y, z, _: z[0], "memory": (Window(1.0), step)}
-        sol = jhbvm.solve(lambda t, y, z, _: 0 * y, 0.0, 2.5, **options)
+def test_jumps_that_move_pass_through_the_window():
+    """With a period of 1 they fall on its samples, until either clock moves."""
+
+    def solved(p):
+        doses = Floor(p[1], jump=lambda n, t, y, _: y + 1, max_periods=4)
+        options = {"output": lambda t, y, z, _: z[0], "integral": lambda t, y, z, _: z[0]}
+        options |= {"memory": (Window(p[0], max_periods=4), doses), "save": "end"}
+        method = HBVM(2, 2, iteration="fixed_point")
+        sol = jhbvm.solve(lambda t, y, z, _: 0 * y, 0.0, 3.5, method=method, **options)
         return jnp.append(sol.outputs, sol.integral)
 
-    matches(solved, lambda x: jnp.stack([0.9 - x, 1.2 - x, 1.0, 2 - x]), 0.3, jax.jacfwd)
+    def closed(p):
+        ages = 3.5 - p[1] * np.arange(1.0, 4.0)
+        inside = jnp.minimum(ages, p[0])
+        return jnp.stack([inside.sum(), jnp.sum(inside * (ages - inside / 2))])
+
+    slopes = jax.jit(jax.jacfwd(solved))
+    for p in jnp.array([[1.0, 1.0], [1.0, 0.9]]):
+        close(slopes(p), jax.jacfwd(closed)(p))
 
 
 @exhaustive

@@ -106,29 +106,32 @@ def _jump(move: Mover, carry: Carry, wanted: Array) -> Carry:
 
 
 def _take_sample(move: Mover, carry: Carry, ticks: list[Tick], index: int, reading: Tree) -> Carry:
-    memory, tick, echoes = move.problem.memory, ticks[index], carry.held[index].echoes
-    part = memory.parts[index]
-    if not move.problem.is_lone:
+    problem, tick, echoes = move.problem, ticks[index], carry.held[index].echoes
+    part = problem.memory.parts[index]
+    if not problem.is_lone:
         own = tick.offset if echoes is None else tick.offset + echoes.lag
         carry = move.to(carry, own, tick.due)
         if not carry.held[index].present or part.jump:  # Otherwise its echoes are the breaks.
             carry = carry._replace(held=noted_by_delays(carry.held, index, own, tick.due))
-    is_neutral = echoes is not None and part.derivative
-    if is_neutral:
-        y = unless_echoes_meet(move.problem, carry, move.interval, index, tick)
-        carry = carry._replace(point=carry.point._replace(y=y))
+    if echoes is not None and part.derivative:
+        carry = unless_echoes_meet(problem, carry, move.interval, index, tick)
 
     def sample(old: Tree, y: Array, others: Tree) -> Tree:
         new = part.sample(old, tick, y, others)
-        if echoes is None or is_neutral:
+        if echoes is None or part.derivative:
             return new
-        lag = lag_of_others(ticks, index, move.problem.jumping)
+        lag = lag_of_others(ticks, index, problem.jumping)
         return new._replace(echoes=new.echoes._replace(lag=lag))
 
     y = carry.point.y if reading is None else reading
-    others = memory.others(carry.held, index, tick.offset, y)
+    others = problem.memory.others(carry.held, index, tick.offset, y)
     held = lax.cond(tick.due, sample, lambda old, *_: old, carry.held[index], y, others)
-    if index in move.problem.windows:
-        y = jnp.where(tick.due, part.restarted(y), y)
-        carry = carry._replace(point=carry.point.moved_to(y))
-    return carry._replace(held=replaced(carry.held, index, held))
+    carry = carry._replace(held=replaced(carry.held, index, held))
+    return _restart_window(move, carry, part, tick) if index in problem.windows else carry
+
+
+def _restart_window(move: Mover, carry: Carry, window: Tree, tick: Tick) -> Carry:
+    """This is just τ after the last time, whatever lag its sample had."""
+    carry = carry if move.problem.is_lone else move.to(carry, tick.offset, tick.due)
+    y = jnp.where(tick.due, window.restarted(carry.point.y), carry.point.y)
+    return carry._replace(point=carry.point.moved_to(y))

@@ -5,7 +5,7 @@ NaN in whatever sets the time of a jump: the clocks, and the parameters of switc
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._autodiff.nan import nan_derivatives_where
 from .._memory.clock import Interval, Tick
@@ -15,15 +15,15 @@ from .problem import Carry, Problem
 
 def unless_echoes_meet(
     problem: Problem, carry: Carry, interval: Interval, index: int, tick: Tick
-) -> Array:
-    """y, at a sample of that neutral delay."""
+) -> Carry:
+    """At a sample of that neutral delay."""
     held, tick, clock = lax.stop_gradient((carry.held[index], tick, problem.span.clock))
     length = clock.period if held.since is None else tick.offset - held.since
     # Everything is sampled at t0, and stays together there.
     have_met = tick.due & held.echoes.meet(length, 2 * clock.slack(tick.offset), tick.n > 1)
-    return nan_derivatives_where(
-        have_met & (tick.n > 0), carry.point.y, _causes(problem, carry, interval)
-    )
+    causes = _causes(problem, carry, interval)
+    y = nan_derivatives_where(have_met & (tick.n > 0), carry.point.y, causes)
+    return carry._replace(point=carry.point._replace(y=y))
 
 
 def _causes(problem: Problem, carry: Carry, interval: Interval) -> Tree:
