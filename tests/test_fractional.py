@@ -130,9 +130,11 @@ def test_doses_and_a_recorded_input_with_equal_times_and_padding():
     times, inputs, doses = [1.0, 1.5, 1.5, 2.0, np.inf], [1, 9, -2, 4, 9.0], [1, 2, 3, 4, 9.0]
     memory, ts = Samples(times, values=inputs, impulses=doses), np.array([1.0, 1.2, 1.5, 2.0, 2.5])
     options = {"order": 0.3, "t0": 1.0, "memory": memory, "method": LEAN}
-    sol = solve_fractional(lambda t, y, z, _: z, 0.0, 2.5, save=ts, **options)
+    sol = solve_fractional(
+        lambda t, y, z, _: z + jnp.where(t > 2, 1.0, 0.0), 0.0, 2.5, save=ts, **options
+    )
     ages = ts[:, None] - np.array([1.0, 1.5, 2.0])
-    expected = np.maximum(ages, 0) ** 0.3 / gamma(1.3) @ [1, -3, 6] + (ages >= 0) @ [1, 5, 4]
+    expected = np.maximum(ages, 0) ** 0.3 / gamma(1.3) @ [1, -3, 7] + (ages >= 0) @ [1, 5, 4]
     close(sol.ys, expected, 1e-12)
 
 
@@ -153,7 +155,7 @@ def test_a_large_stiff_system_and_its_adjoint():
 
 @exhaustive
 def test_a_batch_in_which_some_fail():
-    """One blows up, and one has a jump in f that no mesh lands on."""
+    """One blows up, and one has a jump in f that lies past the last node of any mesh."""
 
     def solve(p):
         def f(t, y, z, p):
@@ -162,7 +164,7 @@ def test_a_batch_in_which_some_fail():
         options = {"order": 0.5, "method": LEAN, "mesh": Adaptive(max_steps=256)}
         return solve_fractional(f, 1.0, 3.0, p, save=[1e-3, 1.0, 3.0], **options)
 
-    sol = jhbvm.sweep(solve, jnp.array([[0.0, 9.0], [3.0, 9.0], [0.0, 1.3]]))
+    sol = jhbvm.sweep(solve, jnp.array([[0.0, 9.0], [3.0, 9.0], [0.0, 2.999999]]))
     close(sol.ys[0], erfcx(np.sqrt([1e-3, 1.0, 3.0])), 1e-12)
     assert sol.ok.tolist() == [True, False, False] and sol.status[2] == Status.INACCURATE
     assert sol.t_fail.tolist() == [np.inf, 1e-3, 1.0]

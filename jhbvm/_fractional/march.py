@@ -19,7 +19,7 @@ from .._method.linalg import eps_of, product
 from .._method.method import Method
 from .._method.newton import Reuse, nothing_to_reuse
 from .._method.polynomial import Piece
-from .._status import succeeded, work
+from .._status import Status, succeeded, work
 from .._switching.unlocked import blur_of, jumps_within, nan_if_moving
 from .._trees import Record, Tree, choose, shapes_of, static, zeros
 from .fading import Exponentials
@@ -33,6 +33,7 @@ class GradedMesh(Record):
     order: float = static()
     steps: Any  # In each period. It is traced, so that one program serves every count.
     max_steps: int = static()
+    is_checked: bool = static()  # Against another mesh.
     exponentials: Exponentials
     t1: Array
     last_period: Array
@@ -130,22 +131,26 @@ def _solve(
     upper = route.mesh.point(i + 1, eps_of(guess))
     at = _step_to(upper, state, route)[0]
     root, reuse = solve_step(at, state.peak, guess, reuse, wanted)
-    is_good = wanted & succeeded(root.status)
+    status, gamma = root.status, jnp.where(wanted & succeeded(root.status), root.gamma, 0)
+    jumped = period.field.switches and _jumps(at, gamma, upper == 1, wanted & succeeded(status))
+    if jumped is not None and route.mesh.is_checked:  # It might hide from the nodes of two meshes.
+        status = jnp.where(jumped.any(), int(Status.INACCURATE), status)
+    is_good = wanted & succeeded(status)
     spent = old.work + root.work + work(steps=is_good & (at.step.h > 0))
-    control = choose(
-        wanted, old._replace(status=root.status, work=spent, stiff=reuse.stiff[0]), old
-    )
-    cursors, slots, jumped = {}, {}, None
+    control = choose(wanted, old._replace(status=status, work=spent, stiff=reuse.stiff[0]), old)
+    cursors, slots = {}, {}
     for name, rule in period.save_rules.items():
         saved = rule(state.cursors[name], spares[name], period, upper * period.end, at.step.h)
         cursors[name], slots[name] = choose(is_good, saved, (state.cursors[name], spares[name]))
-    gamma = jnp.where(is_good, root.gamma, 0)
-    if period.field.switches is not None:
-        last = jnp.where(upper == 1, 1 - blur_of(at.step), 1)
-        is_sought = is_good & (blur_of(at.step) < 2.0**-10)  # Or it is at the sample.
-        jumped = jumps_within(at.step, _interpolated(at, gamma), 0 * last, last, is_sought)
     guess = jnp.zeros_like(gamma).at[0].set(gamma[0])
     return (guess, reuse), _Solved(upper, gamma, control, cursors, jumped), slots
+
+
+def _jumps(at: FractionalStep, gamma: Array, is_last: Array, wanted: Array) -> Array:
+    """The switches across which f jumps in this step, unless that is at a sample."""
+    blur = blur_of(at.step)
+    last, is_past_sample = jnp.where(is_last, 1 - blur, 1), blur < 2.0**-10
+    return jumps_within(at.step, _interpolated(at, gamma), 0 * last, last, wanted & is_past_sample)
 
 
 def _apply(

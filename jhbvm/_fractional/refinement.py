@@ -1,4 +1,7 @@
-"""Solve with twice as many steps, again and again, until two meshes agree on every saved value."""
+"""Solve with twice as many steps, again and again, until two meshes agree on every saved value.
+
+It is one step fewer than twice, so that they share no point next to which a kink in f could hide.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -108,7 +111,7 @@ def _search(task: Task, tolerance: Tolerance, probed: tuple[bool, ...] | None) -
         agrees = is_close.all(axis=1) & _is_reached(task, new) & _is_reached(task, old.latest)
         is_padding = jnp.append(jnp.arange(len(new.rows.ts)) >= new.rows.filled, False)
         agrees = (agrees & (old.steps > first)) | is_padding
-        return _Search(2 * old.steps, new, probe, agrees, old.work + new.end.control.work)
+        return _Search(2 * old.steps - 1, new, probe, agrees, old.work + new.end.control.work)
 
     def goes_on(search: _Search) -> Array:
         may_help = jnp.isin(search.latest.end.control.status, jnp.array(_MORE_STEPS_MAY_HELP, int))
@@ -118,7 +121,7 @@ def _search(task: Task, tolerance: Tolerance, probed: tuple[bool, ...] | None) -
     blank, probe = zeros(jax.eval_shape(solve, task))
     start = _Search(first, blank, probe, jnp.zeros(len(blank.values), bool), blank.end.control.work)
     search = lax.while_loop(goes_on, double, start)
-    return search.steps // 2, search.latest._replace(end=_judged(task, search))
+    return (search.steps + 1) // 2, search.latest._replace(end=_judged(task, search))
 
 
 def _with_probe(probed: tuple[bool, ...] | None, task: Task) -> tuple[Attempt, Array | None]:

@@ -107,10 +107,13 @@ def _solve(problem: Problem, solver: Solver, output: Output, plan: _Plan, y0: Tr
     span, y = problem.span, start.point.y
     exponentials = Exponentials.of(plan.order, span.offset1, y)
     steps, last = jnp.asarray(plan.steps, int), (span.end.n - span.begin.n).astype(float)
-    mesh: Tree = GradedMesh(plan.order, steps, plan.max_steps, exponentials, span.t1, last)
+    is_checked = isinstance(asked, AdaptiveMesh)
+    mesh: Tree = GradedMesh(
+        plan.order, steps, plan.max_steps, is_checked, exponentials, span.t1, last
+    )
     solver = solver._replace(mesh=mesh, keep=tuple(x for x in solver.keep if x != "source"))
     task = Task(problem, solver, output, start._replace(fading=Fading.at(y, exponentials)), times)
-    if isinstance(asked, AdaptiveMesh):
+    if is_checked:
         end, kept, rows = refined(
             task, tolerance_of(flat_tolerances(asked, problem.layout), y.dtype)
         )
@@ -160,5 +163,5 @@ def _plan(order: Any, mesh: Uniform | Adaptive, periods: int) -> _Plan:
         )
     if isinstance(mesh, Uniform):
         return _Plan(order, mesh.steps, mesh.steps)
-    most = min(mesh.max_steps, _MOST_STEPS // periods)
-    return _Plan(order, max(1, min(_FIRST_STEPS, most // 2)), most)
+    most = checks.integer(mesh.max_steps, "For solve_fractional, max_steps", least)
+    return _Plan(order, _FIRST_STEPS, min(most, _MOST_STEPS // periods))

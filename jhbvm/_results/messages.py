@@ -115,7 +115,7 @@ _EXPLANATIONS = {
         "modes, loosen rtol, or write a kernel that has pieces as a sum of several Windows."
     ),
     Status.INACCURATE: (
-        "past there, the tolerance was not reached with up to {max_steps} steps in each period. "
+        "past there, f jumps, or {max_steps} steps in each period do not reach the tolerance. "
         "The solution may blow up. If f jumps or kinks, put a sample at that time. Otherwise raise "
         "max_steps in Adaptive(…), or loosen rtol and atol."
     ),
