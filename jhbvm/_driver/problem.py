@@ -63,6 +63,10 @@ class Problem(Record):
         return sorted({*self.memory.having("jump"), *self.memory.having("impulses")})
 
     @property
+    def is_neutral(self) -> bool:
+        return any(self.memory.parts[i].derivative for i in self.memory.having("derivative"))
+
+    @property
     def is_lone(self) -> bool:
         """Whether all that happens at a boundary happens at one time, derivatives included."""
         return len(self.memory.parts) <= 1 and not self.memory.having("latency")

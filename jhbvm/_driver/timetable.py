@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._autodiff.nan import nan_derivatives_where
 from .._autodiff.rules import derivative_only
 from .._integrate.period import Period
+from .._memory.base import THROUGHOUT
 from .._memory.clock import Interval, Place, Span, Tick
 from .._trees import Tree
 from .problem import Carry, Problem, Solver
@@ -88,9 +89,7 @@ def segment_of(problem: Problem, solver: Solver, carry: Carry, interval: Interva
         effect = clock.place(carry.n, coming.offset, steps, lax.stop_gradient(interval)).fraction
         is_sooner = (end - effect) * interval.length > clock.slack(coming.offset)
         end = jnp.where(coming.is_pending & is_sooner, jnp.maximum(effect, carry.fraction), end)
-    first, last = lax.stop_gradient((carry.fraction * interval.length, end * interval.length))
-    margin = jnp.minimum(2 * span.clock.slack(interval.offset + last), (last - first) / 2)
-    within = lax.stop_gradient((first + margin, last - margin))
+    within = _within(span, interval, carry.fraction, end) if problem.is_neutral else THROUGHOUT
     return Period(
         field=problem.field(carry.held, interval, within),
         number=(carry.n - span.begin.n).astype(float),
@@ -102,6 +101,13 @@ def segment_of(problem: Problem, solver: Solver, carry: Carry, interval: Interva
         watch=problem.watch,
         segment=(carry.completed + 1).astype(float),
     )
+
+
+def _within(span: Span, interval: Interval, begin: Array, end: Array) -> tuple[Array, Array]:
+    """The times of these two fractions, each moved inwards by more than its rounding."""
+    first, last = begin * interval.length, end * interval.length
+    margin = jnp.minimum(2 * span.clock.slack(interval.offset + last), (last - first) / 2)
+    return lax.stop_gradient((first + margin, last - margin))
 
 
 def _up_to_break(
@@ -117,12 +123,11 @@ def _up_to_break(
     index = jnp.argmax(is_there)  # Of several at that time, the roughest.
     place = clock.place(carry.n, times[index], steps, fixed)
     end = jnp.where(is_sooner, moving_fraction(span, place, offsets[index], interval), end)
-    pairs = zip(problem.memory.parts, carry.held, strict=True)
-    delays = [(part, held) for part, held in pairs if held.present]
-    if not (span.movable and any(x.derivative for x, _ in delays)):
+    if not (span.movable and problem.is_neutral):
         return end
     # It cannot also move with any other at which f jumps.
-    is_broken = jnp.stack([x.starts_with_jump(own) for x, own in delays]).any()
+    pairs = zip(problem.memory.parts, carry.held, strict=True)
+    is_broken = jnp.stack([x.starts_with_jump(own) for x, own in pairs if own.present]).any()
     is_missed = is_there & (smoothings <= is_broken.astype(int))
     is_missed &= ~is_sooner | (jnp.arange(len(times)) != index)
     gaps = jnp.where(is_missed, offsets - (interval.offset + end * interval.length), 0)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from .._autodiff import loop
 from .._autodiff.reversal import Loop
+from .._autodiff.rules import derivative_only
 from .._integrate.buffers import Buffer
 from .._integrate.period import Control, March, Period, Point
 from .._method.equation import Step
@@ -20,8 +21,8 @@ from .._method.method import Method
 from .._method.newton import Reuse, nothing_to_reuse
 from .._method.polynomial import Piece
 from .._status import Status, succeeded, work
-from .._switching.unlocked import blur_of, jumps_within, nan_if_moving
-from .._trees import Record, Tree, choose, shapes_of, static, zeros
+from .._switching.unlocked import MOST_BLUR, blur_of, jumps_within, nan_if_moving
+from .._trees import Record, Tree, choose, read_row, shapes_of, static, zeros
 from .fading import Exponentials
 from .jacobi import interpolation, rule_of
 from .step import FractionalStep, implicit_gamma, solve_step
@@ -84,7 +85,7 @@ def march(method: Method, mesh: GradedMesh, period: Period, start: March, _: boo
     # t1 moves the end of its period even if that is a sample.
     length = jnp.where(period.length == 0, 1, period.length)
     reach = jnp.where(period.number == mesh.last_period, (mesh.t1 - period.field.start) / length, 0)
-    period = period._replace(end=period.end + (reach - lax.stop_gradient(reach)))
+    period = period._replace(end=period.end + derivative_only(reach))
     y, old, buffers = start.point.y, start.fading, start.buffers
     fading = Fading(old.base + (y - old.y), old.modes, y)
     cursors = {name: x.cursor for name, x in buffers.items()}
@@ -92,7 +93,7 @@ def march(method: Method, mesh: GradedMesh, period: Period, start: March, _: boo
 
     rows = {name: x.rows for name, x in buffers.items()}
     solve = functools.partial(_solve, {name: x.spare for name, x in buffers.items()})
-    apply = functools.partial(_apply, implicit_gamma(), shapes_of(rows))
+    apply = functools.partial(_apply, implicit_gamma(), shapes_of(read_row(rows, 0)))
     moves = _State(Fading._make([True] * 3))
     steps = Loop(_start, jax.jit(solve), apply, moves, mesh.max_steps, method.tuning.native)
     count = jnp.where(start.running, mesh.steps, 0)
@@ -149,7 +150,7 @@ def _solve(
 def _jumps(at: FractionalStep, gamma: Array, is_last: Array, wanted: Array) -> Array:
     """The switches across which f jumps in this step, unless that is at a sample."""
     blur = blur_of(at.step)
-    last, is_past_sample = jnp.where(is_last, 1 - blur, 1), blur < 2.0**-10
+    last, is_past_sample = jnp.where(is_last, 1 - blur, 1), blur < MOST_BLUR
     return jumps_within(at.step, _interpolated(at, gamma), 0 * last, last, wanted & is_past_sample)
 
 
@@ -172,7 +173,7 @@ def _apply(
         return Fading(old.base, modes, y), pieces
 
     is_good = succeeded(solved.control.status)
-    fading, pieces = lax.cond(is_good, take, lambda: (old, zeros(jax.eval_shape(take)[1])))
+    fading, pieces = lax.cond(is_good, take, lambda: (old, zeros(likes)))
     peak = lax.stop_gradient(jnp.maximum(state.peak, jnp.abs(fading.y)))
     fraction = jnp.where(is_good, solved.upper, state.fraction)
     return _State(fading, peak, solved.control, fraction, solved.cursors), pieces

@@ -16,7 +16,8 @@ from .._driver.problem import Carry, Problem, Segment, Solver
 from .._driver.resolution import require_resolved
 from .._inputs.output import Output
 from .._integrate.error_estimate import Tolerance
-from .._method.linalg import eps_of, irregular
+from .._integrate.probe import floored, pushes
+from .._method.linalg import eps_of
 from .._results.assemble import rows_of
 from .._results.saving import Rows, Run
 from .._results.saving_times import Times
@@ -25,7 +26,6 @@ from .._trees import Tree, jvp_along, zeros
 
 # y is y0 plus a long sum, which may cancel it. So this many ε of its largest value are noise.
 _ROUNDING_OF_PEAK = 64
-_LEAST_RTOL_OF_PROBE = 1e3  # In ε.
 _MORE_STEPS_MAY_HELP = Status.OK, Status.NOT_CONVERGED, Status.NON_FINITE
 
 
@@ -106,7 +106,7 @@ def _search(task: Task, tolerance: Tolerance, probed: tuple[bool, ...] | None) -
         allowed = jax.vmap(tolerance.at)(jnp.abs(new.values)) + noise
         is_close = jnp.abs(new.values - old.latest.values) <= allowed
         if probe is not None:  # It is NaN where f has no derivative, and y is still wanted there.
-            rtol = jnp.maximum(tolerance.rtol, _LEAST_RTOL_OF_PROBE * eps_of(probe))
+            rtol = floored(tolerance.rtol)
             is_close &= ~(jnp.abs(probe - old.probe) > rtol * jnp.abs(probe).max() + allowed)
         agrees = is_close.all(axis=1) & _is_reached(task, new) & _is_reached(task, old.latest)
         is_padding = jnp.append(jnp.arange(len(new.rows.ts)) >= new.rows.filled, False)
@@ -133,11 +133,8 @@ def _with_probe(probed: tuple[bool, ...] | None, task: Task) -> tuple[Attempt, A
     if probed is None:
         return attempt(task), None
     inputs = [jnp.asarray(x) for x in (task.start.point.y, *task.problem.f.captured)]
-    pushes = [
-        jnp.maximum(abs(x), 1).astype(x.dtype) * irregular(x.shape, x.dtype, i) if moves else None
-        for i, (x, moves) in enumerate(zip(inputs, probed, strict=True))
-    ]
-    result, tangent = jvp_along(varied, inputs, pushes)
+    moving = [x if moves else None for x, moves in zip(inputs, probed, strict=True)]
+    result, tangent = jvp_along(varied, inputs, pushes(moving))
     return result, tangent.values
 
 

@@ -119,9 +119,8 @@ def _solve(problem: Problem, solver: Solver, output: Output, plan: _Plan, y0: Tr
         )
     else:
         end, kept, rows = attempt(task)
-    end = end._replace(
-        control=end.control._replace(stiff=jnp.asarray(False))
-    )  # Radau is no remedy.
+    # The message for a stiff step would advise Radau nodes.
+    end = end._replace(control=end.control._replace(stiff=jnp.asarray(False)))
     sol = solution_of(Run(problem, solver, start, end, kept), rows, output, None, jnp.asarray(True))
     return sol._replace(state=None), rows.filled
 

@@ -17,15 +17,13 @@ from .._autodiff.rules import with_tangent
 from .._method.coefficients import Coefficients
 from .._method.derivative import linearised, solve_linear
 from .._method.equation import Equation, Step, equation_of, residual
-from .._method.linalg import eps_of, product
+from .._method.linalg import product
 from .._method.method import Method
-from .._method.newton import Reuse, newton
+from .._method.newton import Reuse
 from .._method.preconditioners import Jacobian
-from .._method.step import Solved, accuracy_for, by_fixed_point, outcome
+from .._method.step import Solved, solve_equation, to_round_off
 from .._trees import Record, Tree, jvp_along, static
 from .jacobi import rule_of
-
-_ROUNDING_OF_PEAK = 16
 
 
 class FractionalStep(Record):
@@ -69,10 +67,8 @@ class _Jacobian(NamedTuple):
         return stages[len(stages) // 2]
 
     def times(self, y: Array, v: Array) -> Array:
-        h, usual = (
-            self.step.h.astype(y.dtype),
-            Jacobian(self.rule, self.step, None, self.transposed),
-        )
+        usual = Jacobian(self.rule, self.step, transposed=self.transposed)
+        h = self.step.h.astype(y.dtype)
         return usual.times(y, v) * (self.at.power / jnp.where(h == 0, 1, h))
 
 
@@ -80,13 +76,11 @@ def solve_step(
     at: FractionalStep, peak: Array, guess: Array, reuse: Reuse, wanted: Array
 ) -> tuple[Solved, Reuse]:
     """Find γ, with no derivative."""
-    method, equation = at.method, at.equation()
     sizes = at.step._replace(y=jnp.abs(at.recalled).max(axis=0), h=at.power)
-    accuracy = accuracy_for(sizes, 0.0, _ROUNDING_OF_PEAK * eps_of(peak) * peak)
-    first = by_fixed_point(method, equation, guess, accuracy.negligible, wanted & ~reuse.stiff[0])
     J: Tree = _Jacobian(at.rule, at)
-    root, reuse = newton(method, equation, J, accuracy, guess, first, reuse, wanted)
-    return outcome(at.equation, at.step, root, used_newton=~first.converged), reuse
+    return solve_equation(
+        at.method, at.equation, J, to_round_off(sizes, peak), guess, reuse, wanted
+    )
 
 
 def implicit_gamma() -> Callable[[FractionalStep, Array, Array], Array]:

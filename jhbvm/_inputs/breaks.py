@@ -6,7 +6,7 @@ neutral. The multiples of one τ are samples, and are left out.
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,21 +19,16 @@ _MOST_SMOOTHED = 256  # With many delays, the breaks of the highest orders are l
 _MOST_BREAKS = 2**16
 
 
-class _Lag(NamedTuple):
-    clock: int
-    is_neutral: bool
-
-
 def breaks_of(
     clocks: list[Any], given: Times, fixed: Times, live: Times, eps: float, s: int
 ) -> tuple[Breaks | None, int, Any]:
     """Also how many may lie in the span, and whether that is all of them. `fixed` has the values
     of the times, on the host if they are known, and `live` their derivatives."""
     lags = _distinct(clocks, given.spacings)
-    if len(lags) < 2 or _are_multiples([given.spacings[x.clock] for x in lags], eps):
+    if len(lags) < 2 or _are_multiples([given.spacings[i] for i in lags], eps):
         return None, 0, True
-    neutral = [x.clock for x in lags if x.is_neutral]
-    order = [x.clock for x in lags if not x.is_neutral] + neutral
+    neutral = [i for i, is_neutral in lags.items() if is_neutral]
+    order = [i for i in lags if i not in neutral] + neutral
     counts, smoothings, is_complete = _counts(clocks, fixed, order, len(neutral), s)
 
     def sums(times: Times) -> Any:
@@ -53,7 +48,9 @@ def _sums(counts: Any, taus: list[Any]) -> Any:
     return (xp.asarray(counts, float) * xp.stack(taus)[None]).sum(axis=1)
 
 
-def _distinct(clocks: list[Any], taus: tuple[Any, ...]) -> list[_Lag]:
+def _distinct(clocks: list[Any], taus: tuple[Any, ...]) -> dict[int, bool]:
+    """For the first clock with each τ, whether any delay with that τ is neutral."""
+
     def are_same(a: Any, b: Any) -> bool:
         return a is b or (not is_traced((a, b)) and a == b)
 
@@ -62,7 +59,7 @@ def _distinct(clocks: list[Any], taus: tuple[Any, ...]) -> list[_Lag]:
         if isinstance(clock, Delay | Window):
             first = next((j for j in lags if are_same(taus[i], taus[j])), i)
             lags[first] = lags.get(first, False) or getattr(clock, "derivative", False)
-    return [_Lag(*pair) for pair in lags.items()]
+    return lags
 
 
 def _are_multiples(taus: list[Any], eps: float) -> bool:

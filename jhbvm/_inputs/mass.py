@@ -9,7 +9,7 @@ from jax import Array
 from .._driver.problem import Problem
 from .._inspect.closure import Closure
 from .._layout import Layout
-from .._method.linalg import product
+from .._method.linalg import times
 from .._method.mass import Mass, is_singular
 from .._method.method import Method
 from . import checks
@@ -18,9 +18,9 @@ from .method import HBVM
 
 def check_mass(mass: Any, layout: Layout, method: HBVM | None) -> tuple[Any, bool]:
     """The matrix, and whether it is to be treated as singular. A traced one may be."""
-    checks.instance(method, "method", HBVM, type(None))
     if mass is None:
         return None, False
+    checks.instance(method, "method", HBVM, type(None))
     mass, size = checks.reals(mass, "mass"), layout.shown
     checks.dense_size(layout.size, "mass", "Use a smaller state.")
     if mass.shape != (size, size) and not (size == 1 and mass.ndim == 0):
@@ -64,6 +64,6 @@ def with_mass(problem: Problem, method: Method) -> Problem:
 
 def _divided(inverse: Array, f: Closure) -> Closure:
     def slope(*args: Array) -> Array:
-        return product(f(*args)[None], inverse.T)[0]
+        return times(inverse, f(*args))
 
     return Closure.of(slope, *f.types)._replace(checks=f.checks)

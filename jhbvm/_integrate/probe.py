@@ -25,7 +25,7 @@ _LEAST_RTOL = 1e3  # In ε. A tangent is noisier than the state, having no compe
 
 def first_tangent(y: Array, tolerance: Tolerance) -> Array:
     """A change in y of the size that the tolerance takes each component to have."""
-    return (jnp.abs(y) + tolerance.atol / _floored(tolerance.rtol)) * irregular(y.shape, y.dtype)
+    return (jnp.abs(y) + tolerance.atol / floored(tolerance.rtol)) * irregular(y.shape, y.dtype)
 
 
 def parameters(field: Field) -> list[Array]:
@@ -37,7 +37,7 @@ def direction(step: Step, probe: Array, probed: tuple[bool, ...], with_held: boo
     field, nothing = step.field, jax.tree.map(lambda _: None, step)
     captured = [x if moves else None for x, moves in zip(parameters(field), probed, strict=True)]
     held = inexact_part(field.held) if with_held else nothing.field.held
-    (captured, held), count = _pushes((captured, held)), len(field.f.captured)
+    (captured, held), count = pushes((captured, held)), len(field.f.captured)
     f, integrand = nothing.field.f._replace(captured=captured[:count]), nothing.field.integrand
     integrand = integrand and integrand._replace(captured=captured[count:])
     moving = nothing._replace(
@@ -62,7 +62,7 @@ def advance(
     size = jnp.maximum(jnp.abs(at.step.y), jnp.abs(at.step.y + increment(at.step, at.gamma)))
     size = tolerance.at(size) / jnp.maximum(rtol, eps_of(probe))
     forcing = forcing_along(method.scheme, at.step, at.gamma, direction)
-    negligible = _ACCURACY * _floored(rtol) * size / jnp.where(h == 0, 1, jnp.abs(h))
+    negligible = _ACCURACY * floored(rtol) * size / jnp.where(h == 0, 1, jnp.abs(h))
     moved = solve_linearised(method, at._replace(negligible=negligible), forcing)
     terms = h * moved
     following = probe + terms[0]
@@ -70,21 +70,21 @@ def advance(
     size *= jnp.maximum(1, jnp.max(jnp.maximum(jnp.abs(probe), jnp.abs(following)) / size))
     last = jnp.abs(terms[-1])
     gap = last if bound_inside else last * (last / (size_of(terms) + tiny_of(last)))
-    error = jnp.max(gap / (_SHARE * _floored(rtol) * size))
+    error = jnp.max(gap / (_SHARE * floored(rtol) * size))
     if at.step.field.integrand is not None:
         own, terms = jvp_along(lambda x: accrued(method.rule, *x), at[:2], (direction, moved))
-        size = size_of(own) + size_of(terms) + tolerance.at(0 * rtol).min() / _floored(rtol)
-        error = jnp.fmax(error, jnp.max((terms[-1] / size) ** 2) / (_SHARE * _floored(rtol)))
+        size = size_of(own) + size_of(terms) + tolerance.at(0 * rtol).min() / floored(rtol)
+        error = jnp.fmax(error, jnp.max((terms[-1] / size) ** 2) / (_SHARE * floored(rtol)))
     # Where f has no derivative a shorter step cannot help, and the value is still wanted.
     exists = jnp.all(jnp.isfinite(forcing))
     return jnp.where(exists, error, 0), jnp.where(exists, following, probe)
 
 
-def _floored(rtol: Array) -> Array:
+def floored(rtol: Array) -> Array:
     return jnp.maximum(rtol, _LEAST_RTOL * eps_of(rtol))
 
 
-def _pushes(values: Tree) -> Tree:
+def pushes(values: Tree) -> Tree:
     seeds = itertools.count(2)
 
     def push(x: Array) -> Array:

@@ -7,18 +7,16 @@ from jax import Array, lax
 
 from .._autodiff.control import any_member
 from .._method.equation import Step
-from .._method.linalg import eps_of, eps_of_time
+from .._method.linalg import eps_of_time
 from .._method.method import Method
 from .._method.newton import Accuracy
-from .._method.step import accuracy_for
+from .._method.step import to_round_off
 from .._status import succeeded
 from .._trees import Record, Tree, module_for, static
 from .aiming import Ends
 from .landing import Landing
 from .period import March, Period, Point, WarmStart, advance, solve_next
 
-# A decayed component may still be computed from terms of its old size, with their rounding.
-_ROUNDING_OF_PEAK = 16
 # A derivative solves each step again, unless all the γ of a period have no more rows than this.
 # They then take about as much memory as what reverse mode keeps of the period anyway.
 _MOST_ROWS_KEPT = 8
@@ -100,7 +98,7 @@ class UniformMesh(Record):
         return whole + in_last - self.steps_before(begin.fraction)
 
     def accuracy(self, step: Step, point: Point) -> Accuracy:
-        return accuracy_for(step, 0.0, _ROUNDING_OF_PEAK * eps_of(point.y) * point.peak)
+        return to_round_off(step, point.peak)
 
     def for_derivatives(self, moving: Any, s: int, checkpoint: bool) -> "UniformMesh":
         is_short = self.capacity * s <= _MOST_ROWS_KEPT

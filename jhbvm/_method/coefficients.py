@@ -96,9 +96,8 @@ def stacked(small: Scheme, large: Scheme) -> Coefficients:
 
     both = Coefficients(*map(stack, coefficients(small), coefficients(large)))
     spare = np.arange(small.s, large.s)
-    both.x[0, spare, spare] = (
-        both.rho[1] / np.e
-    )  # Or a singular mass would make Newton's matrix so.
+    # With zeros there, a singular mass would make Newton's matrix singular too.
+    both.x[0, spare, spare] = both.rho[1] / np.e
     return both
 
 

@@ -38,9 +38,8 @@ def weighted(mass: Array | None, rows: Array) -> Array:
 def residual(equation: Equation, gamma: Array) -> Array:
     """η = γ − 𝒫ᵀΩ f(y + h ℐ γ), which is zero at the solution."""
     rule, f, y, h, forcing, mass = equation
-    eta = weighted(mass, gamma) - product(
-        rule.projection, f(y + h * product(rule.integrals, gamma))
-    )
+    stages = y + h * product(rule.integrals, gamma)
+    eta = weighted(mass, gamma) - product(rule.projection, f(stages))
     return eta if forcing is None else eta - forcing
 
 

@@ -31,6 +31,10 @@ def product(left: Array | np.ndarray, right: Array) -> Array:
     return lax.scan(add_term, jnp.zeros((rows, columns), right.dtype), (left.T, right))[0]
 
 
+def times(matrix: Array, vector: Array) -> Array:
+    return product(vector[None], matrix.T)[0]
+
+
 def unrolled_product(left: Array | np.ndarray, right: Array) -> Array:
     """The same, written out term by term where that runs faster. It is slow to compile."""
     left = left.astype(right.dtype)

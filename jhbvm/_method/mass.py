@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._autodiff.rules import derivative_only
 from .._inspect.closure import Closure
 from .._status import Status, first_failure, work
-from .linalg import eps_of, finite_or_zero, inverse, product
+from .linalg import eps_of, finite_or_zero, inverse, product, times
 from .roots import implicit_root, root_near
 
 _ROUNDINGS = 64  # Whatever is within this many is taken to be rounding.
@@ -79,10 +79,10 @@ def _linearised(mass: Mass, f: Function, t: Array, y: Array) -> _Linearised:
     # The differential equations need no derivative, and must not spread one that is infinite.
     columns = jnp.where(mass.algebraic.any(axis=0)[None], columns, 0)
     kept, jacobian = product(mass.differential, mass.matrix), columns[1:].T
-    drift = _times(mass.algebraic, columns[0])
+    drift = times(mass.algebraic, columns[0])
     return _Linearised(
         matrix=kept + product(mass.algebraic, jacobian),
-        rates=_times(mass.differential, values[0]) - drift,
+        rates=times(mass.differential, values[0]) - drift,
         terms=jnp.abs(kept) + product(jnp.abs(mass.algebraic), jnp.abs(jacobian)),
         drift=drift,
     )
@@ -93,10 +93,10 @@ def slope(mass: Mass, f: Function, t: Array, y: Array) -> Array:
     matrix, rates, *_ = _linearised(mass, f, t, y)
     solver = inverse(lax.stop_gradient(matrix))
     return lax.custom_linear_solve(
-        lambda v: _times(matrix, v),
+        lambda v: times(matrix, v),
         rates,
-        solve=lambda _, v: _times(solver, v),
-        transpose_solve=lambda _, v: _times(solver.T, v),
+        solve=lambda _, v: times(solver, v),
+        transpose_solve=lambda _, v: times(solver.T, v),
     )
 
 
@@ -112,8 +112,8 @@ def consistent(
     """The state near y that has the same M y, and meets the constraints. t counts from `start`."""
 
     def defect(x: Array) -> tuple[Array, Array, Array]:
-        moved = _times(mass.differential, _times(mass.matrix, x - y))
-        return moved + _times(mass.algebraic, f(t, x)), jnp.asarray(True), work()
+        moved = times(mass.differential, times(mass.matrix, x - y))
+        return moved + times(mass.algebraic, f(t, x)), jnp.asarray(True), work()
 
     traced, field = Closure.of(defect, y), lax.stop_gradient(Closure.of(f, t, y))
     fixed, mass, t, start, y = lax.stop_gradient((traced, mass, t, start, y))
@@ -130,13 +130,9 @@ def consistent(
     )
     # A state that is consistent already keeps every bit, so that a solve can be resumed.
     blur = (jnp.abs(start) + jnp.abs(t)).astype(y.dtype) * jnp.abs(finite_or_zero(there.drift))
-    rounding = eps_of(y) * _times(gains, _times(there.terms, jnp.abs(y)) + blur)
+    rounding = eps_of(y) * times(gains, times(there.terms, jnp.abs(y)) + blur)
     root = jnp.where(jnp.all(jnp.abs(root - y) <= _ROUNDINGS * rounding), y, root)
     residual = jnp.max(
         jnp.abs(fixed(y)[0]) / jnp.max(jnp.abs(mass.algebraic + mass.differential), 1)
     )
     return Consistent(implicit_root(traced, root, solver), jnp.where(wanted, status, 0), residual)
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    return product(vector[None], matrix.T)[0]

@@ -11,7 +11,7 @@ from .._autodiff.rules import with_tangent
 from .._inspect.closure import Closure
 from .._status import work
 from .._trees import Tree, choose, jvp_along
-from .linalg import eps_of, inverse, product, tiny_of
+from .linalg import eps_of, inverse, times, tiny_of
 
 _MAX_EVALUATIONS = 60
 _LEAST_DAMPING = 2.0**-12
@@ -91,8 +91,8 @@ def _tangent(x: Array, args: Tree, moving: Tree) -> Array:
     return lax.custom_linear_solve(
         jax.linearize(lambda x: fn(x)[0], x)[1],
         -jvp_along(lambda fn: fn(x)[0], fn, moving[0])[1],
-        solve=lambda _, v: product(v[None], matrix.T)[0],
-        transpose_solve=lambda _, v: product(v[None], matrix)[0],
+        solve=lambda _, v: times(matrix, v),
+        transpose_solve=lambda _, v: times(matrix.T, v),
     )
 
 
@@ -109,12 +109,12 @@ def root_near(fn: Function, guess: Array, accuracy: Array | float, wanted: Array
         x = old.x - old.damping * old.correction
         jacobian, residual, is_good, spent = with_jacobian(fn, x)
         matrix = inverse(jacobian)
-        correction = product(residual[None], matrix.T)[0]
+        correction = times(matrix, residual)
         scale = jnp.abs(x) + jnp.abs(guess)
         scale += _SCALE_FLOOR * jnp.max(scale) + tiny_of(scale)
         is_small = jnp.all(jnp.abs(correction) <= small * scale)
         before = jnp.max(jnp.abs(old.correction) / old.scale)
-        after = jnp.max(jnp.abs(product(residual[None], old.inverse.T)[0]) / old.scale)
+        after = jnp.max(jnp.abs(times(old.inverse, residual)) / old.scale)
         is_better = (old.evaluations == 0) | is_small | (after < before)
         new = old._replace(
             x=x,

@@ -17,6 +17,8 @@ from .preconditioners import Jacobian
 
 # At a slower rate, fixed-point iteration costs more than a Jacobian does.
 _WORTH_NO_JACOBIAN = DivergenceTest(rate=0.5, headroom=32.0)
+# A decayed component may still be computed from terms of its old size, with their rounding.
+_ROUNDING_OF_PEAK = 16
 
 
 class Solved(NamedTuple):
@@ -31,11 +33,24 @@ def solve_step(
     method: Method, step: Step, accuracy: Accuracy, guess: Array, reuse: Reuse, wanted: Array
 ) -> tuple[Solved, Reuse]:
     """Find γ, with no derivative."""
-    equation, J = equation_of(method.rule, step), Jacobian(method.rule, step)
+    equation_at, J = functools.partial(equation_of, method.rule), Jacobian(method.rule, step)
+    return solve_equation(method, equation_at, J, accuracy, guess, reuse, wanted)
+
+
+def solve_equation(
+    method: Method,
+    equation_at: Callable[[Step], Equation],
+    J: Jacobian,
+    accuracy: Accuracy,
+    guess: Array,
+    reuse: Reuse,
+    wanted: Array,
+) -> tuple[Solved, Reuse]:
+    """The same for any equation of that form, at the step of J."""
+    equation = equation_at(J.step)
     first = by_fixed_point(method, equation, guess, accuracy.negligible, wanted & ~reuse.stiff[0])
     root, reuse = newton(method, equation, J, accuracy, guess, first, reuse, wanted)
-    equation_at = functools.partial(equation_of, method.rule)
-    return outcome(equation_at, step, root, used_newton=~first.converged), reuse
+    return outcome(equation_at, J.step, root, used_newton=~first.converged), reuse
 
 
 def by_fixed_point(
@@ -75,6 +90,11 @@ def accuracy_for(step: Step, negligible: Any = 0.0, tolerable: Any = 0.0) -> Acc
     negligible = negligible + eps_of(size) / 16 * size + below_all_components(size)
     tolerable = jnp.broadcast_to(tolerable, size.shape)
     return Accuracy(size / duration, negligible / duration + tiny_of(size), tolerable / duration)
+
+
+def to_round_off(step: Step, peak: Array) -> Accuracy:
+    """`peak` is the largest that each component has been."""
+    return accuracy_for(step, 0.0, _ROUNDING_OF_PEAK * eps_of(peak) * peak)
 
 
 def below_all_components(size: Array) -> Array:

@@ -17,13 +17,14 @@ from .._method.polynomial import value_at
 from .._trees import Tree, choose
 from .crossing import grid
 
+MOST_BLUR = 2.0**-10
 _DEGREE = 16
 _MOST_CHANGES = 256  # In one step. Past that, every switch counts as a jump.
 
 
 def blur_of(step: Step) -> Array:
     """The rounding in t, as a part of the step."""
-    return jnp.minimum(16 * eps_of(step.y) * size_of_times(step) / jnp.abs(step.h), 2.0**-10)
+    return jnp.minimum(16 * eps_of(step.y) * size_of_times(step) / jnp.abs(step.h), MOST_BLUR)
 
 
 def levels_at(step: Step, gamma: Array, c: Array) -> Array:
