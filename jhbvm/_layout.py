@@ -96,6 +96,12 @@ class Layout:
     def size(self) -> int:
         return self.shown + self.hidden
 
+    @property
+    def types(self) -> Tree:
+        """Those of a state as the user's functions get it."""
+        dtypes = (np.result_type(self.dtype, 1j) if x else self.dtype for x in self.is_complex)
+        return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, dtypes))
+
     def flatten(self, state: Tree, name: str, *, broadcast: bool = False) -> Array:
         """`state` must be shaped like y0, or with `broadcast`, stretch to that."""
         state = as_arrays(state, name)

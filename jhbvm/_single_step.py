@@ -12,15 +12,16 @@ from ._driver.resolution import reads_time
 from ._inputs import checks
 from ._inputs.cache import compile_once
 from ._inputs.flat import flat_field
+from ._inputs.functions import traced_field
 from ._inputs.iteration import suited_to
 from ._inputs.method import HBVM, check_method
-from ._inputs.snapshot import snapshot
 from ._inputs.state import check_state
 from ._layout import Layout, as_arrays
 from ._memory.base import Constant
 from ._method.derivative import single_step
 from ._method.equation import Field, Step
 from ._method.linalg import eps_of
+from ._method.method import Method
 from ._method.step import accuracy_for
 from ._status import Stats, Status, first_failure, succeeded
 from ._trees import Tree
@@ -56,16 +57,16 @@ def step(
     t, h = checks.reals(t, "t", 0), checks.reals(h, "h", 0)
     checks.holds(checks.is_finite, "t must be finite, but is {}.", t)
     checks.holds(checks.is_finite, "h must be finite, but is {}.", h)
-    data = t, y, as_arrays(z, "z"), h
-    return _step(f, (args, snapshot(args)), layout, check_method(method, layout), data)
+    z, (checked, linear_solve) = as_arrays(z, "z"), check_method(method, layout)
+    return _step(traced_field(f, linear_solve, args, layout, z), layout, checked, (t, y, z, h))
 
 
 @compile_once
-def _step(f: Any, args: Tree, layout: Layout, how: Tree, data: Tree) -> tuple[Tree, StepInfo]:
-    (args, _), (method, linear_solve), (t, y, z, h) = args, how, data
+def _step(functions: Tree, layout: Layout, method: Method, data: Tree) -> tuple[Tree, StepInfo]:
+    (f, linear_solve), (t, y, z, h) = functions, data
     t, h, y = jnp.asarray(t, float), jnp.asarray(h, float), layout.flatten(y, "y")
     z = jax.tree.map(jnp.asarray, z)
-    field = Field(*flat_field(method, f, linear_solve, args, layout, z), start=t, held=Constant(z))
+    field = Field(*flat_field(method, f, linear_solve, layout, z), start=t, held=Constant(z))
     problem, method = Step(field, jnp.zeros_like(t), y, h), suited_to(method, field.f, y.size)
     guess = jnp.zeros((method.scheme.s, y.size), y.dtype)
     advance = method.tuning.native(single_step)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ._inputs import checks
+from ._inputs.functions import with_traces
 from ._inputs.memory import Floor, Memory, clocks_of
 from ._inputs.mesh import Adaptive, Uniform
 from ._inputs.method import HBVM, HIGHEST_DEFAULT_S
@@ -38,8 +39,8 @@ def solve(
 ) -> Solution:
     """Solve y′(t) = f(t, y(t), z, args), where z is a held value: by default y(⌊t⌋).
 
-    It works under `jit`, `vmap`, `grad`, `jvp` and `hessian`, and compiles once for each function
-    and set of shapes. Values that f closes over are frozen then: pass changing ones in `args`.
+    It works under `jit`, `vmap`, `grad`, `jvp` and `hessian`. It traces f at each call, and
+    compiles again only if a shape, or what f computes, has changed. Floats in `args` may change.
 
     Args:
         f: `f(t, y, z, args)` returns dy/dt, shaped like y.
@@ -76,7 +77,7 @@ def solve(
     checks.instance(method, "method", HBVM, type(None))
     steps = mesh.steps if isinstance(mesh, Uniform) else 1
     times = schedule(memory, start, t1, steps, method.s if method else HIGHEST_DEFAULT_S)
-    problem, solver = check_problem(f, args, layout, memory, method, mesh, times, mass)
+    problem, solver = check_problem(f, layout, memory, method, mesh, times, mass)
     solver = solver._replace(checkpoint=bool(checkpoint))
     if integral is not None:
         checks.function(integral, "integral", "t, y, z, args")
@@ -85,6 +86,8 @@ def solve(
     bounds = [x.max_periods for x in clocks_of(memory) if getattr(x, "max_periods", None)]
     saving = saving._replace(progress=bool(progress), max_periods=min(bounds, default=None))
     problem = problem._replace(integrand=integral, valid=problem.valid & is_in_span)
+    problem, traced_output = with_traces(problem, args, output)
+    saving = saving._replace(fn=traced_output)
 
     sol = run(problem, solver, saving, y0._replace(bookmark=None) if isinstance(y0, State) else y)
     sol = sol._replace(state=sol.state._replace(bookmark=sol.state.bookmark or times.following))

@@ -1,5 +1,6 @@
 """Equations that several test files use, and their closed forms."""
 
+import contextlib
 import pathlib
 
 import jax
@@ -71,6 +72,22 @@ def forward_twice(fn, has_aux):
 def observed_order(error, coarse, fine):
     """From the error for each of two numbers of steps."""
     return np.log(error(coarse) / error(fine)) / np.log(fine / coarse)
+
+
+@contextlib.contextmanager
+def compiling():
+    """Lists the name of each program that is compiled within it."""
+    events = []
+
+    def note(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def shared(name):

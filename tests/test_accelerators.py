@@ -17,7 +17,7 @@ from jhbvm._method.coefficients import Scheme, coefficients
 from jhbvm._method.equation import Equation, residual
 from jhbvm._method.linalg import product
 
-from .problems import ROOT, close, growth, mostly_exhaustive
+from .problems import ROOT, close, compiling, growth, mostly_exhaustive
 
 FUSED, Y0 = "xla_cpu_small_call", np.array([1.0, 0.0])
 NUMERICS = ["_autodiff", "_inspect", "_method", "_switching", "_integrate", "_memory", "_driver"]
@@ -160,16 +160,15 @@ def _stiffening(t, y, z, late):
 
 
 def test_an_eager_call_compiles_newton_only_when_a_step_needs_it(accelerated):
-    traces = []
-
     def f(t, y, z, a):
-        traces.append(None)
-        return a * y + z / 2
+        return a * y + z * 0.25 + z * 0.25
 
-    for rate, programs in [(-1.0, 1), (-2.0, 1), (-300.0, 2), (-1.0, 2)]:
-        sol = solve(f, 1.0, 2.0, rate)
+    for rate, programs in [(-1.0, 1), (-2.0, 0), (-300.0, 1), (-1.0, 0)]:
+        with compiling() as compiled:
+            sol = solve(f, 1.0, 2.0, rate)
         close(sol.y1, growth(1.0, rate) ** 2)
-        assert len(traces) == programs and (sol.stats.factorisations > 0) == (rate == -300)
+        assert compiled.count("jit(solve_from)") == programs
+        assert (sol.stats.factorisations > 0) == (rate == -300)
 
 
 def test_an_eager_derivative_gets_newton_where_only_its_tangent_is_stiff():

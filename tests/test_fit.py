@@ -14,7 +14,7 @@ from scipy.optimize import curve_fit
 from jhbvm import HBVM, Delay, Experiment, Floor, Uniform, fit, fit_many
 from paper_repro.problems import PROBLEM_1
 
-from .problems import close, linear, linear_solution, minus_z, squared
+from .problems import close, compiling, linear, linear_solution, minus_z, squared
 
 QUICK = {"method": HBVM(4, 4), "mesh": Uniform(4)}
 TIMES, DECAY = [1, 2, 3, 4], [0.7, np.nan, 0.343, 0.2401]
@@ -236,17 +236,17 @@ def test_backing_off_from_a_blow_up_and_a_model_that_always_fails():
 
 @pytest.mark.exhaustive
 def test_the_start_and_the_period_through_a_nonlinear_observation():
-    ts, traces = np.linspace(0.05, 2, 40), []
+    ts = np.linspace(0.05, 2, 40)
     data = (2 * 0.7 ** (ts // 0.3) * (1 - ts % 0.3)) ** 2
     options = {"memory": lambda p: Floor(p[1]), "observe": lambda y, p: y["x"] ** 2, **QUICK}
 
     def f(t, y, z, args):
-        traces.append(t)
         return {"x": -args * z["x"]}
 
-    result = fit(f, lambda p: {"x": p[0]}, ts, data, [1.5, 0.4], args=lambda p: 1.0, **options)
+    with compiling() as programs:
+        result = fit(f, lambda p: {"x": p[0]}, ts, data, [1.5, 0.4], args=lambda p: 1.0, **options)
     close(result.params, [2, 0.3], 1e-7)
-    assert len(traces) == 1
+    assert programs.count("jit(solve_batch)") == 1
 
 
 @pytest.mark.exhaustive

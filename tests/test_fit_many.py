@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from jhbvm import HBVM, Experiment, Floor, Samples, Uniform, fit, fit_many
 
-from .problems import close
+from .problems import close, compiling
 
 QUICK = {"method": HBVM(4, 4), "mesh": Uniform(2)}
 
@@ -20,7 +20,7 @@ def _dosed(ts, times, doses, rate):
 
 
 def test_ragged_experiments_compile_once_and_match_scipy():
-    rng, traces, subjects = np.random.default_rng(0), [], []
+    rng, subjects = np.random.default_rng(0), []
     for i in range(70):
         times = np.cumsum([0, *rng.uniform(0.5, 1, i % 5)])
         doses, ts = rng.integers(1, 9, len(times)), [*times[1:2], *rng.uniform(0, 4, 1 + i % 3)]
@@ -29,7 +29,6 @@ def test_ragged_experiments_compile_once_and_match_scipy():
         subjects.append((ts, times, doses, weight, data))
 
     def f(t, y, z, p):
-        traces.append(t)
         return -p["rate"] * p["weight"] * y
 
     experiments = [
@@ -44,7 +43,8 @@ def test_ragged_experiments_compile_once_and_match_scipy():
         )
         for ts, times, doses, weight, data in subjects
     ]
-    result = fit_many(f, experiments, {"rate": 0.1, "volume": 1.0}, **QUICK)
+    with compiling() as programs:
+        result = fit_many(f, experiments, {"rate": 0.1, "volume": 1.0}, **QUICK)
 
     def residuals(x):
         return np.concatenate([data - _dosed(*s, x[0] * w) / x[1] for *s, w, data in subjects])
@@ -52,7 +52,7 @@ def test_ragged_experiments_compile_once_and_match_scipy():
     best = least_squares(residuals, [0.3, 2], xtol=1e-14, ftol=1e-14)
     close(list(result.params.values()), best.x, 1e-7)
     np.testing.assert_allclose(np.concatenate(result.residuals), best.fun, atol=1e-6)
-    assert len(traces) <= 2 and result.message == "Converged."  # One is for its size.
+    assert programs.count("jit(solve_batch)") == 1 and result.message == "Converged."
     close(
         result.predict([5.0], experiment=-1).mean,
         _dosed([5.0], *subjects[-1][1:3], best.x[0] * 1.5) / best.x[1],

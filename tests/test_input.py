@@ -12,7 +12,7 @@ import pytest
 
 from jhbvm import HBVM, Adaptive, Floor, Samples, solve
 
-from .problems import AB, FINE, ROOT, close, linear, linear_solution, minus_y
+from .problems import AB, FINE, ROOT, close, compiling, linear, linear_solution, minus_y
 
 
 @pytest.mark.parametrize(
@@ -74,18 +74,16 @@ def test_any_unit_of_time(unit, regular):
     close([*sol.ys, sol.y1], linear_solution(np.append(times, 3)))
 
 
-def test_other_floats_do_not_trace_f_again():
-    calls = []
-
+def test_other_floats_compile_nothing():
     def f(t, y, z, args):
-        calls.append(t)
         return args["a"] * y
 
     solve(f, 1.0, 2.0, {"a": -1.0})
-    calls.clear()
-    sol = solve(f, 2, 1.5, {"a": -2.0}, memory=Floor(0.9), mesh=Adaptive(rtol=1e-11, atol=1e-13))
+    mesh = Adaptive(rtol=1e-11, atol=1e-13)
+    with compiling() as programs:
+        sol = solve(f, 2, 1.5, {"a": -2.0}, memory=Floor(0.9), mesh=mesh)
     close(sol.y1, 2 * np.exp(-3))
-    assert not calls
+    assert not programs
 
 
 def test_float32_stays_float32():
@@ -124,17 +122,11 @@ def test_leak_checking_and_debug_nans():
 
 
 def test_a_solve_stays_compiled_when_jit_is_disabled():
-    calls = []
-
-    def f(*arguments):
-        calls.append(None)
-        return linear(*arguments)
-
-    solve(f, 1.0, 3.0, AB, mesh=FINE)
-    traces = len(calls)
-    with jax.disable_jit():
-        close(solve(f, 1.0, 3.0, AB, mesh=FINE).y1, linear_solution(3.0))
-    assert len(calls) == traces
+    solve(linear, 1.0, 3.0, AB, mesh=FINE)
+    with jax.disable_jit(), compiling() as programs:
+        sol = solve(linear, 1.0, 3.0, AB, mesh=FINE)
+    close(sol.y1, linear_solution(3.0))
+    assert not programs
 
 
 def test_importing_changes_no_setting_and_needs_no_extra():

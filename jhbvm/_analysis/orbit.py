@@ -17,6 +17,7 @@ from .._driver.boundary import take_samples
 from .._driver.problem import Carry, Problem, Solver, accuracy_of, is_stopped
 from .._inputs import checks
 from .._inputs.cache import compile_once
+from .._inputs.functions import with_traces
 from .._inputs.memory import Delay, Floor, Memory, Window, clocks_of, spacing_of, with_max_periods
 from .._inputs.mesh import Adaptive, Uniform
 from .._inputs.method import HBVM
@@ -140,11 +141,12 @@ def periodic_orbit(
     else:
         raise ValueError(f"periods={periods} needs {periods + 1} times, not {len(spacing)}.")
     times = schedule(memory, start, t1, 1)
-    problem, solver = check_problem(f, args, layout, memory, method, mesh, times, mass)
+    problem, solver = check_problem(f, layout, memory, method, mesh, times, mass)
     if len(clocks) > 1:
         problem = problem._replace(valid=problem.valid & _end_together(times))
     else:  # The ends are samples, and stay so however the times move.
         problem = problem._replace(span=times.span._replace(movable=False))
+    problem, _ = with_traces(problem, args)
     orbit = _find_orbit(problem, solver._replace(sample_at_end=False), y, periods)
     return orbit._replace(state=orbit.state._replace(bookmark=start))
 

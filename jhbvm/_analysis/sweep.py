@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ from .. import _interrupt
 from .. import _progress as bars
 from .. import _trees as trees
 from .._inputs import checks
-from .._inputs.cache import Program, specialise
+from .._inputs.cache import Keyed, Program, specialise
+from .._inputs.sharding import as_gathered, plain_types
 from .._layout import as_arrays, describe
 from .._trees import Tree
 from .chunks import CPU_ROOM, Room, gpu_room, peak_bytes, room_on
@@ -66,11 +68,17 @@ def sweep(
     home = home_of(chosen, batch)
     rooms = (room_on(home),) * 2 if home else (CPU_ROOM, gpu_room(jax.devices()[0]))
     options = chunk, rooms, chosen, bool(progress)
-    program = specialise(_sweep, fn, moved_to(chosen, batch), *options, unchecked=False)
+    with as_gathered(batch):
+        keyed = Keyed.of(fn, operator.call, _member_of(batch))
+    program = specialise(_sweep, keyed, moved_to(chosen, batch), *options, unchecked=False)
     # Hosts must all make the same calls, so they cannot each go by their own clock.
     if not trees.is_traced(batch) and checks.runs_at_once(()) and jax.process_count() == 1:
         return _in_instalments(program)
     return program(None).results
+
+
+def _member_of(batch: Tree) -> Tree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), plain_types(batch))
 
 
 class _Swept(NamedTuple):
@@ -98,7 +106,7 @@ _merged = jax.jit(jax.vmap(trees.choose))
 
 
 def _sweep(
-    fn: Callable[[Tree], Tree],
+    keyed: Keyed,
     batch: Tree,
     chunk: int | None,
     rooms: tuple[Room, Room],
@@ -107,10 +115,10 @@ def _sweep(
     between: Array | None,
 ) -> _Swept:
     """`rooms` are for a CPU and for any other platform: which it is may be known only later."""
-    size = jax.tree.leaves(batch)[0].shape[0]
+    fn, size = keyed.tree, jax.tree.leaves(batch)[0].shape[0]
     if jax.export.is_symbolic_dim(size):
         return _Swept(jax.vmap(fn)(batch))
-    member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
+    member = _member_of(batch)
     once = jax.jit(lambda member: fn(member))  # Traced for its size, and not again.
     if size == 0:
         return _Swept(trees.zeros(jax.eval_shape(once, member), 0), rounds=jnp.asarray(0))

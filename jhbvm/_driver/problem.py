@@ -28,12 +28,10 @@ from .._trees import Record, choose, static
 
 
 class Problem(Record):
-    """The functions are the user's, until `set_up` traces them with `args`, on flat states."""
+    """The functions are the user's, then `Traced`, and after `set_up` on flat states."""
 
     f: Any
     linear_solve: Any
-    args: Any
-    snapshot: Any  # Of `args`. It only tells compiled programs apart.
     memory: Memories
     span: Span
     valid: Array | bool  # Whether the arguments passed the checks that had to wait for run time.

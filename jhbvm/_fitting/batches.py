@@ -9,12 +9,12 @@ import numpy as np
 from .. import _interrupt
 from .._analysis.devices import check_devices, home_of
 from .._analysis.sweep import sweep
-from .._inputs.cache import specialise
+from .._inputs.cache import Keyed, specialise
 from .._layout import Layout
 from .._results.eager import power_of_two
 from .._trees import Tree
 from .cohorts import Cohort, Setup, member_of
-from .simulation import Member, Simulated, Simulation
+from .simulation import Member, Simulated, Simulation, simulate
 
 # For each device. A CPU gains little from more than this, and would take far longer to compile it.
 _LEAST_ON_CPU, _MOST_ON_CPU = 4, 32
@@ -29,8 +29,7 @@ class Batches:
     """Those of one cohort."""
 
     def __init__(self, fn: Simulate, simulation: Simulation, cohort: Cohort, row: Layout) -> None:
-        self.program = specialise(_solve_batch, fn, simulation, cohort.shared, row, unchecked=False)
-        self.cohort, self.size = cohort, 0
+        self.fn, self.simulation, self.cohort, self.row, self.size = fn, simulation, cohort, row, 0
 
     def __call__(self, experiments: np.ndarray, members: Member) -> Simulated:
         rows = self.cohort.indices.searchsorted(experiments)
@@ -43,6 +42,9 @@ class Batches:
 
     def _compile(self, batch: tuple[Setup, Member]) -> int:
         """Returns the size. That is 1 if `vmap` refuses the model, as it does some callbacks."""
+        first = jax.tree.map(lambda x: x[0], batch)
+        keyed = Keyed.of((self.simulation, self.cohort.shared), self._plainly, first)
+        self.program = specialise(_solve_batch, self.fn, keyed, self.row, unchecked=False)
         size = _size(len(self.cohort.indices), batch[1].values[0].size * batch[1].x.shape[1])
         if size > 1:
             with contextlib.suppress(NotImplementedError, ValueError):
@@ -50,6 +52,11 @@ class Batches:
                 return size
         self.program.prepare(_part(batch, 0, 1))
         return 1
+
+    def _plainly(self, model: tuple[Simulation, Setup], pair: tuple[Setup, Member]) -> Tree:
+        """All that the user's functions decide, without the derivatives that follow from it."""
+        setup = member_of(model[1], pair[0])
+        return simulate(model[0], setup, self.row, pair[1]), setup.likelihood is None
 
 
 def _size(experiments: int, slopes: int) -> int:
@@ -73,9 +80,9 @@ def _part(batch: tuple[Setup, Member], start: int, size: int) -> tuple[Setup, Me
     return own, members
 
 
-def _solve_batch(
-    fn: Simulate, simulation: Simulation, shared: Setup, row: Layout, batch: tuple[Setup, Member]
-) -> Simulated:
+def _solve_batch(fn: Simulate, model: Keyed, row: Layout, batch: tuple[Setup, Member]) -> Simulated:
+    simulation, shared = model.tree
+
     def run(pair: Tree) -> Simulated:
         return fn(simulation, member_of(shared, pair[0]), row, pair[1])
 

@@ -64,7 +64,7 @@ class Simulated(NamedTuple):
 
 def with_slopes(simulation: Simulation, setup: Setup, row: Layout, member: Member) -> Simulated:
     def tables(x: Array) -> tuple[Tree, Simulated]:
-        simulated = _simulate(simulation, setup, row, member._replace(x=x))
+        simulated = simulate(simulation, setup, row, member._replace(x=x))
         return simulated[:2], simulated
 
     (slopes, noise_slopes), simulated = jax.jacfwd(tables, has_aux=True)(member.x)
@@ -83,7 +83,7 @@ def with_slopes(simulation: Simulation, setup: Setup, row: Layout, member: Membe
 
 def with_gradient(simulation: Simulation, setup: Setup, row: Layout, member: Member) -> Simulated:
     def half_deviance(x: Array) -> tuple[Array, Simulated]:
-        simulated = _simulate(simulation, setup, row, member._replace(x=x))
+        simulated = simulate(simulation, setup, row, member._replace(x=x))
         errors = jnp.where(member.counts > 0, simulated.predicted - member.values, 0)
         each = noise.half_deviances(setup, errors, member.weights, simulated.noise)
         return jnp.sum(jnp.where(member.counts > 0, member.counts * each, 0)), simulated
@@ -105,7 +105,7 @@ def row_of(simulation: Simulation, setup: Setup) -> Tree:
     return jax.eval_shape(lambda y: _observed(setup, layout.unflatten(y), params), flat)
 
 
-def _simulate(simulation: Simulation, setup: Setup, row: Layout, member: Member) -> Simulated:
+def simulate(simulation: Simulation, setup: Setup, row: Layout, member: Member) -> Simulated:
     params = _params(simulation, setup, member.x)
     rows, report = _observe(simulation, setup, params, member.ts)
     predicted = jax.vmap(lambda x: row.flatten(x, "An observation"))(rows).astype(float)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from .._driver.problem import Problem, Solver
 from .._inputs import checks
 from .._inputs.cache import compile_once
+from .._inputs.functions import with_traces
 from .._inputs.memory import Floor, Samples, is_advanced, latency_of
 from .._inputs.mesh import Adaptive, Uniform, flat_tolerances, tolerance_of
 from .._inputs.method import HBVM
@@ -83,7 +84,7 @@ def solve_fractional(
     message = "t1 = {1} is before t0 = {0}, but a fractional equation cannot run backwards."
     valid = memory is not None or checks.holds(lambda a, b: a <= b, message, start.t, times.span.t1)
     plan = _plan(order, mesh, times.periods)
-    problem, solver = check_problem(f, args, layout, memory, _method(method, layout), mesh, times)
+    problem, solver = check_problem(f, layout, memory, _method(method, layout), mesh, times)
     wanted = Wanted(save, dense=False, output=None, side="right")
     output, is_in_span = check_output(wanted, times, start.origin, problem, solver)
     output = output._replace(max_periods=getattr(memory, "max_periods", None))
@@ -92,7 +93,7 @@ def solve_fractional(
     problem = problem._replace(span=span, valid=problem.valid & valid & is_in_span)
     solver = solver._replace(method=solver.method._replace(tuning=Tuning()), march=march)
 
-    sol, rows = _solve(problem, solver, output, plan, y)
+    sol, rows = _solve(with_traces(problem, args)[0], solver, output, plan, y)
     sol = sol if is_traced(sol) or output.rows is not None else trimmed(sol, int(rows))
     return sol.check() if throw and not is_traced(sol) and not sol.ok else sol
 
@@ -121,7 +122,7 @@ def _solve(problem: Problem, solver: Solver, output: Output, plan: _Plan, y0: Tr
         end, kept, rows = attempt(task)
     # The message for a stiff step would advise Radau nodes.
     end = end._replace(control=end.control._replace(stiff=jnp.asarray(False)))
-    sol = solution_of(Run(problem, solver, start, end, kept), rows, output, None, jnp.asarray(True))
+    sol = solution_of(Run(problem, solver, start, end, kept), rows, output, jnp.asarray(True))
     return sol._replace(state=None), rows.filled
 
 

@@ -19,7 +19,6 @@ from .mass import check_mass
 from .memory import Delay, Event, Window, clocks_of, is_advanced, latency_of, parts_of, spacing_of
 from .mesh import Adaptive, Uniform, WithoutNewton, check_mesh
 from .method import check_method
-from .snapshot import snapshot
 from .times import Schedule
 
 # Stopping between mesh points splits a step, and a delay must keep both parts.
@@ -28,7 +27,6 @@ _ROOM_FOR_STOPS = 256
 
 def check_problem(
     f: Any,
-    args: Any,
     layout: Layout,
     memory: Any,
     method: Any,
@@ -61,8 +59,6 @@ def check_problem(
     problem = Problem(
         f=f,
         linear_solve=linear_solve,
-        args=args,
-        snapshot=snapshot(args),
         memory=Memories(tuple(each), structure),
         span=times.span,
         valid=valid & times.valid,

@@ -1,4 +1,4 @@
-"""Trace the user's functions, once each, and make the first carry."""
+"""Put the user's functions on flat states, and make the first carry."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,7 +28,7 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
     layout, span, method = problem.layout, problem.span, solver.method
     y = layout.flatten(y0.y if isinstance(y0, State) else y0, "y0")
     first = span.clock.interval(jnp.zeros((), int))._replace(start=span.clock.origin)
-    memory, held = updates.start(problem.memory, method, problem.args, first, y)
+    memory, held = updates.start(problem.memory, method, first, y)
     problem = with_mass(traced(problem._replace(memory=memory), method, held, y), method)
     mesh, y, is_rough = with_moments(problem, flat_tolerances(solver.mesh, layout), held, y)
     solver = solver._replace(mesh=mesh)

@@ -4,6 +4,7 @@ JAX tracks that for `Explicit` axes, and inside a `shard_map` with its checks. E
 have to start from values of the type that it ends with. So a call leaves those types at the door.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -36,15 +37,40 @@ def gathered(fn: Callable[..., Tree], *args: Tree) -> Tree:
         return fn(*jax.reshard(args, P()))
 
 
+def plain_types(tree: Tree) -> Tree:
+    """The types of its leaves, with nothing of how they lie on devices."""
+    types = jax.tree.map(jax.typeof, tree)
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), types
+    )
+
+
+def as_gathered(tree: Tree) -> contextlib.AbstractContextManager:
+    """The context in which `gathered` calls a function of it."""
+    mesh = mesh_of(tree)
+    return use_abstract_mesh(mesh) if mesh.explicit_axes else contextlib.nullcontext()
+
+
+def traced_plainly(fn: Callable[..., Tree], *args: Tree) -> Closure:
+    """As it would be traced within `gathered` and `on_each_device`."""
+    with as_gathered(args):
+        types = plain_types(args)
+        return _traced_unchecked(fn, types) if _is_checked(args) else Closure.of(fn, *types)
+
+
+def _is_checked(args: Tree) -> bool:
+    manual = mesh_of(args).manual_axes
+    return bool(manual and varies_over(lax.axis_index(manual)))
+
+
 def on_each_device(fn: Callable[..., Tree], *args: Tree) -> Tree:
     """`fn(*args)`, without the checks of any `shard_map` around it."""
-    manual = mesh_of(args).manual_axes
-    if not (manual and varies_over(lax.axis_index(manual))):
+    if not _is_checked(args):
         return fn(*args)
     closure = _traced_unchecked(fn, jax.tree.map(lambda x: without_axes(jax.typeof(x)), args))
     axes = set().union(*map(varies_over, jax.tree.leaves((closure.captured, args))))
     if any("axis_name" in equation.params for equation in equations_in(closure.jaxpr)):
-        axes = set(manual)  # It asks which device it is on, say.
+        axes = set(mesh_of(args).manual_axes)  # It asks which device it is on, say.
     varying = functools.partial(typed, tuple(axes))
 
     # The transpose of `varying` sums a shared value's cotangents over the devices. That must happen

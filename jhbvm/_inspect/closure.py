@@ -32,6 +32,14 @@ class Closure(Record):
         jaxpr = body_of(traced).replace(constvars=[], invars=inputs_of(traced))
         return cls(list(traced.consts), jaxpr, jax.tree.structure(shapes))
 
+    @classmethod
+    def around(cls, traced: Any) -> "Closure":
+        """A jaxpr that is a parameter of a primitive, as a function that returns a list."""
+        jaxpr = body_of(traced)
+        jaxpr = jaxpr.replace(constvars=[], invars=inputs_of(jaxpr)) if jaxpr.constvars else jaxpr
+        result = jax.tree.structure([0] * len(jaxpr.outvars))
+        return cls(list(getattr(traced, "consts", ())), jaxpr, result)
+
     def __call__(self, *args: Tree) -> Tree:
         inputs = self.captured + jax.tree.leaves(args)
         return self.result.unflatten(evaluate(self.jaxpr, inputs, {}))

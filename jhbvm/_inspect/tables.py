@@ -89,9 +89,15 @@ def _is_clamped_silently(equation: Any) -> bool:
     name, default = equation.primitive.name, lax.GatherScatterMode.PROMISE_IN_BOUNDS
     if name != "dynamic_slice" and (name != "gather" or equation.params["mode"] != default):
         return False
-    # `table.at[n].get(mode="clip")` is the same operation. Only the call that made it differs.
-    frames = getattr(equation.source_info.traceback, "frames", ())
-    return not any(frame.function_name == "_IndexUpdateRef.get" for frame in frames)
+    return not is_asked_to_clip(equation)
+
+
+def is_asked_to_clip(equation: Any) -> bool:
+    """`table.at[n].get(mode="clip")` is the same operation as `table[n]`. Only the call that made
+    it differs."""
+    is_read = equation.primitive.name in ("dynamic_slice", "gather")
+    frames = getattr(equation.source_info.traceback, "frames", ()) if is_read else ()
+    return any(frame.function_name == "_IndexUpdateRef.get" for frame in frames)
 
 
 def _replaced(stand_in: Array, mask: Array, x: Array) -> Array:

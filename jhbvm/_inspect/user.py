@@ -11,23 +11,14 @@ from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
 from .. import _trees as trees
-from .._autodiff.jaxprs import equations_in, uses
+from .._autodiff.jaxprs import uses
 from .._autodiff.rules import linear, with_jvp
-from .._autodiff.varying import untyped, varies_over
 from .._trees import Tree
 from .closure import Closure, bind
 
 
 def trace_users(fn: Callable[..., Tree], *examples: Tree) -> Closure:
-    # In float32, a GPU would round products so coarsely that no iteration converges.
-    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
-        closure = Closure.of(fn, *examples)
-    if any(isinstance(jax.typeof(x), jax.ref.AbstractRef) for x in closure.captured):
-        raise TypeError(
-            "f, update and jump cannot use a jax.Ref that was made outside them: they are called "
-            "at trial points, any number of times. Pass its value in args, or keep it in z."
-        )
-    closure = _without_sharding(closure)
+    closure = Closure.of(fn, *examples)
     if uses(closure.jaxpr, "custom_vjp_call"):  # One by one, so as to hide no switch around them.
         closure = closure.rewritten({"custom_vjp_call": _call_with_forward_mode})
     # Neither of these can be linearised and then transposed, as a step's derivative is.
@@ -40,19 +31,6 @@ def trace_users(fn: Callable[..., Tree], *examples: Tree) -> Closure:
 
 def _call_with_forward_mode(equation: Any, *inputs: Array) -> Tree:
     return _with_forward_mode((Closure.of(lambda *x: bind(equation, x), *inputs), inputs))
-
-
-def _without_sharding(closure: Closure) -> Closure:
-    """It is too late to take the sharding out of a type that is already in a jaxpr."""
-    if any(map(varies_over, closure.captured)):
-        closure = closure._replace(captured=[*map(untyped, closure.captured)]).rewritten({})
-    inner = (v.aval for equation in equations_in(closure.jaxpr) for v in equation.invars)
-    is_split = any(any(jax.typeof(x).sharding.spec) for x in closure.captured)
-    if is_split or any(isinstance(x, jax.core.ShapedArray) and x.mat.varying for x in inner):
-        raise TypeError(
-            "f, update or jump closes over an array that is split over devices. Pass it in args."
-        )
-    return closure
 
 
 def with_checks_apart(closure: Closure) -> Closure:

@@ -33,7 +33,12 @@ class Memory(Record):
     jump: Any
     spacing: Any  # Of its first two samples, if the clock of the solve is not its own.
 
-    def start(self, method: Method, first: Interval, y0: Array, args: Any) -> tuple[Self, Held]:
+    @property
+    def reading_types(self) -> Tree:
+        """Those of its z as the user's functions get it, unless an `update` makes another."""
+        return self.layout.types
+
+    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
         """This memory with its history traced, and what it holds before any sample."""
         raise NotImplementedError
 

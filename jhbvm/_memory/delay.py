@@ -27,7 +27,7 @@ class Delayed(Memory):
     history: Any  # Once traced: (the time since t0, y0) -> y, one delay earlier.
     derivative: bool = static(default=False)
 
-    def start(self, method: Method, first: Interval, y0: Array, args: Any) -> tuple[Self, Held]:
+    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
         at, start = flat_history(self.history, self.layout), first.start - first.length
         y0 = y0[: self.layout.shown]
         history = method.tuning.trace(lambda t, y0: at(start + t, y0)[: y0.size], first.start, y0)

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._autodiff.nan import call_guarded
 from .._inspect.tables import doubt_about
+from .._layout import describe
 from .._method.method import Method
 from .._trees import Tree, static
 from .base import Held, Memory, flat_history
@@ -39,15 +40,24 @@ class Sampled(Memory):
     def depth(self) -> int:
         return max(jax.tree.leaves(self.lags))
 
-    def start(self, method: Method, first: Interval, y0: Array, args: Any) -> tuple[Self, Held]:
-        """`update` is traced later, since it sees the z of every memory."""
+    @property
+    def reading_types(self) -> Tree:
+        if self.values is not None:
+            return jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape[1:], self._dtype_for(x)), self.values
+            )
+        rows = () if isinstance(self.lags, int) else (len(self.lags),)
+        return jax.tree.map(lambda x: x.update(shape=(*rows, *x.shape)), self.layout.types)
+
+    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
         ages = jnp.arange(1, self.depth + 1 + (self.latency is not None), dtype=float)
         times = first.start + (first.at - ages) * first.length
         past = jax.vmap(flat_history(self.history, self.layout), (0, None))(times, y0)
         is_late = self.latency is not None and self.update is None
         z = self.lagged(Held(past=past[1:]), past[0]) if is_late else None
         held = Held(past=past[: self.depth] if self.depth else None)
-        new = self._replace(history=None, values=jax.tree.map(self._like_state, self.values))
+        values = jax.tree.map(lambda x: jnp.asarray(x, self._dtype_for(x)), self.values)
+        new = self._replace(history=None, values=values)
         if self.impulses is not None:
             flat = jax.vmap(lambda row: self.layout.flatten(row, "Each row of impulses"))
             new = new._replace(impulses=flat(self.impulses))
@@ -83,9 +93,9 @@ class Sampled(Memory):
             f"samples, {latency}lags={self.lags} and {'no' if self.update is None else 'an'} update"
         )
 
-    def _like_state(self, table: Any) -> Array:
+    def _dtype_for(self, table: Any) -> Any:
         is_real = jnp.issubdtype(table.dtype, jnp.floating)
-        return jnp.asarray(table, self.layout.dtype if is_real else None)
+        return self.layout.dtype if is_real else jnp.result_type(table)
 
 
 class Triggered(Sampled):
@@ -98,6 +108,18 @@ class Triggered(Sampled):
 
     def describe(self, method: Method) -> str:
         return f"an Event and {'no' if self.update is None else 'an'} update"
+
+
+def conformed(z: Tree, like: Tree) -> Tree:
+    try:
+        return jax.tree.map(
+            lambda x, y: jnp.broadcast_to(jnp.asarray(x, y.dtype), y.shape), z, like
+        )
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"update must return a z shaped like the one it is given: init is {describe(z)}"
+            f", but update returns {describe(like)}. Change one to match the other."
+        ) from None
 
 
 def _queue(held: Held, reading: Array) -> Array:

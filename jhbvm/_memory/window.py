@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 
 from .._integrate.error_estimate import Tolerance
-from .._layout import as_arrays
 from .._method.coefficients import Scheme, coefficients
 from .._method.linalg import eps_of, tiny_of
 from .._method.method import Method
@@ -52,13 +51,13 @@ class Windowed(Delayed):
     modes: int = static(default=1)
     first: int = static(default=0)  # Where its moments begin in the state.
 
-    def start(self, method: Method, first: Interval, y0: Array, args: Any) -> tuple[Self, Held]:
-        new, held = super().start(method, first, y0, args)
+    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
+        new, held = super().start(method, first, y0)
         # The series goes on past τ, so it need not move with that.
         scale = lax.stop_gradient(jnp.asarray(self.tau, y0.dtype))
 
         def kernel(x: Array) -> Array:
-            value = as_arrays(self.kernel(scale * x, args), "The result of kernel")
+            value = self.kernel(scale * x)
             if any(map(jnp.iscomplexobj, jax.tree.leaves(value))):
                 raise TypeError("kernel must be real. Use one Window for each of its two parts.")
             return self.layout.flatten_scales(value, "The result of kernel")[: held.z.size]

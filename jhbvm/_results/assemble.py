@@ -51,7 +51,6 @@ def solve_from(
     earlier: Progress | None = None,
     pause: Pause | None = None,
 ) -> Result:
-    args = problem.args
     problem, solver, start = set_up(problem, solver, y0)
     times = Times.of(problem, output) if output.save == "times" else None
     problem, solver, start = with_buffers(problem, solver, start, output, times)
@@ -68,9 +67,7 @@ def solve_from(
         problem, solver, start, _require_room(require_resolved(problem, start, end), problem), kept
     )
     rows, last = rows_of(run, output, times, is_finished)
-    solution = solution_of(
-        run._replace(end=last), rows, output, args, end.completed > first.completed
-    )
+    solution = solution_of(run._replace(end=last), rows, output, end.completed > first.completed)
     result = Result(solution, jnp.asarray(rows.filled))
     if pause is None:
         return result

@@ -9,7 +9,6 @@ from jax import Array
 
 from .._inspect.dependence import dependence
 from .._inspect.user import trace_users
-from .._layout import as_arrays
 from .._trees import Tree, choose
 from .dense import Dense, pieces_at
 from .saving import Rows, Run, is_at_start
@@ -36,7 +35,7 @@ def outputs_at(
     parts = [z_of(index) for index in range(len(sources))]
     zs = run.problem.memory.structure.unflatten(parts)
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (ts, ys, zs))
-    traced = trace_users(lambda *x: as_arrays(fn(*x), "The result of output"), *like)
+    traced = trace_users(fn, *like)
     is_delayed = [
         int(not x) for x, z in zip(sources, parts, strict=True) for _ in jax.tree.leaves(z)
     ]

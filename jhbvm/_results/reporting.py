@@ -1,7 +1,6 @@
 """From a run and its rows to a `Solution`, with NaN for what failed and for padding."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ from .saving import Rows, Run, event_times
 from .solution import Solution
 
 
-def solution_of(run: Run, rows: Rows, output: Output, args: Any, has_marched: Array) -> Solution:
+def solution_of(run: Run, rows: Rows, output: Output, has_marched: Array) -> Solution:
     problem, end = run.problem, run.end
     layout, span, control = problem.layout, problem.span, lax.stop_gradient(end.control)
     ok = succeeded(control.status)
@@ -32,7 +31,7 @@ def solution_of(run: Run, rows: Rows, output: Output, args: Any, has_marched: Ar
     t_end, y1, integral, y = nan_where(~ok, finals, failure)
     dense = make_dense(run, failure) if output.keeps_pieces else None
 
-    ts, ys, outputs, held = _saved(run, rows, output, args, dense, failure)
+    ts, ys, outputs, held = _saved(run, rows, output, dense, failure)
     t_fail = lax.stop_gradient(span.t0 + (end.offset - span.offset0))
     state = state_of(problem, run.solver, end._replace(point=end.point._replace(y=y)), has_marched)
     return Solution(
@@ -59,7 +58,7 @@ def solution_of(run: Run, rows: Rows, output: Output, args: Any, has_marched: Ar
     )
 
 
-def _saved(run: Run, rows: Rows, output: Output, args: Any, dense: Tree, failure: Array) -> Tree:
+def _saved(run: Run, rows: Rows, output: Output, dense: Tree, failure: Array) -> Tree:
     """The times, the states, the outputs, and which of those are held."""
     ok, reached, clock = succeeded(run.end.control.status), run.end.offset, run.problem.span.clock
     rows = jax.tree.map(lambda x: x[: output.rows] if jnp.ndim(x) else x, rows)
@@ -68,7 +67,7 @@ def _saved(run: Run, rows: Rows, output: Output, args: Any, dense: Tree, failure
     is_lost, is_blank = ~ok & is_past, is_padding | (ok & is_past & output.may_stop)
     outputs, held = None, ()
     if output.fn is not None:
-        fn = on_flat(output.fn, args, run.problem.layout, run.problem.memory)
+        fn = on_flat(output.fn, run.problem.layout, run.problem.memory)
         outputs, held = outputs_at(run, fn, rows, output.side, dense, ~is_lost & ~is_blank)
     floats = nan_where(is_lost, inexact_part((rows.ys, outputs)), failure)
     if output.rows is None or output.may_stop:

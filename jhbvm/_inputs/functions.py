@@ -1,0 +1,185 @@
+"""The user's functions, traced afresh at each call.
+
+A function may read a global, an attribute or a helper that has changed since the last call. Its
+trace shows what it computes now, so that is what compiled programs are looked up by.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from .._autodiff.jaxprs import equations_in
+from .._autodiff.varying import untyped, varies_over
+from .._driver.problem import Problem
+from .._inspect.closure import Closure
+from .._inspect.fingerprint import Fingerprint, fingerprint
+from .._layout import Layout, as_arrays, describe
+from .._memory.base import Memories, replaced
+from .._memory.sampled import conformed
+from .._trees import Record, Tree, static
+from .cache import taken_apart
+from .sharding import plain_types, traced_plainly
+
+# Arrays on the host up to this size are compiled in, as numbers are, since an index or a zero may
+# simplify the program. Any others are passed to it, so a new table compiles nothing.
+_MOST_COMPILED_IN = 256
+_ROUNDS = 3  # One float among integers can take a few samples to spread.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Text:
+    key: tuple[Fingerprint, Any]
+    # What it captures is compiled in, but for a None in the place of each array that is passed.
+    closure: Closure = dataclasses.field(compare=False)
+
+
+class Traced(Record):
+    """A user's function, without its `args`."""
+
+    arrays: list[Any]
+    text: _Text = static()
+
+    @classmethod
+    def of(cls, fn: Callable[..., Tree], args: Tree, *examples: Tree) -> "Traced":
+        """From `fn(args, *examples)`."""
+        skeleton, arrays = taken_apart(args)
+        # In float32, a GPU would round products so coarsely that no iteration converges.
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            closure = traced_plainly(
+                lambda x, *rest: fn(skeleton.filled(x), *rest), arrays, *examples
+            )
+        closure = _checked(closure)
+        jaxpr, values = closure.jaxpr, [*map(_as_constant, closure.captured)]
+        read = [*(v for e in jaxpr.eqns for v in e.invars), *jaxpr.outvars]
+        used = {v for v in read if not isinstance(v, Literal)}
+        given = zip(jaxpr.invars, closure.captured + arrays, values + [None] * len(arrays))  # noqa: B905
+        kept = [row for row in given if row[0] in used or jaxpr.effects]
+        rest = jaxpr.invars[len(values) + len(arrays) :]
+        jaxpr = jaxpr.replace(invars=[row[0] for row in kept] + list(rest))
+        constants = [row[2] for row in kept]
+        key = fingerprint(jaxpr, constants), closure.result
+        text = _Text(key, closure._replace(captured=constants, jaxpr=jaxpr))
+        return cls([array for _, array, constant in kept if constant is None], text)
+
+    @property
+    def result_types(self) -> Tree:
+        closure = self.text.closure
+        return closure.result.unflatten(v.aval for v in closure.jaxpr.outvars)
+
+    def __call__(self, *inputs: Tree) -> Tree:
+        closure, arrays = self.text.closure, iter(self.arrays)
+        captured = [next(arrays) if x is None else x for x in closure.captured]
+        return closure._replace(captured=captured)(*inputs)
+
+
+def _as_constant(value: Any) -> Any:
+    """A copy, since the user may yet write to it."""
+    is_small = not isinstance(value, Array) and np.size(value) <= _MOST_COMPILED_IN
+    return np.array(value) if is_small else None
+
+
+def _checked(closure: Closure) -> Closure:
+    if any(isinstance(jax.typeof(x), jax.ref.AbstractRef) for x in closure.captured):
+        raise TypeError(
+            "f, update and jump cannot use a jax.Ref that was made outside them: they are called "
+            "at trial points, any number of times. Pass its value in args, or keep it in z."
+        )
+    if any(map(varies_over, closure.captured)):
+        closure = closure._replace(captured=[*map(untyped, closure.captured)]).rewritten({})
+    # It is too late to take the sharding out of a type that is already in a jaxpr.
+    inner = (v.aval for equation in equations_in(closure.jaxpr) for v in equation.invars)
+    is_split = any(any(jax.typeof(x).sharding.spec) for x in closure.captured)
+    if is_split or any(isinstance(x, jax.core.ShapedArray) and x.mat.varying for x in inner):
+        raise TypeError(
+            "f, update or jump closes over an array that is split over devices. Pass it in args."
+        )
+    return closure
+
+
+def traced_function(fn: Any, name: str, args: Tree, before: Tree, *after: Tree) -> Traced | None:
+    """From `fn(*before, args, *after)`, for examples of those."""
+
+    def call(args: Tree, before: Tree, *after: Tree) -> Tree:
+        return as_arrays(fn(*before, args, *after), f"The result of {name}")
+
+    return None if fn is None else Traced.of(call, args, before, *after)
+
+
+def traced_field(f: Any, linear_solve: Any, args: Tree, layout: Layout, z: Tree) -> Tree:
+    t, y = jax.ShapeDtypeStruct((), layout.dtype), layout.types
+    solve = traced_function(linear_solve, "linear_solve", args, (t, y, z), t, y)
+    return traced_function(f, "f", args, (t, y, z)), solve
+
+
+def with_traces(problem: Problem, args: Tree, output: Any = None) -> tuple[Problem, Traced | None]:
+    """The problem with each of its functions traced, and the same for `output`."""
+    layout, (memory, z) = problem.layout, _with_updates(problem.memory, args)
+    n, t = jax.ShapeDtypeStruct((), jnp.result_type(int)), jax.ShapeDtypeStruct((), layout.dtype)
+    point = t, layout.types, z
+    examples = {"jump": (n, t, layout.types), "condition": point, "kernel": (t,)}
+
+    def traced_part(part: Any) -> Any:
+        names = [name for name in examples if hasattr(part, name)]
+        new = {x: traced_function(getattr(part, x), x, args, examples[x]) for x in names}
+        if callable(history := part.history):
+            new["history"] = Traced.of(lambda _, t: as_arrays(history(t), "history"), None, t)
+        return part._replace(**new)
+
+    f, linear_solve = traced_field(problem.f, problem.linear_solve, args, layout, z)
+    problem = problem._replace(
+        f=f,
+        linear_solve=linear_solve,
+        integrand=traced_function(problem.integrand, "integral", args, point),
+        memory=memory._replace(parts=tuple(map(traced_part, memory.parts))),
+    )
+    return problem, traced_function(output, "output", args, point)
+
+
+def _with_updates(memories: Memories, args: Tree) -> tuple[Memories, Tree]:
+    """Also the types of z. Each takes the shapes and types that its `update` gives, so that
+    `init=0` may stand for an array of float zeros."""
+    parts, updating = list(memories.parts), memories.having("update")
+    seen = tuple(part.reading_types for part in parts)
+    each = tuple(
+        plain_types(part.init) if i in updating and part.init is not None else seen[i]
+        for i, part in enumerate(parts)
+    )
+
+    def update(i: int, args: Tree, n: Array, t: Array, seen: Tree, z: Tree) -> Tree:
+        return as_arrays(memories.parts[i].update(n, t, seen, z, args), "The result of update")
+
+    def trace(i: int, fn: Callable[..., Tree]) -> Traced:
+        n, t = (jax.ShapeDtypeStruct((), x) for x in (jnp.result_type(int), parts[i].layout.dtype))
+        return Traced.of(fn, args, n, t, seen[i], memories.structure.unflatten(each))
+
+    for _ in range(_ROUNDS):
+        before = each
+        for i in updating:
+            with jax.numpy_dtype_promotion("standard"):
+                result = _result_types(trace(i, functools.partial(update, i)), parts[i].layout)
+            if parts[i].init is not None or describe(result) == describe(seen[i]):
+                jax.eval_shape(functools.partial(conformed, like=result), each[i])
+            each = replaced(each, i, result)
+        if each == before:
+            break
+    for i in updating:
+        traced = trace(i, lambda *x, i=i: conformed(update(i, *x), each[i]))
+        parts[i] = parts[i]._replace(update=traced)
+    return memories._replace(parts=tuple(parts)), memories.structure.unflatten(each)
+
+
+def _result_types(fn: Traced, layout: Layout) -> Tree:
+    """A Python float takes the dtype of the state."""
+
+    def of(aval: Any) -> jax.ShapeDtypeStruct:
+        is_loose = aval.weak_type and jnp.issubdtype(aval.dtype, jnp.floating)
+        return jax.ShapeDtypeStruct(aval.shape, layout.dtype if is_loose else aval.dtype)
+
+    return jax.tree.map(of, fn.result_types)
