@@ -83,6 +83,17 @@ def zeros(like: Tree, *leading: int) -> Tree:
     return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), like)
 
 
+def irregular(shape: tuple[int, ...], dtype: np.dtype, seed: int = 0) -> Array:
+    """Fixed numbers of size ½ to 1 and either sign, for probing a linear map in every direction."""
+    count = int(np.prod(shape))
+    # A prime period keeps the constant small, and out of step with the shape.
+    values = np.random.default_rng(seed).uniform(-0.5, 0.5, min(count, 1021))
+    values += np.copysign(0.5, values)
+    if count > len(values):
+        return jnp.resize(jnp.asarray(values, dtype), shape)
+    return jnp.asarray(values.reshape(shape), dtype)
+
+
 def add(first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lax.add, first, second)
 

@@ -35,5 +35,5 @@ def _causes(problem: Problem, carry: Carry, interval: Interval) -> Tree:
     times = clock.period, [tick.offset for tick in clock.ticks or ()], latencies
     if problem.switches is None:
         return times, conditions
-    is_jump = ~problem.switches.kinds.is_kink
+    is_jump = ~problem.switches.kinds.is_kink & ~problem.switches.kinds.is_tie
     return times, conditions, problem.switches.read(field, t, y)[0][is_jump]

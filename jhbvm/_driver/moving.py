@@ -46,11 +46,13 @@ class Mover(NamedTuple):
         """y and any integral, after a time h that is 0 but for its derivatives."""
         y, watch, t = carry.point.y, self.problem.watch, carry.fraction * self.interval.length
         rounding = 2 * eps_of(y) * (jnp.abs(self.interval.start) + jnp.abs(t))
-        t += self.side * lax.stop_gradient(rounding) + (0 if carry.shift is None else carry.shift)
+        side = self.side * jnp.where(self.interval.length < 0, -1, 1).astype(float)
+        t += side * lax.stop_gradient(rounding) + (0 if carry.shift is None else carry.shift)
         x = jnp.append(y, carry.integral.y) if carry.integral else y
         locks = (watch, carry.sides) if watch and watch.switches else None
-        args = x, self.problem.field(carry.held, self.interval), locks, t, h
-        x = as_if(_flow_if, (wanted & succeeded(carry.control.status), args), x, self.native)
+        args = x, self.problem.field(carry.held, self.interval), locks, t, h, self.interval.length
+        flow_if = functools.partial(_flow_if, self.side)
+        x = as_if(flow_if, (wanted & succeeded(carry.control.status), args), x, self.native)
         return x[: y.size], carry.integral and x[y.size :]
 
     def delay_of_event(self, carry: Carry, number: int, fired: Array) -> Array:
@@ -61,8 +63,8 @@ class Mover(NamedTuple):
             lax.stop_gradient(carry.sides),
         )
         assert sides is not None
-        field = watch.locked(self.problem.field(carry.held, self.interval), sides.levels)
-        args = watch, field, carry.fraction * length, carry.point.y, length
+        field = self.problem.field(carry.held, self.interval)
+        args = watch, sides, field, carry.fraction * length, carry.point.y, length
         return as_if(
             functools.partial(_delay_if, number), (fired, args), jnp.zeros(()), self.native
         )
@@ -73,16 +75,36 @@ def has_shifts(problem: Problem) -> bool:
     return problem.is_cut or (problem.span.movable and not problem.is_lone)
 
 
-def _flow_if(inputs: Tree) -> Array:
-    def run(x: Array, field: Field, locks: Tree, t: Array, h: Array) -> Array:
-        if locks is not None:
-            (watch, sides), *now = lax.stop_gradient((locks, field, t, state_in(field, x)))
-            field = watch.locked(field, watch.settle(now[0], sides, *now[1:]).levels)
-        return flow(field, t, x, h)
+def _flow_if(side: int, inputs: Tree) -> Array:
+    def run(x: Array, field: Field, locks: Tree, t: Array, h: Array, length: Array) -> Array:
+        now = lax.stop_gradient((field, locks, t, state_in(field, x), length))
+        return flow(field._replace(levels=_levels_on(side, *now)), t, x, h)
 
     return lax.cond(inputs[0], run, lambda x, *_: x, *inputs[1])
 
 
+def _levels_on(side: int, field: Field, locks: Tree, t: Array, y: Array, length: Array) -> Tree:
+    """Those of the switches of f, just before t or just after. Right at an event they may be on
+    either side, or on neither."""
+    if field.switches is None or not field.switches.kinds.size:
+        return None
+    if locks is not None:
+        watch, sides = locks
+        field = watch.locked(field, watch.settle(field, sides, t, y).levels)
+        if side < 0:
+            return field.levels
+    return field.switches.just_after(field, t, y, side * eps_of(y) ** 0.6 * length)
+
+
 def _delay_if(number: int, inputs: Tree) -> Array:
-    fired, (watch, *args) = inputs
-    return lax.cond(fired, lambda: watch.delay_of_event(number, *args), lambda: jnp.zeros(()))
+    fired, (watch, sides, field, *point) = inputs
+
+    def delay() -> Array:
+        if watch.switches:
+            return watch.delay_of_event(number, watch.locked(field, sides.levels), *point)
+        fixed, *now = lax.stop_gradient((field, *point))
+        return watch.delay_of_event(
+            number, field._replace(levels=_levels_on(-1, fixed, None, *now)), *point
+        )
+
+    return lax.cond(fired, delay, lambda: jnp.zeros(()))

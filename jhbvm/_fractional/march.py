@@ -21,7 +21,7 @@ from .._method.method import Method
 from .._method.newton import Reuse, nothing_to_reuse
 from .._method.polynomial import Piece
 from .._status import Status, succeeded, work
-from .._switching.unlocked import MOST_BLUR, blur_of, jumps_within, nan_if_moving
+from .._switching.unlocked import MOST_BLUR, Jumps, blur_of, jumps_within, may_jump, nan_if_moving
 from .._trees import Record, Tree, choose, read_row, shapes_of, static, zeros
 from .fading import Exponentials
 from .jacobi import interpolation, rule_of
@@ -71,7 +71,7 @@ class _Solved(NamedTuple):
     gamma: Array
     control: Control
     cursors: dict[str, Array]
-    jumped: Array | None  # Which switches of f it passed over. See `nan_if_moving`.
+    jumps: Jumps | None  # Those in f that it passed over.
 
 
 class _Route(NamedTuple):
@@ -133,9 +133,9 @@ def _solve(
     at = _step_to(upper, state, route)[0]
     root, reuse = solve_step(at, state.peak, guess, reuse, wanted)
     status, gamma = root.status, jnp.where(wanted & succeeded(root.status), root.gamma, 0)
-    jumped = period.field.switches and _jumps(at, gamma, upper == 1, wanted & succeeded(status))
-    if jumped is not None and route.mesh.is_checked:  # It might hide from the nodes of two meshes.
-        status = jnp.where(jumped.any(), int(Status.INACCURATE), status)
+    jumps = _jumps(at, gamma, period, upper == 1, wanted & succeeded(status))
+    if jumps is not None and route.mesh.is_checked:  # It might hide from the nodes of two meshes.
+        status = jnp.where(jumps.any(), int(Status.INACCURATE), status)
     is_good = wanted & succeeded(status)
     spent = old.work + root.work + work(steps=is_good & (at.step.h > 0))
     control = choose(wanted, old._replace(status=status, work=spent, stiff=reuse.stiff[0]), old)
@@ -144,14 +144,18 @@ def _solve(
         saved = rule(state.cursors[name], spares[name], period, upper * period.end, at.step.h)
         cursors[name], slots[name] = choose(is_good, saved, (state.cursors[name], spares[name]))
     guess = jnp.zeros_like(gamma).at[0].set(gamma[0])
-    return (guess, reuse), _Solved(upper, gamma, control, cursors, jumped), slots
+    return (guess, reuse), _Solved(upper, gamma, control, cursors, jumps), slots
 
 
-def _jumps(at: FractionalStep, gamma: Array, is_last: Array, wanted: Array) -> Array:
-    """The switches across which f jumps in this step, unless that is at a sample."""
+def _jumps(at: FractionalStep, gamma: Array, period: Period, is_last: Array, wanted: Array) -> Tree:
+    """Those of f in this step, but for any at a sample."""
+    if not may_jump(period.field):
+        return None
     blur = blur_of(at.step)
-    last, is_past_sample = jnp.where(is_last, 1 - blur, 1), blur < MOST_BLUR
-    return jumps_within(at.step, _interpolated(at, gamma), 0 * last, last, wanted & is_past_sample)
+    last, wanted = jnp.where(is_last, 1 - blur, 1), wanted & (blur < MOST_BLUR)
+    return jumps_within(
+        at.step, _interpolated(at, gamma), period.length, (0 * last, 0 * last, last), wanted
+    )
 
 
 def _apply(
@@ -162,9 +166,8 @@ def _apply(
     def take() -> tuple[Fading, dict[str, Piece]]:
         at, recalled = _step_to(solved.upper, state, route)
         gamma = differentiable(at, solved.gamma, solved.control.stiff)
-        if solved.jumped is not None:
-            y = at.stages(gamma)[-1]
-            gamma = nan_if_moving(at.step, y, jnp.stack([solved.jumped] * 2), gamma)
+        if solved.jumps is not None:
+            gamma = nan_if_moving(at.step, _interpolated(at, gamma), solved.jumps, gamma)
         y = recalled + at.power / math.gamma(mesh.order + 1) * gamma[0]
         h = at.step.h.astype(y.dtype)
         modes = mesh.exponentials.after_step(mesh.order, old.modes, h, gamma)

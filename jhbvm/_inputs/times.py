@@ -130,9 +130,11 @@ def _has_twins(clock: Clock) -> bool:
 def _check_times(memory: Memory, clocks: list[Any], times: Times, eps: float) -> Array | bool:
     valid = checks.holds(checks.is_finite, "t0 must be finite, but is {}.", times.t0)
     valid &= checks.holds(checks.is_finite, "t1 must be finite, but is {}.", times.t1)
-    if not parts_of(memory)[0]:
+    if not clocks:
         return valid
-    message = "t1 = {1} is before the start, {0}. Only with memory=None can time run backwards."
+    message = (
+        "t1 = {1} is before the start, {0}. Time runs backwards only with memory=None or Events."
+    )
     valid &= checks.holds(lambda a, b: b >= a - slack(a, eps, a), message, times.t0, times.t1)
     for clock, spacing in zip(clocks, times.spacings, strict=True):
         valid &= check_clock(clock, times, spacing, eps)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._driver.problem import Problem, Solver
+from .._inspect.variation import Use
 from .._integrate.adaptive import AdaptiveMesh
 from .._memory.base import Held
 from .._switching.switches import Switches
@@ -23,18 +24,21 @@ def watched(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array) 
     takes_many = solver.method.scheme.s >= _HIGH_S and y.size <= _SMALL_STATE
     most_kinks = _MANY_KINKS if takes_many else _FEW_KINKS
     switches = Switches.of(field, y, most_kinks if mesh else 0)
-    if not (problem.events or (mesh and switches)):
+    follows = mesh is not None and switches is not None and switches.can_flip
+    if not (problem.events or follows):
         return problem._replace(switches=switches)
     events = [problem.memory.parts[i] for i in problem.events]
     watch = Watch(
         conditions=tuple(x.condition for x in events),
-        jumps=tuple(
-            Switches.of(field._replace(f=x.condition, integrand=None), y, 0) for x in events
+        sense=jnp.where(problem.span.t1 < problem.span.t0, -1.0, 1.0),
+        within=tuple(
+            Switches.of(field._replace(f=x.condition, integrand=None), y, _MANY_KINKS, Use.STEERING)
+            for x in events
         ),
         directions=tuple(x.direction for x in events),
         room=_MARKS_FOR_EVENTS,
     )
-    if mesh and switches:
+    if mesh and switches and follows:
         count, is_small = switches.kinds.size, not switches.kinds.is_staircase.any()
         marks = _BYTES_OF_MARKS // (solver.segments * (20 + count * (1 if is_small else 8)))
         room = min(mesh.capacity, max(_LEAST_MARKS, marks))

@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from .._autodiff.jaxprs import body_of, inputs_of
 from .._trees import inexact_part, jvp_along, pull_back
 from .closure import Closure, bind
-from .primitives import expansion, has_own_rules
+from .primitives import expansion, has_own_rules, is_call
 from .tables import is_asked_to_clip
 
 # The derivative of a rule may hold another rule. They are followed to this order.
@@ -58,21 +58,22 @@ def _of_jaxpr(jaxpr: Any, within: tuple[Hashable, ...]) -> Fingerprint:
 
     parts: list[Hashable] = [tuple(v.aval for v in numbers)]
     for equation in jaxpr.eqns:
-        parts.append((_of_operation(equation, within), *map(name, equation.invars)))
+        parts.append((of_operation(equation, within), *map(name, equation.invars)))
         numbers |= {v: (len(parts), i) for i, v in enumerate(equation.outvars)}
     found = Fingerprint(*parts, tuple(map(name, jaxpr.outvars)))
     return found if within else _known.setdefault(jaxpr, found)
 
 
-def _of_operation(equation: Any, within: tuple[Hashable, ...]) -> Hashable:
+def of_operation(equation: Any, within: tuple[Hashable, ...] = ()) -> Hashable:
     results = tuple(v.aval for v in equation.outvars)
-    if (body := expansion(equation)) is None:
+    if not is_call(equation):
         return (
             equation.primitive,
             results,
             _key(equation.params, within),
             is_asked_to_clip(equation),
         )
+    body = expansion(equation)
     value = Fingerprint(equation.primitive, _key((body.jaxpr, body.captured), within))
     if not has_own_rules(equation) or value in within or len(within) >= _HIGHEST_ORDER:
         return value

@@ -33,6 +33,11 @@ def is_continuous_across(comparison: Any, jaxpr: Any) -> bool:
     return all(is_seamless(e) for e in jaxpr.eqns if any(v is mask for v in e.invars))
 
 
+def constant_of(makers: dict[Any, Any], variable: Any) -> float | None:
+    """The one number that it is filled with, if the jaxpr shows that."""
+    return term if isinstance(term := _term(makers, {}, variable), float) else None
+
+
 def _term(makers: dict[Any, Any], given: dict[Any, Any], variable: Any, depth: int = 0) -> Any:
     if isinstance(variable, Literal):
         return float(variable.val) if np.isrealobj(variable.val) else id(variable)

@@ -1,7 +1,8 @@
 """The operations that can make f jump or kink, each as a function of a whole-number level.
 
 The level is the sign of an argument, or for a *staircase* its floor. With the level locked, the
-operation is smooth, and goes on past the switch as it was before.
+operation is smooth, and goes on past the switch as it was before. A *tie* is a test such as `==`,
+whose level is 1 while it holds and else 0. It has no argument that crosses anything.
 """
 
 import operator
@@ -12,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._autodiff.rules import derivative_only
-from .closure import Closure, Rewrites, bind, evaluate
+from .closure import bind
+from .primitives import is_complex, is_real
 
 COMPARISONS = {
     **dict.fromkeys(["lt", "lt_to"], operator.lt),
@@ -21,34 +22,43 @@ COMPARISONS = {
     "gt": operator.gt,
     "ge": operator.ge,
 }
+_MOST_SORTED = 32  # Each pair is a switch.
 
 
 class Switch(NamedTuple):
     argument: Array
     level: Array  # As it is, when it is not locked.
-    result: Callable[[Array], Array]  # Of the operation, at any level.
+    result: Callable[[Array], Any]  # Of the operation, at any level.
 
 
 class Operation(NamedTuple):
     switch: Callable[..., Switch]  # (equation, its inputs)
     is_staircase: bool = False
     is_kink: bool = False
+    is_tie: bool = False
 
 
-def operation_of(equation: Any) -> Operation | None:
-    name = equation.primitive.name
-    if not equation.invars or not is_real(equation.invars[0]):
-        return None
+def operation_of(equation: Any, readers: list[Any]) -> Operation | None:
+    """`readers` are the equations that use its result."""
+    name, first = equation.primitive.name, equation.invars[0]
+    operation = _OPERATIONS.get(name)
+    if not is_real(first):
+        return operation if operation and operation.is_tie and is_complex(first) else None
     if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
         return Operation(_truncation, is_staircase=True)
-    if name == "custom_jvp_call":
-        is_relu = [e.params.get("name") for e in equation.params["call_jaxpr"].eqns] == ["relu"]
-        return Operation(_relu, is_kink=True) if is_relu else None
-    return _OPERATIONS.get(name)
+    if name == "bitcast_convert_type" and readers and all(map(_takes_top_bit, readers)):
+        return Operation(_sign_bit) if equation.outvars[0].aval.shape == first.aval.shape else None
+    if name == "sort" and equation.params["num_keys"] == 1:
+        is_short = 1 < first.aval.shape[equation.params["dimension"]] <= _MOST_SORTED
+        return Operation(_sorting, is_kink=len(equation.invars) == 1) if is_short else None
+    return operation
 
 
-def is_real(variable: Any) -> bool:
-    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)
+def _takes_top_bit(equation: Any) -> bool:
+    if not equation.primitive.name.startswith("shift_right"):
+        return False
+    bits, shift = equation.invars
+    return bool(np.all(getattr(shift, "val", -1) == 8 * bits.aval.dtype.itemsize - 1))
 
 
 def _order(a: Array, b: Array | float) -> Array:
@@ -56,8 +66,40 @@ def _order(a: Array, b: Array | float) -> Array:
     return jnp.where(a > b, 1.0, jnp.where(a < b, -1.0, jnp.where(a == b, 0.0, jnp.nan)))
 
 
+def _total_order(a: Array, b: Array) -> Array:
+    """That of sorting, in which NaN comes last."""
+    order = _order(a, b)
+    return jnp.where(
+        jnp.isnan(order), jnp.isnan(a).astype(float) - jnp.isnan(b).astype(float), order
+    )
+
+
 def _comparison(equation: Any, a: Array, b: Array) -> Switch:
-    return Switch(a - b, _order(a, b), lambda level: COMPARISONS[equation.primitive.name](level, 0))
+    name = equation.primitive.name
+    order = _total_order if name.endswith("_to") else _order
+    return Switch(a - b, order(a, b), lambda level: COMPARISONS[name](level, 0))
+
+
+def _sorting(equation: Any, keys: Array, *others: Array) -> Switch:
+    axis = equation.params["dimension"]
+    rows = jnp.moveaxis(keys, axis, 0)
+    left, right = np.triu_indices(len(rows), 1)
+
+    def result(level: Array) -> list[Array]:
+        is_swapped = (level > 0).astype(jnp.int32)
+        ranks = jnp.zeros(rows.shape, jnp.int32).at[left].add(is_swapped)
+        ranks = jnp.moveaxis(ranks.at[right].add(1 - is_swapped), 0, axis)
+        return list(lax.sort((ranks, keys, *others), axis)[1:])
+
+    return Switch(rows[left] - rows[right], _total_order(rows[left], rows[right]), result)
+
+
+def _tie(equation: Any, *inputs: Array) -> Switch:
+    """Its argument only serves to tell whether either side moves."""
+    argument = jnp.real(inputs[0] + 2**0.5 * inputs[-1])
+    is_negated = equation.primitive.name in ("ne", "is_finite")
+    holds = bind(equation, inputs)[0] != is_negated
+    return Switch(argument, holds, lambda level: (level > 0) != is_negated)
 
 
 def _sign(equation: Any, x: Array) -> Switch:
@@ -112,85 +154,14 @@ def _either(a: Array, b: Any, above: Array, below: Any, tie: Array) -> Switch:
     )
 
 
-def _relu(equation: Any, x: Array) -> Switch:
-    return _either(x, 0, x, 0, bind(equation, [x])[0])
-
-
 _OPERATIONS = {
     **dict.fromkeys(COMPARISONS, Operation(_comparison)),
+    **dict.fromkeys(["eq", "eq_to", "ne", "is_finite"], Operation(_tie, is_tie=True)),
     **dict.fromkeys(["floor", "round", "ceil"], Operation(_rounding, is_staircase=True)),
     "sign": Operation(_sign),
     "atan2": Operation(_angle),
-    "bitcast_convert_type": Operation(_sign_bit),
     "rem": Operation(_remainder, is_staircase=True),
     "abs": Operation(lambda _, x: _either(x, 0, x, -x, lax.abs(x)), is_kink=True),
     "max": Operation(lambda _, a, b: _either(a, b, a, b, lax.max(a, b)), is_kink=True),
     "min": Operation(lambda _, a, b: _either(a, b, b, a, lax.min(a, b)), is_kink=True),
 }
-
-
-def _search(equation: Any, *inputs: Array) -> Any:
-    """From JAX 0.12 on, `searchsorted` is a primitive that stands for a loop of comparisons."""
-    primitive = equation.params["_prim"]
-    if type(primitive).__name__ != "SearchSorted":
-        return None
-    return [Closure.of(primitive.expand, *inputs)(*inputs)]
-
-
-def _best(equation: Any, x: Array) -> Array:
-    """`argmax` or `argmin`."""
-    is_better = operator.gt if equation.primitive.name == "argmax" else operator.lt
-    rows = jnp.moveaxis(x, equation.params["axes"][0], 0)
-    indices = lax.broadcasted_iota(equation.params["index_dtype"], rows.shape, 0)
-
-    def compare(best: tuple[Array, Array], row: tuple[Array, Array]) -> Any:
-        wins = is_better(row[0], best[0])
-        return (jnp.where(wins, row[0], best[0]), jnp.where(wins, row[1], best[1])), None
-
-    return lax.scan(compare, (rows[0], indices[0]), (rows[1:], indices[1:]))[0][1]
-
-
-def _is_zero(value: Any) -> bool:
-    return not isinstance(value, Array) and not np.any(value)
-
-
-def spelled_out() -> Rewrites:
-    """Operations that hide switches, in terms of those above."""
-    remainders: list[tuple[Array, Array]] = []  # Each has a result, and what it is of.
-    zero_tests: list[tuple[Array, Array]] = []
-
-    def remainder(equation: Any, a: Array, b: Array) -> Array:
-        remainders.append((bind(equation, [a, b])[0], a))
-        return remainders[-1][0]
-
-    def less(equation: Any, x: Array, bound: Any) -> Array | None:
-        """`%` asks if a remainder is negative, which is down to rounding just as it wraps round."""
-        dividend = next((a for result, a in remainders if result is x), None)
-        if dividend is None or not _is_zero(bound):
-            return None
-        return (dividend < 0) & (x != 0)
-
-    def equal(equation: Any, x: Array, other: Any) -> Array | None:
-        if not (is_real(equation.invars[0]) and _is_zero(other)):
-            return None
-        zero_tests.append((bind(equation, [x, other])[0], x))
-        return zero_tests[-1][0]
-
-    def select(equation: Any, test: Array, x: Array, *others: Any) -> Array | None:
-        """`searchsorted` turns −0 into 0 in a way that would leave x no slope there."""
-        if not any(test is a and x is b for a, b in zero_tests) or not _is_zero(others[0]):
-            return None
-        return jnp.where(test, derivative_only(x), x)
-
-    rewrites: Rewrites = {
-        "eq": equal,
-        "select_n": select,
-        "rem": remainder,
-        "lt": less,
-        "call_hi_primitive": _search,
-        "argmax": _best,
-        "argmin": _best,
-        "clamp": lambda _, low, x, high: lax.min(lax.max(x, low), high),
-        "remat2": lambda equation, *inputs: evaluate(equation.params["jaxpr"], inputs, rewrites),
-    }
-    return rewrites

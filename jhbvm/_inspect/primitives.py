@@ -2,7 +2,46 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
+from .._autodiff.jaxprs import equations_in
 from .closure import Closure
+
+# These cannot jump as their real inputs move, but for rounding and at a pole. Any whole numbers
+# among their inputs stay as they are until a switch changes them.
+SMOOTH = frozenset(
+    """
+    add add_any sub mul neg div square integer_pow pow sqrt rsqrt cbrt fma fmuladd
+    one_minus_square polynomial
+    exp exp2 exp2m1 expm1 log log1p log2 log2p1 logistic
+    sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh
+    sinpi cospi tanpi asinpi acospi atanpi
+    erf erfc erf_inv lgamma digamma polygamma zeta igamma igammac igamma_grad_a
+    regularized_incomplete_beta bessel_i0e bessel_i1e
+    complex conj real imag convert_element_type reduce_precision nextafter
+    and or xor not clz population_count mulhi shift_left shift_right_arithmetic shift_right_logical
+    reduce_sum reduce_prod reduce_and reduce_or reduce_xor reduce_window_sum
+    cumsum cumprod cumlogsumexp
+    dot_general dot_general_ext ragged_dot_general conv_general_dilated fft symmetric_product
+    cholesky cholesky_update triangular_solve tridiagonal_solve
+    broadcast_in_dim broadcast_to concatenate copy pad reshape rev slice split squeeze stack tile
+    transpose unstack select_n dynamic_slice dynamic_update_slice gather
+    scatter scatter-add scatter-sub scatter-mul
+    stop_gradient optimization_barrier name stage tie device_put reshard sharding_constraint
+    layout_constraint pvary untyped CheckpointName CheckpointNameFwd
+    """.split()
+)
+# For complex numbers, these have a cut across which they jump.
+_CUT = frozenset(
+    "log log1p log2 log2p1 sqrt rsqrt cbrt pow asin acos atan asinh acosh atanh sign".split()
+)
+# These have kinks at worst, which may be left to error control.
+CONTINUOUS = frozenset(
+    """
+    abs scatter-max scatter-min reduce_window_max reduce_window_min
+    reduce_max reduce_min cummax cummin
+    """.split()
+)
 
 # Primitives that only call a jaxpr, and the parameter that holds it.
 _CALLS = {
@@ -12,7 +51,7 @@ _CALLS = {
     "remat2": "jaxpr",
 }
 _RULES = {
-    **dict.fromkeys(["custom_jvp_call", "CustomJVPTraced"], "jvp"),
+    **dict.fromkeys(["custom_jvp_call", "CustomJVPTraced", "CustomRoot", "Frexp", "Ldexp"], "jvp"),
     **dict.fromkeys(["custom_vjp_call", "CustomVJPTraced"], "vjp"),
     "custom_vmap_call": "vmap",
 }
@@ -24,22 +63,55 @@ def name_of(equation: Any) -> str:
     return type(equation.params["_prim"]).__name__ if name == "call_hi_primitive" else name
 
 
+def is_real(variable: Any) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)
+
+
+def is_complex(variable: Any) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.complexfloating)
+
+
+def is_continuous(equation: Any) -> bool:
+    """Whether its results are known not to jump."""
+    name = name_of(equation)
+    if name in _CUT and any(map(is_complex, equation.invars)):
+        return False
+    if name == "sort":  # What is sorted along with the keys would jump.
+        return len(equation.invars) == 1 or not any(map(is_real, _keys_of(equation)))
+    if name == "custom_linear_solve":  # However it pivots or iterates, it has the one solution.
+        return all(map(is_continuous, equations_in(equation.params["jaxprs"].matvec)))
+    return name in SMOOTH or name in CONTINUOUS or name == "jit"
+
+
+def deciding_inputs(equation: Any) -> list[Any]:
+    """Those that its results depend on. The factors of a matrix only help to find them."""
+    if name_of(equation) != "custom_linear_solve":
+        return equation.invars
+    sizes = equation.params["const_lengths"]
+    return equation.invars[: sizes.matvec] + equation.invars[sum(sizes) :]
+
+
+def _keys_of(sort: Any) -> list[Any]:
+    return sort.invars[: sort.params["num_keys"]]
+
+
 def has_own_rules(equation: Any) -> str:
     """For which transformation, if any."""
     return _RULES.get(name_of(equation), "")
 
 
-def expansion(equation: Any) -> Closure | None:
-    """The function that it stands for, of its flat inputs."""
-    params, types = equation.params, [v.aval for v in equation.invars]
-    if equation.primitive.name == "call_hi_primitive":
-        primitive = params["_prim"]
-        return Closure.of(
-            lambda *x: primitive.out_tree.flatten_up_to(
-                primitive.expand(*primitive.in_tree.unflatten(x))
-            ),
-            *types,
-        )
-    if (traced := params.get(_CALLS.get(equation.primitive.name))) is None:
-        return None
-    return Closure.around(traced)
+def is_call(equation: Any) -> bool:
+    name = equation.primitive.name
+    return name == "call_hi_primitive" or _CALLS.get(name) in equation.params
+
+
+def expansion(equation: Any) -> Closure:
+    """The function that a call stands for, of its flat inputs."""
+    if (primitive := equation.params.get("_prim")) is None:
+        return Closure.around(equation.params[_CALLS[equation.primitive.name]])
+
+    def expanded(*inputs: Any) -> list[Any]:
+        results = primitive.expand(*primitive.in_tree.unflatten(inputs))
+        return primitive.out_tree.flatten_up_to(results)
+
+    return Closure.of(expanded, *(v.aval for v in equation.invars))

@@ -84,11 +84,12 @@ class AdaptiveMesh(Record):
         solved, reuse, error, is_exact, tangent = self._solve(
             method, step, upper - march.fraction, old
         )
+        error = step_sizes.with_features(error, method, period, step, solved, self.tolerance.atol)
         if landing is not None:
-            sighting, solved = landing.sight(period, march, step, solved, is_exact)
-            error = step_sizes.with_arguments(
-                error, method, upper - march.fraction, sighting, solved
-            )
+            ends = Ends(march.fraction, upper, planned)
+            found, solved = landing.search(period, march, ends, solved, error <= 1)
+            found = found._replace(is_exact=found.is_exact & is_exact)
+            error = jnp.where(succeeded(solved.status), error, jnp.inf)
 
         factor = step_sizes.growth(error, order_of(method.scheme), old.was_rejected)
         # A step that was cut short to land on something says nothing against the longer one.
@@ -110,8 +111,7 @@ class AdaptiveMesh(Record):
         if landing is None:
             after, accepted = advance(method, period, march, upper, step, solved, is_good), is_good
         else:
-            ends = Ends(march.fraction, upper, planned)
-            landing, after = landing.advance(method, period, march, ends, solved, sighting, is_good)
+            landing, after = landing.advance(method, period, march, ends, solved, found, is_good)
             accepted, is_cut = after.steps > march.steps, after.fraction != planned
             step_size = jnp.where(
                 is_cut,

@@ -10,13 +10,12 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._method.equation import Step
 from .._method.linalg import eps_of
 from .._method.method import Method
 from .._method.polynomial import truncate
 from .._method.step import Solved
 from .._status import Status, first_failure, succeeded
-from .._switching.watch import Sighting
+from .._switching.search import Found
 from .._trees import choose, write_row
 from .aiming import MOST_STALLS, Aim, Ends, aim_at
 from .locking import Locks
@@ -51,16 +50,14 @@ class Landing(NamedTuple):
         if period.field.mass is not None and watch.switches:
             found = watch.consistent(period.field, old.sides, t, march.point.y, march.running)
             march = march._replace(point=march.point.moved_to(found.y)).failing(found.status)
-        sides = watch.settle(period.field, old.sides, t, march.point.y)
-        is_event = jnp.arange(len(sides.levels)) >= watch.switches
-        has_leapt = is_event & (march.steps > 0) & (sides.levels * old.sides.levels < 0)
+        h = (planned - march.fraction) * period.length
+        sides = watch.settle(period.field, old.sides, t, march.point.y, h)
+        has_leapt = watch.is_event & (march.steps > 0) & (sides.levels * old.sides.levels < 0)
         sides = choose(march.running & ~has_leapt, sides, old.sides)
         is_spent = is_spent | (4 * old.marked > 3 * watch.room)
-        locks = self.locks.at(
-            period, march, sides, (planned - march.fraction) * period.length, is_spent
-        )
+        locks = self.locks.at(period, march, sides, h, is_spent)
         upper = jnp.where(self.tries > 0, self.aim, planned)
-        field = watch.locked(period.field, locks.mark.in_force)
+        field = watch.for_step(period.field, locks.mark.in_force)
         return (
             self._replace(locks=locks, has_leapt=has_leapt),
             march._replace(watched=old._replace(sides=sides)),
@@ -68,22 +65,24 @@ class Landing(NamedTuple):
             jnp.where(locks.waiting.any(), march.fraction, upper),  # A flip takes no time.
         )
 
-    def sight(
-        self, period: Period, march: March, step: Step, solved: Solved, is_exact: Array | bool
-    ) -> tuple[Sighting, Solved]:
-        """`is_exact` says that the polynomial is as good inside the step as at its end. The step
-        fails if an argument is undefined along it."""
-        sides = march.watched.sides
-        levels = jnp.append(self.locks.mark.in_force, sides.levels[period.watch.switches :])
-        sighting = period.watch.sight(
-            step, solved.gamma, sides._replace(levels=levels), self.has_leapt
+    def search(
+        self, period: Period, march: March, ends: Ends, solved: Solved, wanted: Array
+    ) -> tuple[Found, Solved]:
+        """For the first crossing. The step fails if an argument is undefined along it."""
+        step, gamma = period.step(march.point.y, ends.lower, ends.upper), solved.gamma
+        limits = ends.limits(period, eps_of(gamma), self.tries < _FREE_TRIES)
+        wanted &= march.running & succeeded(solved.status) & (ends.upper != ends.lower)
+        found = period.watch.search(
+            step, gamma, march.watched.sides, self.has_leapt, limits, wanted
         )
-        fails = succeeded(solved.status) & sighting.is_undefined
-        status = jnp.where(fails, int(Status.NON_FINITE), solved.status)
-        is_undefined, is_exact = status == int(Status.NON_FINITE), sighting.is_exact & is_exact
-        is_exact &= period.field.mass is None  # Only the end of a step meets the constraints.
-        sighting = sighting._replace(is_undefined=is_undefined, is_exact=is_exact)
-        return sighting, solved._replace(status=status)
+        status = first_failure(
+            (~succeeded(solved.status), solved.status),
+            (found.is_undefined, Status.NON_FINITE),
+            (~found.is_complete, Status.NOT_CONVERGED),
+        )
+        is_exact = found.is_exact & (period.field.mass is None)  # Only its end meets constraints.
+        found = found._replace(is_undefined=status == int(Status.NON_FINITE), is_exact=is_exact)
+        return found, solved._replace(status=status)
 
     def advance(
         self,
@@ -92,19 +91,14 @@ class Landing(NamedTuple):
         march: March,
         ends: Ends,
         solved: Solved,
-        sighting: Sighting,
+        found: Found,
         is_good: Array,
     ) -> tuple["Landing", March]:
         """Take a good step up to its first crossing if that is near an end, or else aim there."""
-        (lower, upper, planned), ranges, sides = ends, sighting.ranges, march.watched.sides
+        (lower, upper, planned), sides = ends, march.watched.sides
         is_good &= march.running
         has_length = is_good & (upper != lower)
-        sighting = sighting._replace(
-            ranges=ranges._replace(is_watched=ranges.is_watched & has_length)
-        )
-        aim = aim_at(
-            period, ends, sighting, sides.stalls, eps_of(solved.gamma), self.tries < _FREE_TRIES
-        )
+        aim = aim_at(period, ends, found, sides.stalls, eps_of(solved.gamma))
         accepted = is_good & (aim.is_near | (self.tries >= _MOST_TRIES))
 
         part = (aim.upper - lower) / jnp.where(has_length, upper - lower, 1)
@@ -117,10 +111,12 @@ class Landing(NamedTuple):
         after = _marked(after, mark.packed(period.watch.has_small_levels), accepted & is_news)
 
         # A condition that starts from zero has chosen its side, whether or not the step is taken.
-        sides = sides._replace(levels=jnp.where(ranges.is_event, ranges.levels, sides.levels))
+        sides = sides._replace(
+            levels=jnp.where(period.watch.is_event, found.first_levels, sides.levels)
+        )
         aim = aim._replace(sides=choose(accepted & has_length, aim.sides, sides))
         locks, after = _crossed(period, after, self.locks, aim, accepted)
-        undefined = locks.undefined + sighting.is_undefined.astype(int)
+        undefined = locks.undefined + found.is_undefined.astype(int)
         tries = jnp.where(is_good & ~accepted, self.tries + 1, 0)
         new = Landing(
             tries, aim.upper, solved.gamma, locks._replace(undefined=undefined), self.has_leapt

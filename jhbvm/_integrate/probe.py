@@ -13,9 +13,9 @@ from jax import Array
 
 from .._method.derivative import Linearisation, forcing_along, solve_linearised
 from .._method.equation import Field, Step, accrued, increment
-from .._method.linalg import eps_of, irregular, size_of, tiny_of
+from .._method.linalg import eps_of, size_of, tiny_of
 from .._method.method import Method
-from .._trees import Tree, inexact_part, jvp_along
+from .._trees import Tree, inexact_part, irregular, jvp_along
 from .error_estimate import Tolerance, reference_for
 
 _SHARE = 0.25  # Of the tolerance, for each step.

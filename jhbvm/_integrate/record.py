@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._inspect.switches import FREE
+from .._inspect.sites import FREE
 
 
 class Mark(NamedTuple):

@@ -13,13 +13,22 @@ from jax import Array, lax
 
 from .._autodiff.reversal import Loop
 from .._autodiff.rules import as_if
+from .._inspect.sites import SWITCH
 from .._method.derivative import implicit_gamma
 from .._method.equation import Step, accrued, increment
 from .._method.linalg import eps_of
 from .._method.polynomial import Piece
 from .._status import succeeded
 from .._switching.saltation import Flip, across
-from .._switching.unlocked import blur_of, jumps_at, jumps_within, levels_at, nan_if_moving
+from .._switching.unlocked import (
+    Jumps,
+    blur_of,
+    jumps_at,
+    jumps_within,
+    levels_at,
+    may_jump,
+    nan_if_moving,
+)
 from .._trees import Tree, choose, read_row, shapes_of
 from .period import March, Period, Point, WarmStart, solve_next
 from .record import Mark
@@ -44,7 +53,7 @@ class State(NamedTuple):
 
     @classmethod
     def of(cls, period: Period, march: March) -> "State":
-        return cls(march.point, march.integral, period.field.switches and march.point.y)
+        return cls(march.point, march.integral, march.point.y if _can_flip(period) else None)
 
 
 class _Scratch(NamedTuple):
@@ -63,14 +72,14 @@ class _Solved(NamedTuple):
     stiff: Array
     levels: Array | None = None  # In force.
     flip: Flip | None = None
-    jumped: Array | None = None  # Which of the switches it passed over. See `nan_if_moving`.
+    jumps: Jumps | None = None  # Those that it passed over.
 
 
 def replay_of(native: Callable, most_steps: int, period: Period, start: March) -> Loop:
     spares = {name: buffer.spare for name, buffer in start.buffers.items()}
     likes = {k: shapes_of(x.rows) for k, x in start.buffers.items() if x.rows is not None}
     only_y = Point(True, None, None)  # type: ignore[arg-type]
-    moves = State(only_y, start.integral and only_y, period.field.switches and True)
+    moves = State(only_y, start.integral and only_y, _can_flip(period) or None)
     solve, apply = (
         functools.partial(_solve, spares),
         functools.partial(_apply, implicit_gamma(), likes),
@@ -96,7 +105,8 @@ def _solve(
     if route.marks is not None:
         new, upper, flip = _by_marks(route.marks, i, old, upper)
     if flip is not None and new.mark is not None:
-        period = _locked(period, new.mark.in_force)._replace(follows_jump=new.mark.is_jump)
+        levels = period.field.switches.with_ties_free(new.mark.in_force)
+        period = _locked(period, levels)._replace(follows_jump=new.mark.is_jump)
     upper = jnp.where(wanted, upper, lower)  # A member of a batch that has finished stands still.
     step = period.step(state.point.y, lower, upper).made_consistent()
     if isinstance(record, Roots):
@@ -106,9 +116,8 @@ def _solve(
         gamma = jnp.where(wanted & ~succeeded(root.status), jnp.nan, root.gamma)
         stiff = warm.reuse.stiff[0]
     solved = _Solved(lower, upper, gamma, stiff, period.field.levels, flip)
-    if period.field.switches is not None:
-        is_free = wanted if flip is None else wanted & new.mark.is_free  # type: ignore[union-attr]
-        solved = _with_jumps(period, step, solved, is_free)
+    if may_jump(period.field):
+        solved = _with_jumps(period, step, solved, wanted, route.marks is not None)
     rules = period.save_rules
     saved = {
         k: rules[k](cursor, spares[k], period, upper, step.h) for k, cursor in old.cursors.items()
@@ -129,26 +138,32 @@ def _by_marks(marks: Mark, i: Array, old: Any, upper: Array) -> tuple[_Scratch, 
     return new, mark.upper, flip if mark.levels.size else None
 
 
-def _with_jumps(period: Period, step: Step, solved: _Solved, is_free: Array) -> _Solved:
+def _with_jumps(
+    period: Period, step: Step, solved: _Solved, wanted: Array, has_events: bool
+) -> _Solved:
     """A jump at a sample is no fault of the step, and belongs to the march that begins there."""
-    blur = blur_of(step)
-    is_first, is_free = solved.lower == period.begin, is_free & (step.h != 0)
+    blur, eps, wanted = blur_of(step), eps_of(step.y), wanted & (step.h != 0)
+    # Before the origin there is nothing to have come from.
+    is_first, is_later = solved.lower == period.begin, period.offset + step.t != 0
     first = jnp.where(is_first, blur, 0)
     # Steps overlap, or a jump could hide in the rounding between two.
-    last = jnp.where(solved.upper == period.end, 1 - blur, 1 + blur + eps_of(step.y) ** 0.5)
-    is_hidden = period.field.switches.kinds.is_hidden
-    jumped = jumps_within(step, solved.gamma, first, last, is_free | (is_hidden & (step.h != 0)))
-    if solved.flip is not None:
-        return solved._replace(jumped=jnp.stack([jumped, jumped]))
+    last = jnp.where(solved.upper == period.end, 1 - blur, 1 + blur + eps**0.5)
+    begin = jnp.where(is_first & is_later, -blur - eps**0.5, first)
+    jumps = jumps_within(step, solved.gamma, period.length, (begin, first, last), wanted)
+    if solved.flip is not None or SWITCH not in jumps.causes:
+        return solved._replace(jumps=jumps)
     ends = jnp.stack([-blur, blur])
     before, after = step.field.f.map(functools.partial(levels_at, step, solved.gamma), ends)
-    changed = (before != after) & is_first & is_free
-    index = jnp.where(jnp.any(changed & ~is_hidden), jnp.argmax(changed & ~is_hidden), -1)
-    # Only one is followed. Before the origin, though, there is nothing to have come from.
-    others = changed & (jnp.arange(len(changed)) != index) & (period.offset + step.t != 0)
+    changed = (before != after) & is_first & wanted
+    # Only one is followed. After an event, the state has already been moved to suit the new side.
+    may_follow = changed & ~step.field.switches.kinds.is_tie & ~(has_events & (period.begin != 0))
+    index = jnp.where(may_follow.any(), jnp.argmax(may_follow), -1)
+    others = changed & (jnp.arange(len(changed)) != index) & is_later
     others &= jumps_at(step, solved.gamma, jnp.zeros(()))
-    flip = Flip(index, is_first, before, before, after)
-    return solved._replace(flip=flip, jumped=jnp.stack([jumped | others, jumped]))
+    around = jnp.where(others.any(), jumps.around.at[:2].set(ends), jumps.around)
+    jumps = Jumps(jumps.causes | {SWITCH: jumps.causes[SWITCH] | others}, around)
+    flip = Flip(index, is_first, before, before, after) if _can_flip(period) else None
+    return solved._replace(flip=flip, jumps=jumps)
 
 
 def _apply(
@@ -162,14 +177,14 @@ def _apply(
         state = state._replace(point=state.point.moved_to(step.y))
     gamma = differentiable(method, step, solved.gamma, solved.stiff)
     changes = increment(step, gamma), state.integral and accrued(method.rule, step, gamma)[0]
-    if solved.jumped is not None:
-        changes, gamma = nan_if_moving(step, step.y + changes[0], solved.jumped, (changes, gamma))
+    if solved.jumps is not None:
+        changes, gamma = nan_if_moving(step, gamma, solved.jumps, (changes, gamma))
     pieces = {name: period.piece(name, like, step, gamma) for name, like in likes.items()}
     if solved.flip is not None:  # A buffer that has only times is for those of jumps.
         pieces |= {name: x._replace(t=x.t + delay) for name, x in pieces.items() if x.y is None}
-    if solved.jumped is not None:  # A saved time takes the step again, from its start.
+    if solved.jumps is not None:  # A saved time takes the step again, from its start.
         again = {name: x.y for name, x in pieces.items() if x.segment is not None}
-        again = nan_if_moving(step, step.y + changes[0], solved.jumped, again) if again else again
+        again = nan_if_moving(step, gamma, solved.jumps, again) if again else again
         pieces |= {name: pieces[name]._replace(y=y) for name, y in again.items()}
     integral = state.integral and state.integral.plus(changes[1])
     return state._replace(point=state.point.plus(changes[0]), integral=integral), pieces
@@ -185,6 +200,10 @@ def _flipped(native: Callable, step: Step, flip: Flip, state: State) -> tuple[St
     x, delay = as_if(saltation, args, (x, jnp.zeros(())), native)
     integral = state.integral and state.integral._replace(y=x[size:])
     return State(state.point._replace(y=x[:size]), integral, arrival), delay
+
+
+def _can_flip(period: Period) -> bool:
+    return period.field.switches is not None and period.field.switches.can_flip
 
 
 def _locked(period: Period, levels: Array | None) -> Period:

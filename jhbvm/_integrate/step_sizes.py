@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._inspect.features import STEEP
 from .._method.equation import Step
 from .._method.linalg import eps_of, tiny_of
 from .._method.method import Method
 from .._method.step import Solved
-from .._status import succeeded
-from .._switching.watch import Sighting
+from .._switching.steepness import excess_of_step
 from .error_estimate import order_of
 from .period import March, Period
 
@@ -24,18 +24,19 @@ def wished_for(march: March, period: Period, longest: Array | None) -> Array:
     return wished if longest is None else jnp.minimum(wished, longest)
 
 
-def with_arguments(
-    error: Array, method: Method, fraction: Array, sighting: Sighting, solved: Solved
+def with_features(
+    error: Array, method: Method, period: Period, step: Step, solved: Solved, atol: Array
 ) -> Array:
-    """Halve a step that does not resolve what is watched, though no step resolves a jump in it."""
-    is_rough = sighting.is_rough.any() & (fraction > eps_of(solved.gamma) ** 0.4)
-    error = jnp.where(is_rough, jnp.maximum(error, 2.0 ** order_of(method.scheme)), error)
-    return jnp.where(succeeded(solved.status), error, jnp.inf)
+    """A step that is too long for a feature of f counts as having the error that shortens it."""
+    if step.field.switches is None or not STEEP & set(step.field.switches.features):
+        return error
+    excess = excess_of_step(step, solved.gamma, period.length, atol)
+    return jnp.maximum(error, jnp.minimum(excess ** (order_of(method.scheme) + 1), 1e30))
 
 
 def after_cut(period: Period, march: March, wished: Array) -> Array:
     """The longest next step. One that goes far past the next event only adds rounding."""
-    since = (march.fraction - period.begin) * period.length
+    since = (march.fraction - period.begin) * jnp.abs(period.length)
     return jnp.where(march.watched.fired.any(), jnp.clip(2 * since, wished / 4, wished), wished)
 
 

@@ -68,9 +68,10 @@ class UniformMesh(Record):
             if landing is None:
                 is_good = succeeded(solved.status)
                 return advance(method, period, march, upper, step, solved, is_good), warm, None
-            sighting, solved = landing.sight(period, march, step, solved, False)
-            ends, is_good = Ends(march.fraction, upper, planned), succeeded(solved.status)
-            landing, march = landing.advance(method, period, march, ends, solved, sighting, is_good)
+            ends = Ends(march.fraction, upper, planned)
+            found, solved = landing.search(period, march, ends, solved, march.running)
+            found, is_good = found._replace(is_exact=jnp.asarray(False)), succeeded(solved.status)
+            landing, march = landing.advance(method, period, march, ends, solved, found, is_good)
             # The next step starts where this one did if it aims, so this one is no guide to it.
             return march, warm._replace(gamma=jnp.where(landing.tries > 0, 0, warm.gamma)), landing
 

@@ -100,5 +100,5 @@ def _row_at(starts: Array, count: Array, t: Array, bounds: list[Tree]) -> Array:
         return lax.while_loop(lambda x: x[1] - x[0] > 1, halve, (jnp.zeros_like(count), count))[0]
 
     # Within a function that has its own rule, comparisons do not count as switches of f.
-    args = lax.stop_gradient((starts, count, t, bounds))
+    args = starts, count, t, bounds
     return with_jvp(search, lambda args, _: (_row_at(*args), None), args)

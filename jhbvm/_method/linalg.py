@@ -73,17 +73,6 @@ def inverse(matrix: Array, stride: Array | None = None) -> Array:
     return lax.fori_loop(0, size, eliminate, augmented)[:, size:]
 
 
-def irregular(shape: tuple[int, ...], dtype: np.dtype, seed: int = 0) -> Array:
-    """Fixed numbers of size ½ to 1 and either sign, for probing a linear map in every direction."""
-    count = int(np.prod(shape))
-    # A prime period keeps the constant small, and out of step with the shape.
-    values = np.random.default_rng(seed).uniform(-0.5, 0.5, min(count, 1021))
-    values += np.copysign(0.5, values)
-    if count > len(values):
-        return jnp.resize(jnp.asarray(values, dtype), shape)
-    return jnp.asarray(values.reshape(shape), dtype)
-
-
 def size_of(gamma: Array) -> Array:
     """Of each column. A sum is much cheaper than a maximum that respects NaN."""
     return jnp.sum(jnp.abs(gamma), axis=0)

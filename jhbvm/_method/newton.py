@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._status import work
-from .._trees import Tree, read_row, write_row
+from .._trees import Tree, irregular, read_row, write_row
 from .equation import Equation, residual
 from .iteration import STALL, Root, iterate, on_gamma
-from .linalg import eps_of, finite_or_zero, irregular, size_of
+from .linalg import eps_of, finite_or_zero, size_of
 from .method import Method
 from .preconditioners import Jacobian
 from .roundoff import measure_round_off

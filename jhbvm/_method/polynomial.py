@@ -34,8 +34,9 @@ def value_at(y: Array, h: Array, gamma: Array, c: Any) -> Array:
     return y + h.astype(y.dtype) * product(weights[None], gamma)[0]
 
 
-def values_at(y: Array, h: Array, gamma: Array, c: np.ndarray) -> Array:
-    weights = np.stack(legendre_integrals(c, len(gamma)), 1) * norms(len(gamma))
+def values_at(y: Array, h: Array, gamma: Array, c: Any) -> Array:
+    xp = np if isinstance(c, np.ndarray) else jnp
+    weights = xp.stack(legendre_integrals(c, len(gamma)), 1) * norms(len(gamma))[None]
     return y[None] + h.astype(y.dtype) * product(weights, gamma)
 
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._autodiff.control import only_if
-from .._trees import Tree
+from .._trees import Tree, irregular
 from . import banded
 from .coefficients import Coefficients
 from .equation import Step, weighted
 from .iteration import DivergenceTest
-from .linalg import eps_of, finite_or_zero, inverse, irregular, product
+from .linalg import eps_of, finite_or_zero, inverse, product
 from .polynomial import value_at
 
 # An inverse serves while hJ stays within this fraction of what it was: a digit in each iteration.

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._trees import irregular
 from .equation import Equation, residual, weighted
-from .linalg import eps_of, finite_or_zero, irregular, size_of, tiny_of
+from .linalg import eps_of, finite_or_zero, size_of, tiny_of
 
 # The perturbation is this many times larger than rounding, so that its effect is not rounding too.
 _AMPLIFICATION = 1024.0

@@ -1,4 +1,4 @@
-"""The first place in a step at which one of several arguments leaves the range of its level.
+"""The first place in a window at which one of several arguments leaves the range of its level.
 
 Each is interpolated at Chebyshev points. A bound on its second derivative tells how far it is sure
 to stay in range. Strides of that length pass over no root, however close the next one is, and
@@ -43,7 +43,6 @@ class Ranges(NamedTuple):
     levels: Array
     noise: Array  # An argument has left only once it is this far out.
     is_watched: Array
-    has_leapt: Array  # Between the end of the last step and the start of this one.
     is_staircase: np.ndarray
     is_event: np.ndarray
     direction: np.ndarray  # If not 0, a crossing the other way only changes the level.
@@ -61,7 +60,7 @@ class Ranges(NamedTuple):
 
 class Crossing(NamedTuple):
     found: Array
-    c: Array  # The fraction of the step at which it lies. It is 1 if none was found.
+    c: Array  # The fraction of the window at which it lies. It is 1 if none was found.
     # For each argument, there:
     heading: Array  # 1 if it leaves upwards, −1 if downwards, and else 0.
     levels: Array  # Just before.
@@ -71,7 +70,7 @@ class Crossing(NamedTuple):
 
 def first_crossing(samples: Array, ranges: Ranges, reach: Array, blur: Array) -> Crossing:
     """`samples` has a row for each node. It looks as far as `reach`, which may be a little past 1.
-    Those within `blur` of the first cross with it, or else with the end of the step."""
+    Those within `blur` of the first cross with it, or else with the end of the window."""
     rule = grid(len(samples) - 1)
     slopes = product(rule.derivative, samples - samples[:1])
     second = product(rule.derivative, slopes)
@@ -79,8 +78,7 @@ def first_crossing(samples: Array, ranges: Ranges, reach: Array, blur: Array) ->
     # Between the nodes it can stray from the middle of its range by the Lebesgue constant, about 3.
     curvature = jnp.maximum(most - 2 * least, 0), jnp.maximum(2 * most - least, 0)
     at = functools.partial(_interpolate, rule, samples, slopes)
-    start = jnp.where(ranges.has_leapt, 0, samples[0])
-    c, ranges, heading = _stride_out(at, start, curvature, ranges, reach)
+    c, ranges, heading = _stride_out(at, samples[0], curvature, ranges, reach)
 
     def step_back(state: Any) -> Any:
         back = _time_since_leaving(ranges, *at(state[1]), heading)
@@ -98,15 +96,6 @@ def first_crossing(samples: Array, ranges: Ranges, reach: Array, blur: Array) ->
     is_there &= _FARTHEST_BACK * jnp.abs(slope) > ranges.noise
     heading = jnp.where(found & is_first, heading, jnp.where(is_there, jnp.sign(slope), 0))
     return Crossing(found, root, heading, ranges.levels, value, slope)
-
-
-def bracket(samples: Array, crossing: Crossing, is_suspect: Array) -> tuple[Array, Array, Array]:
-    """For an argument that may jump through zero, and so has no root to speak of: whether that is
-    the crossing, and the nodes on either side of it."""
-    nodes, heading = grid(len(samples) - 1).nodes, jnp.where(is_suspect, crossing.heading, 0)
-    is_out = jnp.any(heading[None] * samples > 0, axis=1) & (nodes >= crossing.c - 1e-2)
-    after = jnp.where(is_out & (nodes > 0), nodes, jnp.inf).min()
-    return crossing.found & (after <= 1), jnp.where(nodes < after, nodes, 0).max(), after
 
 
 def _stride_out(

@@ -14,7 +14,9 @@ from jax import Array, lax
 
 from .._autodiff.nan import nan_derivatives_where
 from .._autodiff.rules import derivative_only
+from .._inspect.features import ABRUPT
 from .._method.equation import Field
+from .._method.linalg import eps_of
 from .._trees import read_row
 
 
@@ -30,6 +32,7 @@ class Flip(NamedTuple):
 
 def flow(field: Field, t: Array, x: Array, h: Array) -> Array:
     """x is y, and then any integral."""
+    field = _defined_at(field, t, state_in(field, x))
 
     def rates(elapsed: Array, x: Array) -> Array:
         now, y = t + elapsed, state_in(field, x)
@@ -49,6 +52,7 @@ def delay_of_root(
 
     With the guard as the independent variable, that is an initial value problem (Hénon, 1982).
     """
+    field = _defined_at(field, t, y)
 
     def rates(_: Array, x: Array) -> Array:
         now, y = t + x[0].astype(t.dtype), x[1:]
@@ -60,6 +64,35 @@ def delay_of_root(
     delay = _runge_kutta(rates, jnp.append(jnp.zeros(1, y.dtype), y), -derivative_only(value))[0]
     # A root with no slope has no derivative, unless it stays where it is.
     return nan_derivatives_where(speed == 0, delay.astype(t.dtype), value)
+
+
+def delay_of_event(field: Field, condition: Field, t: Array, y: Array, length: Array) -> Array:
+    """0, with the derivatives of its time. If its condition jumps through zero, that is the time of
+    a switch within it. `length` is that of the period."""
+    if (switches := condition.switches) is None:
+        return delay_of_root(field, condition.__call__, t, y)
+    size = jnp.abs(field.start) + jnp.abs(t)
+    moment = lax.stop_gradient(eps_of(y) ** 0.5 * length + 64 * eps_of(y) * jnp.sign(length) * size)
+
+    def at(moments: Array) -> tuple[Array, Array]:
+        own, t0, y0, slope = lax.stop_gradient((condition, t, y, field.slope(t, y)))
+        there = t0 + moments * moment, y0 + (moments * moment).astype(y.dtype) * slope
+        return own(*there), switches.read(own, *there)[1]
+
+    values, levels = condition.f.map(at, jnp.array([-64.0, -1, 1, 64]))
+    leaps = jnp.abs(values[2] - values[1]) > 0.1 * jnp.abs(values[3] - values[0])
+    has_flipped = leaps & (levels[1] != levels[2]) & ~switches.kinds.is_tie
+    locked = condition._replace(levels=switches.with_ties_free(levels[1]))
+
+    def guard(t: Array, y: Array) -> Array:
+        arguments = jnp.append(switches.read(locked, t, y)[0], locked(t, y))
+        return arguments[jnp.argmax(jnp.append(has_flipped, True))]
+
+    seen = switches.observe(condition, t, y, ABRUPT)
+    causes = [rows[:, 0] for rows in seen.values()]
+    return nan_derivatives_where(
+        leaps & ~has_flipped.any(), delay_of_root(field, guard, t, y), causes
+    )
 
 
 def across(field: Field, flip: Flip, t: Array, x: Array, arrival: Array) -> tuple[Array, Array]:
@@ -76,6 +109,10 @@ def across(field: Field, flip: Flip, t: Array, x: Array, arrival: Array) -> tupl
     delay = delay_of_root(old, guard, t, arrival)
     ways = (flip.before, flip.after), (t, t + delay), (delay, -delay)
     return lax.scan(leg, x, tuple(map(jnp.stack, ways)))[0], delay  # type: ignore[arg-type]
+
+
+def _defined_at(field: Field, t: Array, y: Array) -> Field:
+    return field.switches.defined_at(field, t, y) if field.switches else field
 
 
 def state_in(field: Field, x: Array) -> Array:

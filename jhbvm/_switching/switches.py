@@ -1,25 +1,33 @@
-"""The switches of a field, locked at their levels or let go."""
+"""The switches of a field, locked at their levels or let go, and its features."""
 
+import collections
+import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._inspect.closure import Closure
-from .._inspect.switches import FREE, Choice, Kinds, Switching, may_switch, switching
+from .._inspect.sites import FREE, SWITCH, Kinds, Look, Seen, Site, joined
+from .._inspect.switches import Walk
+from .._inspect.variation import Moves, Use
 from .._method.equation import Field
-from .._trees import Record, static
+from .._method.linalg import eps_of
+from .._trees import Record, irregular, static
+
+_SOME_KINKS, _MOST_KINKS = 512, 2048
 
 
 class Switches(Record):
     """Those of f, and then those of any integrand."""
 
-    parts: tuple[Switching, ...] = static()
+    parts: tuple[Site, ...] = static()
 
     @classmethod
-    def of(cls, field: Field, y: Array, most_kinks: int) -> "Switches | None":
-        """If there are more kinks than that, they are all left out."""
+    def of(cls, field: Field, y: Array, most_kinks: int, use: Use = Use.NOT) -> "Switches | None":
+        """If there are more kinks than that, it keeps those that may well make a lone pulse: the
+        ones in a single number, and then only those in time."""
 
         def value(fn: Closure, start: Array, held: Any, t: Array, y: Array) -> Array:
             return fn(start + t, y, held(t))
@@ -27,38 +35,82 @@ class Switches(Record):
         t = jnp.zeros_like(field.start)
         each = [_arguments(field, t, y, i) for i in range(1 + (field.integrand is not None))]
         traced = [Closure.of(value, *args) for args in each]
-        if not any(may_switch(fn.jaxpr) for fn in traced):
-            return None
-        flags = [[False] * (len(jax.tree.leaves(args)) - 2) + [True, True] for args in each]
-        found = cls(tuple(map(switching, traced, flags, [most_kinks > 0] * len(each))))
-        if found.kinds.is_kink.sum() > most_kinks:
-            return cls.of(field, y, most_kinks=0)
-        return found if found.kinds.size else None
+        ladder = [
+            (lambda moves, count: True, most_kinks),
+            (lambda moves, count: Moves.STATE not in moves or count == 1, _SOME_KINKS),
+            (lambda moves, count: Moves.STATE not in moves, _MOST_KINKS),
+        ]
+        for takes_kink, most in [*(ladder if most_kinks else []), (lambda *_: False, 0)]:
+            walk = functools.partial(Walk(takes_kink), use=use | Use.VALUE | Use.SLOPE)
+            found = cls(tuple(walk(fn, _moves_of(fn)) for fn in traced))
+            if found.kinds.is_kink.sum() <= most:
+                break
+        return found if found.kinds.size or found.features else None
+
+    @functools.cached_property
+    def kinds(self) -> Kinds:
+        return Kinds.joined(part.kinds for part in self.parts)
 
     @property
-    def kinds(self) -> Kinds:
-        return Kinds.joined([part.kinds for part in self.parts])
+    def features(self) -> collections.Counter[str]:
+        """How many there are of each kind."""
+        return sum((part.features for part in self.parts), collections.Counter[str]())
+
+    @property
+    def can_flip(self) -> bool:
+        """A tie is never crossed."""
+        return not self.kinds.is_tie.all()
 
     def locked(self, field: Field, t: Array, y: Array, part: int) -> Array:
         assert field.levels is not None
         args, levels = _arguments(field, t, y, part), self._split(field.levels)[part]
-        return self.parts[part](args, _unless_free, levels)[0]
+        return self.parts[part].run(args, Look(_unless_free, frozenset()), levels)[0]
+
+    def observe(self, field: Field, t: Array, y: Array, wanted: frozenset[str]) -> Seen:
+        levels = jnp.full(self.kinds.size, FREE) if field.levels is None else field.levels
+        return self._seen(field, t, y, Look(_unless_free, wanted), levels)
 
     def read(self, field: Field, t: Array, y: Array) -> tuple[Array, Array]:
-        """Their arguments and their levels."""
-        levels = jnp.full(self.kinds.size, FREE) if field.levels is None else field.levels
-        return self._read(field, t, y, _unless_free, levels)
+        """The arguments and the levels of the switches."""
+        return _columns(self.observe(field, t, y, frozenset({SWITCH})))
 
     def settle(self, field: Field, t: Array, y: Array, *before: Array) -> tuple[Array, Array]:
         """The same, given the levels, arguments and slack from before. See `kept`."""
-        rows = jnp.stack(before, 1)
-        arguments, levels = self._read(field, t, y, lambda rows, *now: kept(*rows.T, *now), rows)
-        return arguments, jnp.where(self.kinds.is_hidden, FREE, levels)
+        look = Look(lambda rows, *now: kept(*rows.T, *now), frozenset({SWITCH}))
+        return _columns(self._seen(field, t, y, look, jnp.stack(before, 1)))
 
-    def _read(self, field: Field, t: Array, y: Array, choice: Choice, rows: Array) -> Any:
+    def with_ties_free(self, levels: Array) -> Array:
+        """For a step. Nothing watches a tie, so it must be let go if it is to end."""
+        return jnp.where(self.kinds.is_tie, FREE, levels) if self.kinds.is_tie.any() else levels
+
+    def just_after(self, field: Field, t: Array, y: Array, moment: Array) -> Array:
+        """The levels that hold for a while. At one instant a tie may hold, or an argument be zero,
+        only in passing. So those are read a `moment` along the flow, as are any that are free."""
+        levels = jnp.full(self.kinds.size, FREE) if field.levels is None else field.levels
+        levels = self.with_ties_free(levels)
+        along = y + moment.astype(y.dtype) * field._replace(levels=levels).slope(t, y)
+        aside = y + eps_of(y) ** 0.5 * (jnp.abs(y) + 1) * irregular(y.shape, y.dtype)
+        is_open = (levels == 0) & ~self.kinds.is_staircase
+        opened = field._replace(levels=jnp.where(is_open, FREE, levels))
+        read = functools.partial(self.read, opened, t + moment)
+        arguments, later = field.f.map(read, jnp.stack([along, aside]))
+        return jnp.where(self.kinds.may_rest & (arguments == 0).all(axis=0), 0, later[0])
+
+    def defined_at(self, field: Field, t: Array, y: Array) -> Field:
+        """A tie that holds only in passing may be what keeps f from 0/0 there."""
+        if field.levels is None or not self.kinds.is_tie.any():
+            return field
+        fixed, t, y = lax.stop_gradient((field, t, y))
+        is_defined = jnp.isfinite(fixed.rates(t, y)).all()
+        return field._replace(
+            levels=jnp.where(is_defined, field.levels, self.with_ties_free(field.levels))
+        )
+
+    def _seen(self, field: Field, t: Array, y: Array, look: Look, rows: Array) -> Seen:
         pairs = enumerate(zip(self.parts, self._split(rows), strict=True))
-        seen = [part(_arguments(field, t, y, i), choice, own)[1] for i, (part, own) in pairs]
-        return tuple(jnp.concatenate(seen).T)
+        return joined(
+            part.run(_arguments(field, t, y, i), look, own)[1] for i, (part, own) in pairs
+        )
 
     def _split(self, rows: Array) -> list[Array]:
         return jnp.split(rows, [self.parts[0].kinds.size])[: len(self.parts)]
@@ -74,7 +126,16 @@ def _unless_free(level: Array, argument: Array, own: Array) -> Array:
     return jnp.where(level == FREE, own, level)
 
 
-def _arguments(field: Field, t: Array, y: Array, part: int) -> tuple[Any, ...]:
+def _columns(seen: Seen) -> tuple[Array, Array]:
+    rows = seen.get(SWITCH, np.zeros((0, 2)))
+    return jnp.asarray(rows[:, 0]), jnp.asarray(rows[:, 1])
+
+
+def _moves_of(fn: Closure) -> list[Moves]:
+    return [Moves.NOT] * (len(fn.types) - 2) + [Moves.TIME, Moves.STATE]
+
+
+def _arguments(field: Field, t: Array, y: Array, part: int) -> Any:
     fn = (field.f, field.integrand)[part]
     assert fn is not None
     return fn._replace(checks=None), field.start, field.held, t, y

@@ -1,25 +1,43 @@
-"""A step whose switches were not locked, as on a uniform mesh, may have passed over a jump in f.
+"""A step may have passed over a jump in f: if its switches were not locked, as on a uniform mesh,
+or if no switch shows that jump.
 
 Its derivative then lacks the movement of that jump, so it must be NaN if the jump moves.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._autodiff.control import any_member
 from .._autodiff.nan import nan_derivatives_where
-from .._method.equation import Step, size_of_times
-from .._method.linalg import eps_of
-from .._method.polynomial import value_at
+from .._inspect.features import ABRUPT, BITS, EXPONENT, RESULT
+from .._inspect.sites import FREE, SWITCH, Seen
+from .._method.equation import Field, Step, size_of_times
+from .._method.linalg import eps_of, finite_or_zero
+from .._method.polynomial import values_at
 from .._trees import Tree, choose
 from .crossing import grid
+from .steepness import DEGREE, enclosure, excess, least_length, tail_of
 
 MOST_BLUR = 2.0**-10
-_DEGREE = 16
-_MOST_CHANGES = 256  # In one step. Past that, every switch counts as a jump.
+_MOST_WINDOWS = 2**12  # In one step. Past that, all that might jump counts as having done so.
+
+
+class Jumps(NamedTuple):
+    """Those within a step."""
+
+    causes: dict[str, Array]  # Which switches and features f jumped across.
+    around: Array  # The parts of the step just before and after the first, and the last.
+
+    def any(self) -> Array:
+        return jnp.concatenate(list(self.causes.values())).any()
+
+
+def may_jump(field: Field) -> bool:
+    return field.switches is not None and bool(_counts(field))
 
 
 def blur_of(step: Step) -> Array:
@@ -32,62 +50,113 @@ def levels_at(step: Step, gamma: Array, c: Array) -> Array:
     return field.switches.read(field, *_point(step, gamma, c))[1]
 
 
-def jumps_at(step: Step, gamma: Array, c: Array) -> Array:
+def jumps_at(step: Step, gamma: Array, c: Array, margin: Array | float = 0.0) -> Array:
     """Across a kink, f changes far less within a narrow margin than within a wide one."""
     field, eps = step.field._replace(levels=None), eps_of(gamma)
-    around = c + (blur_of(step) + eps**0.6) * np.array([-64.0, -1, 1, 64])
+    around = c + (margin + blur_of(step) + eps**0.6) * np.array([-64.0, -1, 1, 64])
     rates = field.f.map(lambda c: field.rates(*_point(step, gamma, c)), around)
     smooth = 0.1 * jnp.abs(rates[3] - rates[0]) + eps**0.75 * jnp.abs(rates[1])
     return jnp.any(jnp.abs(rates[2] - rates[1]) > smooth)
 
 
-def jumps_within(step: Step, gamma: Array, first: Array, last: Array, wanted: Array) -> Array:
-    """Which of the `wanted` switches f jumps across, between these fractions of the step."""
-    field, eps = step.field._replace(levels=None), eps_of(gamma)
-    cs = first + (last - first) * grid(_DEGREE).nodes
+def jumps_within(
+    step: Step, gamma: Array, length: Array, ends: tuple[Array, Array, Array], wanted: Array
+) -> Jumps:
+    """In a period of that `length`. Features are looked at from the first of the `ends` to the
+    last, as parts of the step, and free switches from the second. It closes in on each gap between
+    two nodes in which something might jump."""
+    field, eps, (begin, first, last) = step.field, eps_of(gamma), ends
+    least = jnp.maximum(eps**0.5, least_length(step, length) / jnp.abs(step.h))
+    nodes, counts = grid(DEGREE).nodes, _counts(field)
 
-    def wanted_levels(c: Array) -> Array:
-        return jnp.where(wanted, levels_at(step, gamma, c), 0)
+    def visit(state: Any) -> Any:
+        count, start, width, jumps = state
+        width = jnp.minimum(width, jnp.where(start < first, first, last) - start)
+        cs = start + width * nodes
+        ts, ys = step.t + cs * step.h, _along(step, gamma, cs)
+        seen = field.f.map(lambda *x: field.switches.observe(field, *x, frozenset(counts)), ts, ys)
+        suspects = {x: _suspects(field, x, rows, start >= first, eps) for x, rows in seen.items()}
+        is_suspect = jnp.hstack(list(suspects.values())).any(axis=1)
+        gap, is_clear = jnp.argmax(is_suspect), ~is_suspect.any()
+        left, right = cs[gap], cs[gap + 1]
+        is_there = ~is_clear & (right - left <= least)
+        is_jump = is_there & jumps_at(step, gamma, (left + right) / 2, (right - left) / 2)
 
-    levels = field.f.map(wanted_levels, cs)
+        is_spent = count >= _MOST_WINDOWS
+        causes = {x: jumps.causes[x] | (is_jump & suspects[x][gap]) | is_spent for x in counts}
+        around = jnp.where(jumps.any(), jumps.around[:2], jnp.stack([left, right]))
+        around = jnp.where(is_jump, jnp.append(around, jnp.stack([left, right])), jumps.around)
+        onward = choose(is_there, (right, jnp.inf), (left, right - left))
+        start, width = choose(is_clear, (start + width, 4 * width), onward)
+        new = (
+            count + 1,
+            jnp.where(is_spent | (start >= last - eps), jnp.inf, start),
+            width,
+            Jumps(causes, around),
+        )
+        return choose(state[1] < jnp.inf, new, state)
 
-    def next_change(c: Array, now: Array) -> Array:
-        """The first node after c at which the levels are not these, or inf."""
-        return jnp.where((cs > c) & jnp.any(levels != now[None], axis=1), cs, jnp.inf).min()
-
-    def examine(state: Any) -> Any:
-        count, c, now, beyond, jumped = state
-
-        def halve(_: Array, bracket: Any) -> Any:
-            middle = (bracket[0] + bracket[1]) / 2
-            there = wanted_levels(middle)
-            is_before = jnp.all(there == now)
-            return choose(is_before, (middle, *bracket[1:]), (bracket[0], middle, there))
-
-        after = levels[jnp.argmax(cs >= beyond)]
-        left, right, after = lax.fori_loop(0, -int(np.log2(eps)), halve, (c, beyond, after))
-        is_last = count >= _MOST_CHANGES
-        jumped |= ((after != now) & jumps_at(step, gamma, left)) | is_last
-        beyond = jnp.where(is_last, jnp.inf, next_change(right, after))
-        return choose(state[3] < jnp.inf, (count + 1, right, after, beyond, jumped), state)
-
-    beyond = next_change(first, levels[0])
-    start = jnp.zeros((), int), first, levels[0], beyond, jnp.zeros(levels.shape[1], bool)
-    return lax.while_loop(lambda state: any_member(state[3] < jnp.inf), examine, start)[-1]
+    none = Jumps({x: jnp.full(n, (x == BITS) & wanted) for x, n in counts.items()}, jnp.zeros(4))
+    start = jnp.zeros((), int), jnp.where(wanted, begin, jnp.inf), jnp.full((), jnp.inf), none
+    return lax.while_loop(lambda state: any_member(state[1] < jnp.inf), visit, start)[-1]
 
 
-def nan_if_moving(step: Step, following: Array, jumped: Array, values: Tree) -> Tree:
-    """`values`, with NaN derivatives if those switches move.
-    `jumped` has a row for each end of the step."""
-    field = step.field._replace(levels=None)
+def _suspects(field: Field, kind: str, rows: Array, takes_switches: Array, eps: float) -> Array:
+    """For each gap, which of these might jump in it."""
+    arguments, results = rows[..., 0], rows[..., 1]
+    if kind == SWITCH:
+        kinds, (low, high) = field.switches.kinds, enclosure(arguments)
+        level, noise = results[:-1], 64 * eps * jnp.abs(finite_or_zero(arguments)).max(axis=0)[None]
+        floor = jnp.where(kinds.is_staircase[None], level, 0)
+        bounds = floor, floor + kinds.is_staircase[None].astype(float)
+        inside = [(low + noise < x) & (x < high - noise) for x in bounds]
+        may_return = (inside[0] | inside[1]) & ~kinds.is_tie[None]
+        is_free = True if field.levels is None else (field.levels == FREE)[None]
+        return ((level != results[1:]) | may_return) & is_free & takes_switches
+    if kind == BITS:
+        return jnp.zeros_like(arguments[1:], bool)
+    results = finite_or_zero(results)
+    tail, size = tail_of(results), jnp.abs(results).max(axis=0)
+    if kind == RESULT:
+        return _is_largest_break(results) & (tail > eps ** (1 / 3) * size)[None]
+    is_steep = excess(kind, rows, None, eps) > 1
+    return is_steep & (tail > eps**0.5 * size)[None] if kind == EXPONENT else is_steep
+
+
+def _is_largest_break(samples: Array) -> Array:
+    """Whether the change across a gap is among the least like what the other slopes suggest."""
+    gaps = np.diff(grid(len(samples) - 1).nodes)[:, None]
+    changes = jnp.diff(samples, axis=0)
+    breaks = jnp.abs(changes - gaps * jnp.median(changes / gaps, axis=0)[None])
+    return 8 * breaks >= breaks.max(axis=0)[None]
+
+
+def nan_if_moving(step: Step, gamma: Array, jumps: Jumps, values: Tree) -> Tree:
+    """`values`, with NaN derivatives if those jumps move."""
+    field, wanted = step.field, frozenset(jumps.causes)
 
     def spoil(values: Tree) -> Tree:
-        ends = jnp.stack([step.t, step.t + step.h]), jnp.stack([step.y, following])
-        arguments = field.f.map(lambda t, y: field.switches.read(field, t, y)[0], *ends)
-        return nan_derivatives_where(jumped.any(), values, jnp.where(jumped, arguments, 0))
+        ts, ys = step.t + jumps.around * step.h, _along(step, gamma, jumps.around)
+        seen: Seen = field.f.map(lambda *x: field.switches.observe(field, *x, wanted), ts, ys)
+        causes = jax.tree.map(
+            lambda x, rows: jnp.where(x[None], rows[..., 0], 0), jumps.causes, seen
+        )
+        return nan_derivatives_where(jumps.any(), values, causes)
 
-    return lax.cond(jumped.any(), spoil, lambda values: values, values)
+    return lax.cond(jumps.any(), spoil, lambda values: values, values)
+
+
+def _counts(field: Field) -> dict[str, int]:
+    counts = {SWITCH: field.switches.kinds.size} | {x: field.switches.features[x] for x in ABRUPT}
+    return {kind: counts[kind] for kind in sorted(counts) if counts[kind]}
+
+
+def _along(step: Step, gamma: Array, cs: Array) -> Array:
+    """y, which goes on in a straight line past either end. A polynomial would soon stray."""
+    inside = jnp.clip(cs, 0, 1)
+    beyond = ((cs - inside) * step.h).astype(gamma.dtype)
+    return values_at(step.y, step.h, gamma, inside) + beyond[:, None] * gamma[:1]
 
 
 def _point(step: Step, gamma: Array, c: Array) -> tuple[Array, Array]:
-    return step.t + c * step.h, value_at(step.y, step.h, gamma, c)
+    return step.t + c * step.h, _along(step, gamma, c[None])[0]

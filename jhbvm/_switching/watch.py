@@ -4,7 +4,8 @@ A condition is a switch too, with its sign for a level. The difference is in wha
 crossing: a switch changes level and the march goes on, while an event ends the march.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +14,21 @@ from jax import Array, lax
 
 from .._autodiff.jaxprs import uses
 from .._inspect.closure import Closure
-from .._inspect.switches import FREE, Kinds
+from .._inspect.features import STEEP
+from .._inspect.sites import FREE, SWITCH, Kinds, Seen, joined
 from .._method.equation import Field, Step, size_of_times
-from .._method.linalg import eps_of, finite_or_zero, irregular, product, tiny_of
+from .._method.linalg import eps_of, finite_or_zero, tiny_of
 from .._method.mass import Consistent, consistent
 from .._method.polynomial import values_at
-from .._trees import Record, static
-from .crossing import Ranges, grid
-from .saltation import delay_of_root
+from .._trees import Record, irregular, static
+from .crossing import Crossing, Ranges, grid
+from .saltation import delay_of_event
+from .search import Found, Window, search
+from .steepness import DEGREE, excess
 from .switches import Switches, kept
 
-_LEAST_DEGREE = 8
 _NUDGE, _NOISE = 1024, 8  # In ε. A nudge to t or y shows what their rounding does to an argument.
-_ROUGH = 0.02  # An argument is not resolved if its last coefficients are this part of its range.
+_MOMENT = 2.0**-10  # Of a step.
 
 
 class Sides(NamedTuple):
@@ -37,19 +40,10 @@ class Sides(NamedTuple):
     stalls: Array  # How many times it has crossed since it last got clear, signed as the last.
 
 
-class Sighting(NamedTuple):
-    """The arguments along a step."""
-
-    samples: Array
-    ranges: Ranges
-    is_undefined: Array
-    is_rough: Array  # For each.
-    is_exact: Array  # Whether they all are interpolated to within their noise.
-
-
 class Watch(Record):
     conditions: tuple[Closure, ...]
-    jumps: tuple[Switches | None, ...]  # Those within each condition.
+    sense: Array  # 1, or −1 if time runs backwards.
+    within: tuple[Switches | None, ...]  # The switches and features of each condition.
     directions: tuple[int, ...] = static()
     room: int = static()  # For the steps that a replay cannot work out for itself.
     switches: int = static(default=0)  # How many are followed: all of those of the field, or none.
@@ -57,40 +51,39 @@ class Watch(Record):
     atol: Array | None = None  # If any is a kink.
     is_recorded: bool = static(default=False)
 
+    @property
+    def is_event(self) -> np.ndarray:
+        return np.arange(self.switches + len(self.conditions)) >= self.switches
+
     def unknown_sides(self) -> Sides:
-        zeros = jnp.zeros(self.switches + len(self.conditions))
+        zeros = jnp.zeros(len(self.is_event))
         return Sides(zeros + FREE, zeros, zeros, zeros.astype(int))
 
     def locked(self, field: Field, levels: Array) -> Field:
         return field._replace(levels=levels[: self.switches]) if self.switches else field
 
+    def for_step(self, field: Field, levels: Array) -> Field:
+        if not self.switches:
+            return field
+        return field._replace(levels=field.switches.with_ties_free(levels[: self.switches]))
+
     def delay_of_event(self, index: int, field: Field, t: Array, y: Array, length: Array) -> Array:
-        """0, with the derivatives of its time. If its condition jumps through zero, that is the
-        time of a switch within it. `length` is that of the period."""
-        own = Field(
-            self.conditions[index], None, field.start, field.held, switches=self.jumps[index]
-        )
-        if own.switches is None:
-            return delay_of_root(field, own.__call__, t, y)
-        around = eps_of(y) ** 0.5 * length + 64 * eps_of(y) * (jnp.abs(field.start) + t)
-        change = around.astype(y.dtype) * field.slope(t, y)
-        before, after = (own.switches.read(own, t + s * around, y + s * change)[1] for s in (-1, 1))
-        own = own._replace(levels=before)
+        return delay_of_event(field, self._condition(index, field), t, y, length)
 
-        def guard(t: Array, y: Array) -> Array:
-            switch = own.switches.read(own, t, y)[0][jnp.argmax(before != after)]
-            return jnp.where(jnp.any(before != after), switch, own(t, y))
-
-        return delay_of_root(field, guard, t, y)
-
-    def settle(self, field: Field, sides: Sides, t: Array, y: Array) -> Sides:
-        """At the start of a step, which may follow a jump, an update or a change of level."""
+    def settle(self, field: Field, sides: Sides, t: Array, y: Array, h: Any = None) -> Sides:
+        """At the start of a step, which may follow a jump, an update or a change of level. Given
+        its length, the levels are those that hold during it, and not just at t."""
         arguments = self._conditions(field, t, y)
         levels, before, slack = (x[self.switches :] for x in sides[:3])
         levels = kept(levels, before, slack, arguments, jnp.sign(arguments))
         if self.switches:
-            own = field.switches.settle(field, t, y, *(x[: self.switches] for x in sides[:3]))
-            arguments, levels = jnp.append(own[0], arguments), jnp.append(own[1], levels)
+            found, own = field.switches.settle(
+                field, t, y, *(x[: self.switches] for x in sides[:3])
+            )
+            kinds = field.switches.kinds
+            if h is not None and (kinds.is_tie | kinds.may_rest).any():
+                own = field.switches.just_after(field._replace(levels=own), t, y, _MOMENT * h)
+            arguments, levels = jnp.append(found, arguments), jnp.append(own, levels)
         return sides._replace(levels=levels, arguments=arguments)
 
     def consistent(
@@ -100,92 +93,121 @@ class Watch(Record):
 
         def f(t: Array, y: Array) -> Array:
             levels = self.settle(*lax.stop_gradient((field, sides, t, y))).levels
-            return self.locked(field, levels)(t, y)
+            return self.for_step(field, levels)(t, y)
 
         assert field.mass is not None
         return consistent(
             field.mass, f if self.switches else field.__call__, field.start, t, y, wanted
         )
 
-    def sight(self, step: Step, gamma: Array, sides: Sides, has_leapt: Array) -> Sighting:
-        (samples, noise), levels = self._sampled(step, gamma), sides.levels
-        is_event = np.arange(len(levels)) >= self.switches
-        is_finite, is_locked = jnp.isfinite(samples), levels != FREE
-        is_broken = is_locked & is_finite.any(axis=0) & ~is_finite.all(axis=0)
-        is_undefined = jnp.any(is_broken | (is_event & jnp.isnan(samples).any(axis=0)))
-        own = [step.field.switches.kinds] if self.switches else []
-        kinds = Kinds.joined([*own, Kinds.of(len(self.conditions))])
-        direction = np.array([0] * self.switches + [*self.directions], float)
-        is_watched, samples = is_locked & is_finite.all(axis=0), finite_or_zero(samples)
-        ranges = Ranges(
-            levels, noise, is_watched, has_leapt, kinds.is_staircase, is_event, direction
-        )
-        tail = jnp.abs(product(grid(len(samples) - 1).tail, samples)).max(axis=0)
-        is_rough, is_exact = (
-            _is_rough(samples, tail, ranges) & ~kinds.is_kink,
-            jnp.all(tail <= noise),
-        )
-        return Sighting(
-            samples,
-            self._leaving(step, ranges, sides.stalls != 0),
-            is_undefined,
-            is_rough,
-            is_exact,
-        )
+    def search(
+        self, step: Step, gamma: Array, sides: Sides, has_leapt: Array, limits: Any, wanted: Array
+    ) -> Found:
+        """For the first crossing. The step has its switches locked, and the rest is as for
+        `search`."""
+        levels, zeros = sides.levels, jnp.zeros_like(sides.levels)
+        if self.switches:
+            levels = jnp.append(step.field.levels, levels[self.switches :])
+        before = Crossing(jnp.asarray(False), jnp.zeros(()), zeros, levels, zeros, zeros)
+        leaving = self._leaving(step), sides.stalls != 0
+        sample = functools.partial(self._window, step, gamma, levels, *leaving)
+        return search(sample, before, has_leapt, limits, wanted)
 
-    def _sampled(self, step: Step, gamma: Array) -> tuple[Array, Array]:
-        """The arguments at each node, and their noise."""
-        field, eps = step.field, eps_of(gamma)
-        nodes = grid(max(2 * len(gamma), _LEAST_DEGREE)).nodes
-        ys = values_at(step.y, step.h, gamma, nodes)
-        size = jnp.maximum(jnp.abs(step.y), jnp.abs(ys[-1])) * irregular(step.y.shape, ys.dtype)
-        nudges = _NUDGE * eps * np.array([1, 0, -1, 0])
-        ts = step.t + jnp.append(step.h * nodes, size_of_times(step) * nudges)
-        ys = jnp.concatenate([ys, step.y[None] + nudges[::-1, None].astype(ys.dtype) * size[None]])
+    def _window(
+        self, step: Step, gamma: Array, levels: Array, moves: Array, has_fired: Array, *span: Array
+    ) -> Window:
+        field, eps, (ts, ys) = step.field, eps_of(gamma), self._points(step, gamma, *span)
+        conditions = [self._condition(i, field) for i in range(len(self.conditions))]
+        conditions = [_locked_at(x, self._nudged(field, ts[0], ys[0]), ys[0]) for x in conditions]
         caller = next((fn for fn in self.conditions if fn.is_serial), field.f)
-        every = lax.optimization_barrier(caller.map(lambda *x: self._arguments(field, *x), ts, ys))
-        samples = every[: len(nodes)]
-        moves = finite_or_zero(jnp.abs(every[len(nodes) :] - every[:1]))
-        # The lesser of two opposite nudges, since one may pass over a jump.
-        noise = _NOISE / _NUDGE * jnp.minimum(moves[:2], moves[2:]).sum(axis=0)
-        if self.atol is not None:  # A value that has decayed to nothing may keep changing its sign.
-            near = self._arguments(
-                field, step.t, step.y + self.atol * irregular(size.shape, size.dtype)
-            )
-            is_kink = np.pad(field.switches.kinds.is_kink, (0, len(self.conditions)))
-            noise += jnp.where(is_kink, finite_or_zero(jnp.abs(near - samples[0])), 0)
-        largest = jnp.abs(finite_or_zero(samples)).max(axis=0)
-        return samples, noise + 2 * _NOISE * (eps * largest + tiny_of(samples))
+        every, seen = lax.optimization_barrier(
+            caller.map(functools.partial(self._arguments, field, conditions), ts, ys)
+        )
+        inner = [x for x in conditions if x.levels is not None]
+        own = [field.switches.kinds] if self.switches else []
+        kinds = Kinds.joined([*own, Kinds.of(len(conditions)), *(x.switches.kinds for x in inner)])
+        more = (0, kinds.size - len(levels))
+        is_event, count = np.pad(self.is_event, more), len(ts) - 4 - (self.atol is not None)
+        # A condition that overflows is still on one side.
+        most = float(jnp.finfo(every.dtype).max) ** 0.4
+        every = jnp.where(is_event[None], jnp.clip(every, -most, most), every)
 
-    def _leaving(self, step: Step, ranges: Ranges, has_fired: Array) -> Ranges:
-        """A condition that starts from zero is on the side that it moves to. After an event, the
-        least slope counts: a ball must not fall through the floor as it comes to rest."""
+        samples, noise = every[:count], _noise(every, count, eps)
+        if self.atol is not None:  # A value that has decayed to nothing may keep changing its sign.
+            is_kink = kinds.is_kink & (np.arange(kinds.size) < self.switches)
+            noise += jnp.where(is_kink, finite_or_zero(jnp.abs(every[-1] - every[0])), 0)
+        # A condition that starts from zero is on the side that it moves to. After an event, the
+        # least slope counts: a ball must not fall through the floor as it comes to rest.
+        is_chosen = (levels == 0) & (jnp.abs(moves) > jnp.where(has_fired, 0, noise[: len(moves)]))
+        levels = jnp.concatenate(
+            [jnp.where(is_chosen, jnp.sign(moves), levels), *(x.levels for x in inner)]
+        )
+        direction = np.pad(np.array([0] * self.switches + [*self.directions], float), more)
+        ranges = Ranges(levels, noise, levels != FREE, kinds.is_staircase, is_event, direction)
+        each = (
+            excess(x, rows[:count], _noise(rows[..., 0], count, eps), eps)
+            for x, rows in seen.items()
+        )
+        return Window(samples, ranges, sum((x > 1).sum() for x in each) + jnp.zeros((), int) > 0)
+
+    def _points(self, step: Step, gamma: Array, start: Array, width: Array) -> tuple[Array, Array]:
+        """The nodes of a window, and then its first point with each of several nudges."""
+        cs = start + width * grid(max(2 * len(gamma), DEGREE)).nodes
+        ts, ys = step.t + step.h * cs, values_at(step.y, step.h, gamma, cs)
+        aside = irregular(step.y.shape, ys.dtype)
+        size = jnp.maximum(jnp.abs(step.y), jnp.maximum(jnp.abs(ys[0]), jnp.abs(ys[-1]))) * aside
+        nudges = _NUDGE * eps_of(gamma) * np.array([1, 0, -1, 0])
+        ts = jnp.append(ts, ts[0] + size_of_times(step) * nudges)
+        ys = jnp.vstack([ys, ys[:1] + nudges[::-1, None].astype(ys.dtype) * size[None]])
+        if self.atol is None:
+            return ts, ys
+        return jnp.append(ts, ts[0]), jnp.vstack([ys, ys[0] + self.atol * aside])
+
+    def _leaving(self, step: Step) -> Array:
+        """How far each condition would move in the step, at its first slope."""
         has_slopes = not any(x.is_serial or uses(x.jaxpr, "pure_callback") for x in self.conditions)
         if not (self.conditions and has_slopes):
-            return ranges
+            return jnp.zeros(len(self.is_event))
         direction = step.h, step.h.astype(step.y.dtype) * step.field.slope(step.t, step.y)
         moves = jax.jvp(lambda *x: self._conditions(step.field, *x), (step.t, step.y), direction)[1]
-        moves = jnp.pad(moves, (self.switches, 0))
-        is_chosen = (ranges.levels == 0) & (jnp.abs(moves) > jnp.where(has_fired, 0, ranges.noise))
-        return ranges._replace(levels=jnp.where(is_chosen, jnp.sign(moves), ranges.levels))
+        return jnp.pad(moves, (self.switches, 0))
 
-    def _conditions(self, field: Field, t: Array, y: Array) -> Array:
-        """A jump in one that is at a sample, but for rounding, belongs to the period before."""
-        now = field.start + t
-        now += 4 * eps_of(y) * lax.stop_gradient(jnp.abs(field.start) + jnp.abs(t))
-        return jnp.array([fn(now, y, field.held(t)) for fn in self.conditions], float)
-
-    def _arguments(self, field: Field, t: Array, y: Array) -> Array:
-        conditions = self._conditions(field, t, y)
-        return (
-            jnp.append(field.switches.read(field, t, y)[0], conditions)
-            if self.switches
-            else conditions
+    def _condition(self, index: int, field: Field) -> Field:
+        return Field(
+            self.conditions[index], None, field.start, field.held, None, self.within[index]
         )
 
+    def _nudged(self, field: Field, t: Array, y: Array) -> Array:
+        """A jump in a condition that is at a sample, but for rounding, belongs to the period
+        before."""
+        size = lax.stop_gradient(jnp.abs(field.start) + jnp.abs(t))
+        return t + 4 * eps_of(y) * self.sense * size
 
-def _is_rough(samples: Array, tail: Array, ranges: Ranges) -> Array:
-    """Whether it might cross unseen. With f locked, y alone would not keep the step short."""
-    least, most, (low, high) = samples.min(axis=0), samples.max(axis=0), ranges.bounds()
-    is_near = 8 * tail > jnp.minimum(least - low, high - most)
-    return is_near & (tail > _ROUGH * (most - least) + 8 * ranges.noise)
+    def _conditions(self, field: Field, t: Array, y: Array) -> Array:
+        each = (self._condition(i, field) for i in range(len(self.conditions)))
+        return jnp.array([fn(self._nudged(field, t, y), y) for fn in each], float)
+
+    def _arguments(
+        self, field: Field, conditions: list[Field], t: Array, y: Array
+    ) -> tuple[Array, Seen]:
+        """Those of the switches of f, the conditions and their switches. Also their features."""
+        own = [field.switches.read(field, t, y)[0]] if self.switches else []
+        t, wanted = self._nudged(field, t, y), STEEP | {SWITCH}
+        seen = joined(x.switches.observe(x, t, y, wanted) for x in conditions if x.switches)
+        inner = seen.pop(SWITCH, jnp.zeros((0, 2)))[:, 0]
+        return jnp.concatenate([*own, jnp.array([x(t, y) for x in conditions], float), inner]), seen
+
+
+def _locked_at(condition: Field, t: Array, y: Array) -> Field:
+    if not (switches := condition.switches) or not switches.kinds.size:
+        return condition
+    return condition._replace(levels=switches.with_ties_free(switches.read(condition, t, y)[1]))
+
+
+def _noise(every: Array, count: int, eps: float) -> Array:
+    """From the samples at so many nodes, and those at the nudged points."""
+    moves = finite_or_zero(jnp.abs(every[count : count + 4] - every[:1]))
+    # The lesser of two opposite nudges, since one may pass over a jump.
+    noise = _NOISE / _NUDGE * jnp.minimum(moves[:2], moves[2:]).sum(axis=0)
+    largest = jnp.abs(finite_or_zero(every[:count])).max(axis=0)
+    return noise + 2 * _NOISE * (eps * largest + tiny_of(every))

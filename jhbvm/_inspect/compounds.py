@@ -1,0 +1,184 @@
+"""Equations that hold whole functions: branches, loops, and functions with their own rules."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._autodiff.jaxprs import count_whole, uses
+from .._autodiff.rules import as_if
+from .._trees import Tree, inexact_part, irregular, jvp_along, merge
+from .closure import Closure, bind
+from .features import BITS, PHASE, RESULT, STEEP, THRESHOLD
+from .primitives import expansion, has_own_rules, is_call, name_of
+from .sites import SWITCH, Kinds, Look, Seen, Site, as_they_are, joined, opaque_site, plain_site
+from .variation import Moves, Use, Variation, either
+
+_TRIPS = 16  # Of a `while_loop`, that are looked into.
+_OTHER_SLOPE = 1e-3  # A rule that is this far from the true slope is so on purpose.
+
+
+def compound_site(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site | None:
+    """None if it is no such equation. `walk` makes a site of a function."""
+    make = _own_rules if has_own_rules(equation) else _COMPOUNDS.get(name_of(equation))
+    return make and make(walk, equation, moves, use)
+
+
+def _branches(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
+    branches = [walk(Closure.around(x), moves[1:], use) for x in equation.params["branches"]]
+    edges = np.cumsum([0, *(branch.kinds.size for branch in branches)])
+
+    def run(inputs: list[Array], look: Look, rows: Array) -> Tree:
+        def take(i: int, *operands: Array) -> Tree:
+            results, seen = branches[i].run(operands, look, rows[edges[i] : edges[i + 1]])
+            return results, joined(seen if x is branches[i] else x.blank(look) for x in branches)
+
+        each = [functools.partial(take, i) for i in range(len(branches))]
+        return lax.switch(inputs[0], each, *inputs[1:])
+
+    features = sum((branch.features for branch in branches), collections.Counter[str]())
+    return Site(run, Kinds.joined(branch.kinds for branch in branches), features)
+
+
+def _scan(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
+    traced, length, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))
+    whole = count_whole(equation.invars, traced.in_avals)
+    carried = count_whole(equation.outvars, traced.out_avals)
+    fn, fixed, before = Closure.around(traced), whole - carried, None
+    while moves != before:  # What moves spreads through the carry, from one trip to the next.
+        before, ends = moves, Variation(fn.jaxpr, moves).of(fn.jaxpr.outvars[:carried])
+        pairs = zip(moves[fixed:whole], ends, strict=True)
+        moves = [*moves[:fixed], *(x | y and x | y | Moves.CARRY for x, y in pairs), *moves[whole:]]
+    body = walk(fn, moves, use | Use.STEERING if carried else use)
+
+    def run(inputs: list[Array], look: Look, rows: Array) -> Tree:
+        def advance(carry: list[Array], row: Tree) -> Tree:
+            results, seen = body.run((inputs[:fixed], carry, row[0]), look, row[1])
+            return results[:carried], (results[carried:], seen)
+
+        scanned = inputs[whole:], rows.reshape(length, body.kinds.size, *rows.shape[1:])
+        end, (stacked, seen) = lax.scan(advance, inputs[fixed:whole], scanned, length, reverse)
+        return [*end, *stacked], {kind: x.reshape(-1, 2) for kind, x in seen.items()}
+
+    features = +collections.Counter({kind: length * n for kind, n in body.features.items()})
+    return Site(run, Kinds.joined([body.kinds] * length), features)
+
+
+def _while(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
+    """Its number of trips is not known, so there is no place to keep its levels."""
+    test, body = (Closure.around(equation.params[x]) for x in ("cond_jaxpr", "body_jaxpr"))
+    first = equation.params["cond_nconsts"]
+    fixed = first + equation.params["body_nconsts"]
+
+    def first_trips(*inputs: Array) -> Tree:
+        def advance(carry: list[Array], _: None) -> Tree:
+            (goes_on,) = test(inputs[:first], carry)
+
+            def held(new: Array, old: Array) -> Array:  # Under `vmap`, each member has its test.
+                is_new = lax.broadcast_in_dim(goes_on, new.shape, range(goes_on.ndim))
+                return lax.select(is_new, new, old)
+
+            return [*map(held, body(inputs[first:fixed], carry), carry)], goes_on
+
+        return lax.scan(advance, list(inputs[fixed:]), length=_TRIPS)
+
+    stand_in = Closure.of(first_trips, *(v.aval for v in equation.invars))
+    return _seen_through(opaque_site(equation), walk, stand_in, moves, use)
+
+
+def _seen_through(site: Site, walk: Any, stand_in: Closure, moves: list[Moves], use: Use) -> Site:
+    """An opaque site, with the steep features of a function that does the same or some of it."""
+    if stand_in.jaxpr.effects:
+        return site
+    walk = dataclasses.replace(walk, takes_kink=_only_in_time, skips_iterates=True)
+    inner = walk(stand_in, moves, use)
+    kinds, features = inner.kinds, collections.Counter({x: inner.features[x] for x in STEEP})
+    stairs, signs = kinds.is_staircase, ~kinds.is_staircase & ~kinds.is_tie
+    features += collections.Counter({THRESHOLD: (~kinds.is_tie).sum(), PHASE: stairs.sum()})
+
+    def run(inputs: list[Array], look: Look, rows: Array) -> Tree:
+        results, seen = site.run(inputs, look, rows)
+        if not (wanted := look.wanted & set(features)):
+            return results, seen
+        free = Look(as_they_are, wanted | {SWITCH})
+        found = lax.stop_gradient(
+            inner.run(lax.stop_gradient(inputs), free, jnp.zeros(kinds.size))[1]
+        )
+        switches = found.pop(SWITCH, jnp.zeros((0, 2)))
+        turns = np.pi * switches[stairs]
+        more = {THRESHOLD: jnp.concatenate([switches[signs], jnp.sin(turns)]), PHASE: turns}
+        return results, joined([seen, found, {x: more[x] for x in wanted & set(more)}])
+
+    return Site(run, features=site.features + features)
+
+
+def _only_in_time(moves: Moves, count: int) -> bool:
+    return Moves.STATE not in moves
+
+
+def _own_rules(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
+    """Its switches are locked, but its slope between them is still that of its rule."""
+    call, fn = _called(equation)
+    if call is None:
+        return plain_site(equation)
+    inner = dataclasses.replace(walk, takes_kink=lambda *x: _only_in_time(*x) & walk.takes_kink(*x))
+    is_plain = is_call(call) and not any(uses(fn.jaxpr, name) for name in ("scan", "while"))
+    body = inner(fn, moves, use) if is_plain and not fn.jaxpr.effects else None
+    if body is None or body.features[RESULT] or body.features[BITS]:
+        return _seen_through(opaque_site(equation), walk, fn, moves, use)
+
+    def by_rule(inputs: list[Array]) -> Tree:
+        return inexact_part(list(bind(equation, inputs)))
+
+    def run(inputs: list[Array], look: Look, rows: Array) -> tuple[Sequence[Array], Seen]:
+        results, seen = body.run(inputs, look, rows)
+        if not body.kinds.size:
+            return bind(equation, inputs), seen
+        results = merge(as_if(by_rule, inputs, inexact_part(results), lambda fn: fn), results)
+        if SWITCH in seen:
+            is_overruled = _is_overruled(by_rule, fn, inputs, moves)
+            seen[SWITCH] = jnp.where(is_overruled, lax.stop_gradient(seen[SWITCH]), seen[SWITCH])
+        return results, seen
+
+    return Site(run, body.kinds, body.features)
+
+
+def _called(equation: Any) -> tuple[Any, Closure]:
+    """The equation that has the rule, and its function. A rule for reverse mode alone has been
+    wrapped in one of this library's. The first is None for the library's own, which are smooth."""
+    if name_of(equation) != "with_rules":
+        return equation, expansion(equation)
+    fn = Closure.around(equation.params["jaxpr"])
+    first = next(iter(fn.jaxpr.eqns), None)
+    if len(fn.jaxpr.eqns) == 1 and has_own_rules(first):
+        return first, fn.rewritten({first.primitive.name: lambda e, *x: expansion(e)(*x)})
+    return equation if uses(fn.jaxpr, "custom_vjp_call") or uses(fn.jaxpr, "new_ref") else None, fn
+
+
+def _is_overruled(by_rule: Any, fn: Closure, inputs: list[Array], moves: list[Moves]) -> Array:
+    """Whether the rule is not the true slope, as a straight-through one is not. It then stands for
+    the jumps too. They are compared a little way off, since the inputs may be right on a switch."""
+
+    def direction(i: int, x: Array) -> Array | None:
+        return irregular(x.shape, x.dtype, i) if moves[i] else None
+
+    inputs = lax.stop_gradient(inputs)
+    changes = [direction(*pair) for pair in enumerate(inputs)]
+    near = [
+        x if d is None else x + jnp.finfo(x.dtype).eps ** (1 / 3) * (jnp.abs(x) + 1) * d
+        for x, d in zip(inputs, changes, strict=True)
+    ]
+    both = by_rule, lambda inputs: inexact_part(fn(*inputs))
+    ruled, true = (jax.tree.leaves(jvp_along(g, near, changes)[1]) for g in both)
+    pairs = zip(ruled, true, strict=True)
+    differs = (jnp.any(abs(a - b) > _OTHER_SLOPE * (abs(a) + abs(b))) for a, b in pairs)
+    return either(differs, jnp.asarray(False))
+
+
+_COMPOUNDS = {"cond": _branches, "scan": _scan, "while": _while, "with_rules": _own_rules}

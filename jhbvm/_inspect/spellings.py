@@ -1,0 +1,159 @@
+"""Operations that hide switches, written out in terms of those that `operations` knows."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core.primitives import lt_to_p
+
+from .closure import Closure, Values, bind, read
+from .fingerprint import of_operation
+from .kinks import constant_of
+from .primitives import SMOOTH, expansion, has_own_rules, is_call, is_real, name_of
+from .variation import Moves, Variation, either
+
+# The values so far -> the results of the equation.
+_Spelling = Callable[[Values], Sequence[Array]]
+_MOST_COMPARED = 2**11  # Past this many, the kinks of a maximum are left to error control.
+
+
+def spelled_out(fn: Closure, moves: Sequence[Moves]) -> Closure:
+    """Only what moves is rewritten. `moves` has an entry for each leaf of its arguments."""
+    fn = fn.rewritten({})
+    variation, equations = Variation(fn.jaxpr, moves), fn.jaxpr.eqns
+    makers = {v: e for e in equations for v in e.outvars}
+    spellings = [either(variation.of(e.invars)) and _spelling(e, makers) for e in equations]
+    if not any(spellings):
+        return fn
+
+    def spelled(*inputs: Array) -> list[Array]:
+        values = dict(zip(fn.jaxpr.invars, [*fn.captured, *inputs], strict=True))
+        for equation, spelling in zip(equations, spellings, strict=True):
+            given = [read(values, v) for v in equation.invars]
+            results = spelling(values) if spelling else bind(equation, given)
+            values.update(zip(equation.outvars, results, strict=True))
+        return [read(values, v) for v in fn.jaxpr.outvars]
+
+    return spelled_out(Closure.of(spelled, *fn.types)._replace(result=fn.result), moves)
+
+
+def _spelling(equation: Any, makers: dict[Any, Any]) -> _Spelling | None:
+    def of(fn: Callable[..., Any], variables: Sequence[Any] = equation.invars) -> _Spelling:
+        def spelling(values: Values) -> Sequence[Array]:
+            typed = (jnp.asarray(read(values, v), v.aval.dtype) for v in variables)
+            return jax.tree.leaves(fn(*typed))
+
+        return spelling
+
+    name, first = name_of(equation), equation.invars[0]
+    maker = functools.partial(_maker, makers)
+    if is_call(equation) and name not in SMOOTH:
+        if has_own_rules(equation) in ("", "vmap"):
+            return of(expansion(equation))
+        return (fn := _RECTIFIERS.get(jax_function_of(equation))) and of(fn)
+    if name == "select_n" and _is_canonicalising(equation, maker(first), makers):
+        return of(lambda x: x, equation.invars[1:2])
+    if not is_real(first):
+        return None
+    if name == "lt" and maker(first, "rem") and constant_of(makers, equation.invars[1]) == 0:
+        # `%` asks if a remainder is negative, which is down to rounding just as it wraps round.
+        return of(lambda a, rest: (a < 0) & (rest != 0), [maker(first).invars[0], first])
+    if name == "convert_element_type" and equation.params["new_dtype"].kind == "b":
+        return of(lambda x: x != 0)
+    is_too_large = name.endswith(("_max", "_min", "cummax", "cummin"))
+    if name not in _SPELLINGS or (is_too_large and not 0 < first.aval.size <= _MOST_COMPARED):
+        return None
+    return of(functools.partial(_SPELLINGS[name], equation))
+
+
+def _maker(makers: dict[Any, Any], variable: Any, name: str | None = None) -> Any:
+    equation = None if hasattr(variable, "val") else makers.get(variable)
+    return equation if equation and name in (None, equation.primitive.name) else None
+
+
+def _is_canonicalising(select: Any, test: Any, makers: dict[Any, Any]) -> bool:
+    """`searchsorted` turns −0 into 0, in a way that would leave x no slope there, and all NaNs
+    into one. Neither matters to a level."""
+    if test is None or test.primitive.name not in ("eq", "ne") or len(select.invars) != 3:
+        return False
+    (x, other), constant = test.invars, constant_of(makers, select.invars[2])
+    if x is not select.invars[1] or constant is None:
+        return False
+    if test.primitive.name == "ne":
+        return other is x and math.isnan(constant)
+    return constant == 0 == constant_of(makers, other)
+
+
+def _best(equation: Any, x: Array) -> Array:
+    """`argmax` or `argmin`. Both take the first NaN, if there is one."""
+    rows = jnp.moveaxis(
+        x if equation.primitive.name == "argmax" else -x, *equation.params["axes"], 0
+    )
+    indices = lax.broadcasted_iota(equation.params["index_dtype"], rows.shape, 0)
+
+    def compare(best: tuple[Array, Array], row: tuple[Array, Array]) -> Any:
+        wins = lt_to_p.bind(best[0], row[0])
+        return (jnp.where(wins, row[0], best[0]), jnp.where(wins, row[1], best[1])), None
+
+    return lax.scan(compare, (rows[0], indices[0]), (rows[1:], indices[1:]))[0][1]
+
+
+def _extreme(pick: Callable[[Array, Array], Array], equation: Any, x: Array) -> Array:
+    axes = equation.params["axes"]
+    rows = jnp.moveaxis(x, axes, range(len(axes))).reshape(-1, *equation.outvars[0].aval.shape)
+    while half := len(rows) // 2:
+        rows = jnp.concatenate([pick(rows[:half], rows[half : 2 * half]), rows[2 * half :]])
+    return rows[0]
+
+
+def _running(pick: Callable[[Array, Array], Array], equation: Any, x: Array) -> Array:
+    """`lax.associative_scan` would interleave by adding, which is no use for an infinity."""
+    axis, reverse = equation.params["axis"], equation.params["reverse"]
+    rows, span = jnp.moveaxis(x, axis, 0)[:: -1 if reverse else 1], 1
+    while span < len(rows):
+        rows, span = jnp.concatenate([rows[:span], pick(rows[span:], rows[:-span])]), 2 * span
+    return jnp.moveaxis(rows[:: -1 if reverse else 1], 0, axis)
+
+
+def _top(equation: Any, x: Array) -> list[Array]:
+    axis, count = equation.params.get("axis", -1) % x.ndim, equation.params["k"]
+    negated, order = lax.sort((-x, lax.broadcasted_iota(np.int32, x.shape, axis)), axis)
+    return [lax.slice_in_dim(part, 0, count, axis=axis) for part in (-negated, order)]
+
+
+_SPELLINGS = {
+    "argmax": _best,
+    "argmin": _best,
+    "reduce_max": functools.partial(_extreme, lax.max),
+    "reduce_min": functools.partial(_extreme, lax.min),
+    "cummax": functools.partial(_running, lax.max),
+    "cummin": functools.partial(_running, lax.min),
+    "top_k": _top,
+    "clamp": lambda _, low, x, high: lax.min(lax.max(x, low), high),
+}
+# Their own rules give them no slope at a corner, and so do these.
+_RECTIFIERS: dict[str | None, Callable[[Array], Array]] = {
+    "relu": lambda x: jnp.where(x <= 0, 0, x),
+    "relu6": lambda x: jnp.where(x <= 0, 0, x) - jnp.where(x >= 6, x - 6, 0),
+}
+_OF_JAX = {
+    "relu": jax.nn.relu,
+    "relu6": jax.nn.relu6,
+    "logaddexp": jnp.logaddexp,
+    "logaddexp2": jnp.logaddexp2,
+}
+
+
+def jax_function_of(equation: Any) -> str | None:
+    """Which of a few of JAX's own functions it calls. The name is only a hint."""
+    called = equation.params.get("call_jaxpr")
+    name = called and getattr(called, "jaxpr", called).debug_info.func_name
+    if name not in _OF_JAX or len(equation.invars) != 1 + name.startswith("log"):
+        return None
+    own = Closure.of(_OF_JAX[name], *(v.aval for v in equation.invars)).rewritten({})
+    return name if of_operation(equation) in map(of_operation, own.jaxpr.eqns) else None

@@ -1,0 +1,95 @@
+"""Whether a feature of f might change fast between two nodes, unseen by either.
+
+Samples have a row for each node, and results a row for each gap between two. An *excess* above 1
+says that the gap is about that many times too long.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._inspect.features import EXPONENT, PHASE, POLE, ROOT, STEEP, THRESHOLD
+from .._inspect.sites import Seen
+from .._method.equation import Step, size_of_times
+from .._method.linalg import eps_of, finite_or_zero, product
+from .._method.polynomial import values_at
+from .._trees import irregular
+from .crossing import grid
+
+DEGREE = 8
+_MOST_EXCESS = 5.0
+_MOST_TURN = 1.5  # In radians. Below π/2, the secants of a sine enclose it.
+_LEAST_FOR_A_ROOT = 2.0**-14  # Of a period. Error control can see the kink that is left.
+
+
+def enclosure(samples: Array) -> tuple[Array, Array]:
+    """Bounds within each gap. A function that bends one way there lies between its own chord and
+    the chords of the gaps on either side, carried on. That holds at a corner too."""
+    gaps = np.diff(grid(len(samples) - 1).nodes)[:, None]
+    left, right = samples[:-1], samples[1:]
+    slopes = (right - left) / gaps
+    onward, backward = left[1:] + slopes[:-1] * gaps[1:], right[:-1] - slopes[1:] * gaps[:-1]
+    # The first and the last gap have only one neighbour.
+    onward, backward = jnp.vstack([backward[:1], onward]), jnp.vstack([backward, onward[-1:]])
+    low, high = jnp.fmax(onward, backward), jnp.fmin(onward, backward)
+    return jnp.fmin(jnp.fmin(left, right), low), jnp.fmax(jnp.fmax(left, right), high)
+
+
+def tail_of(samples: Array) -> Array:
+    """The largest of the last few Chebyshev coefficients: about the error of the interpolant."""
+    return jnp.abs(product(grid(len(samples) - 1).tail, samples)).max(axis=0)
+
+
+def excess(kind: str, rows: Array, noise: Array | None, eps: float) -> Array:
+    """`rows` has an argument and a result for each node and feature. An argument is known only to
+    within `noise` of its first sample."""
+    arguments, results = rows[..., 0], rows[..., 1]
+    noise = jnp.zeros_like(arguments[0]) if noise is None else finite_or_zero(noise)
+    low, high = enclosure(arguments)
+    if kind == EXPONENT:
+        blur = _warped(jnp.abs(arguments[0]) + noise) - _warped(jnp.abs(arguments[0]))
+        found = (_warped(high) - _warped(low)) / (1 + 4 * blur[None])
+    elif kind == PHASE:
+        found = jnp.abs(jnp.diff(arguments, axis=0)) / (_MOST_TURN + 4 * noise[None])
+    elif kind == THRESHOLD:
+        found = jnp.where((low < -noise[None]) & (high > noise[None]), jnp.inf, 0)
+    else:
+        near, far = jnp.maximum(jnp.maximum(low, -high), noise[None]), jnp.maximum(high, -low)
+        # Where the result is smooth, as sin(x)/x is, the zero has been cancelled.
+        results = finite_or_zero(results)
+        is_smooth = tail_of(results) <= eps**0.75 * jnp.abs(results).max(axis=0)
+        found = jnp.where(is_smooth[None], 0, jnp.log(far / near) / 2)
+    return jnp.where(found > 0, jnp.minimum(found, _MOST_EXCESS), 0)
+
+
+def _warped(u: Array) -> Array:
+    """A measure in which a Gaussian is about one unit wide, however far out in its tails. It ends
+    where the exponential underflows."""
+    reach = np.log(jnp.finfo(u.dtype).max)
+    return jnp.sign(u) * (jnp.sqrt(jnp.minimum(jnp.abs(u), reach) / 2 + 0.25) - 0.5)
+
+
+def least_length(step: Step, length: Array, kind: str = POLE) -> Array:
+    """No step is made shorter than this for a feature, in a period of that `length`."""
+    eps = eps_of(step.y)
+    part = {ROOT: _LEAST_FOR_A_ROOT, THRESHOLD: eps**0.5}.get(kind, eps**0.75)
+    return 64 * eps * size_of_times(step) + part * jnp.abs(length)
+
+
+def excess_of_step(step: Step, gamma: Array, length: Array, atol: Array) -> Array:
+    """The worst of those of f, over the whole step."""
+    field, eps = step.field, eps_of(gamma)
+    nodes = grid(max(DEGREE, len(gamma))).nodes
+    nudge = (atol + 16 * eps * jnp.abs(step.y)) * irregular(step.y.shape, step.y.dtype)
+    ts = step.t + jnp.append(step.h * nodes, 4 * eps * size_of_times(step))
+    ys = jnp.vstack([values_at(step.y, step.h, gamma, nodes), step.y + nudge])
+    seen: Seen = field.f.map(functools.partial(field.switches.observe, field, wanted=STEEP), ts, ys)
+
+    def worst(kind: str, rows: Any) -> Array:
+        found = excess(kind, rows[:-1], jnp.abs(rows[-1, :, 0] - rows[0, :, 0]), eps).max()
+        return jnp.minimum(found, jnp.abs(step.h) / least_length(step, length, kind))
+
+    return functools.reduce(jnp.maximum, (worst(*pair) for pair in seen.items()))

@@ -1,0 +1,223 @@
+"""Nothing hides between the nodes of a step: no crossing, and no narrow pulse."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy.stats import norm
+from scipy import integrate, optimize, special
+
+from jhbvm import Adaptive, Event, Samples, Status, Uniform, solve, solve_fractional
+
+from .problems import BOTH_MESHES, LEAN, close, matches, minus_y, mostly_exhaustive
+
+exhaustive = pytest.mark.exhaustive
+
+
+@BOTH_MESHES
+def test_a_phase(mesh):
+    memory = Event(lambda t, y, z, _: jnp.sin(y), direction=1)
+    sol = solve(lambda t, y, z, _: 2 * np.pi, 0.1, 20.5, memory=memory, mesh=mesh)
+    close(sol.event_times, np.arange(1, 21) - 0.1 / (2 * np.pi), 1e-13)
+
+
+def _box(y, c):
+    return jnp.max(jnp.abs(y - jnp.array([c, 0])) - 0.1)
+
+
+def _terrain(y, c):
+    return y[1] - jnp.interp(
+        y[0], c + jnp.array([-9, -0.2, 0, 0.2, 9]), jnp.array([-1, -1, 1, -1, -1])
+    )
+
+
+# Each is first met at c − 0.1.
+OBSTACLES = {
+    "ball": lambda y, c: jnp.linalg.norm(y - jnp.array([c, 0])) - 0.1,
+    "box": _box,
+    "terrain": _terrain,
+    "hill": lambda y, c: y[1] + 1 - jnp.exp(1 - ((y[0] - c) / 0.1) ** 2),
+    "spike": lambda y, c: 1 - 2 / (1 + ((y[0] - c) / 0.1) ** 2),
+    "wall": lambda y, c: jnp.where(jnp.abs(y[0] - c) < 0.1, -1.0, 1.0),
+    "saturated": lambda y, c: jnp.tanh(50 * (jnp.hypot(y[0] - c, y[1]) - 0.1)),
+    "nearest": lambda y, c: jnp.min((y[0] - c - jnp.arange(3.0)) ** 2) - 0.01,
+}
+
+
+@pytest.mark.parametrize("name", mostly_exhaustive(*OBSTACLES))
+@BOTH_MESHES
+def test_an_obstacle(name, mesh):
+    memory = Event(lambda t, y, z, c: OBSTACLES[name](y, c), terminal=True)
+    for c in [41.0, *np.linspace(1, 99, 40)]:
+        sol = solve(
+            lambda t, y, z, c: [1, 0], [0, 0], 100.0, c, memory=memory, mesh=mesh, method=LEAN
+        )
+        close(sol.t_end, c - 0.1, 1e-11)
+
+
+@exhaustive
+@pytest.mark.parametrize("name", OBSTACLES)
+def test_the_time_of_a_hit_has_its_derivative(name):
+    def hit(p):
+        memory = Event(lambda t, y, z, p: OBSTACLES[name](y, p[0]), terminal=True)
+        return solve(
+            lambda t, y, z, p: [p[1], 0], [0, 0], 99.0, p, memory=memory, method=LEAN
+        ).t_end
+
+    matches(hit, lambda p: (p[0] - 0.1) / p[1], [41.0, 1.5])
+
+
+@exhaustive
+@BOTH_MESHES
+def test_a_pole_is_no_event(mesh):
+    memory = Event(lambda t, y, z, _: jnp.tan(y)), Event(lambda t, y, z, _: 1 / (y - 2))
+    sol = solve(lambda t, y, z, _: 1.0, 0.1, 10.0, memory=memory, mesh=mesh, method=LEAN)
+    close(sol.event_times[0], np.pi * np.arange(1, 4) - 0.1, 1e-13)
+    assert not len(sol.event_times[1])
+
+
+def _dose(centre, width, t1=24):
+    return np.exp(-0.1 * (t1 - centre) + (0.1 * width) ** 2 / 2)
+
+
+@pytest.mark.parametrize("memory", mostly_exhaustive(None, Samples([0.0, 5.0])))
+def test_a_smooth_dose(memory):
+    def f(t, y, z, p):
+        return -0.1 * y + norm.pdf(t, *p)
+
+    for p in [(12.0, 0.1), (7.31, 0.003), (19.9, 1e-6)]:
+        close(solve(f, 0.0, 24.0, p, memory=memory).y1, _dose(*p), 1e-8)
+
+
+# Each is a function of x = (t − centre) / width, with its integral.
+PULSES = {
+    "gaussian": (lambda x: jnp.exp(-(x**2)), np.pi**0.5),
+    "laplace": (lambda x: jnp.exp(-jnp.abs(x)), 2),
+    "sigmoids": (lambda x: jax.nn.sigmoid(20 * x + 20) - jax.nn.sigmoid(20 * x - 20), 2),
+    "tanh": (lambda x: 1 - jnp.tanh(x) ** 2, 2),
+    "erf": (lambda x: lax.erf(x + 1) - lax.erf(x - 1), 4),
+    "cosh": (lambda x: 1 / jnp.cosh(x), np.pi),
+    "rational": (lambda x: 1 / (1 + x**8), np.pi / 4 / np.sin(np.pi / 8)),
+    "power": (lambda x: (1 + x**2) ** -4.5, special.beta(0.5, 4)),
+    "power of 2": (lambda x: 2.0 ** -(x**2), (np.pi / np.log(2)) ** 0.5),
+    "hat": (lambda x: jnp.maximum(1 - jnp.abs(x), 0), 1),
+    "softplus": (lambda x: jnp.diff(jax.nn.softplus(x + jnp.arange(3.0)), 2)[0], 1),
+    "in a loop": (
+        lambda x: lax.while_loop(lambda c: c[0] < 1, lambda c: (1, jnp.exp(-(x**2))), (0, 0.0))[1],
+        np.pi**0.5,
+    ),
+}
+
+
+@exhaustive
+@pytest.mark.parametrize("name", PULSES)
+def test_a_narrow_pulse_in_time_or_in_the_state(name):
+    pulse, area = PULSES[name]
+
+    def f(t, y, z, p):
+        return [1, pulse((t - p[0]) / 0.01), pulse((y[0] - p[1]) / 0.01)]
+
+    for p in [(13.7, 3.3), (2.2, 21.0)]:
+        sol = solve(f, [0, 1, 1], 24.0, p, memory=None, method=LEAN)
+        close(sol.y1[1:], [1 + 0.01 * area] * 2, 1e-8)
+
+
+@exhaustive
+def test_pulses_that_repeat():
+    def f(t, y, z, _):
+        return [jnp.exp(1e5 * (jnp.cos(t - 1) - 1)), jnp.cos(t - 2) ** 20000]
+
+    areas = [2 * np.pi * special.i0e(1e5), 2 * special.beta(0.5, 10000.5)]
+    close(solve(f, [0, 0], 20 * np.pi, memory=None).y1, 10 * np.array(areas), 1e-7)
+
+
+@exhaustive
+def test_a_pulse_of_switches_in_a_loop():
+    def f(t, y, z, starts):
+        def add(i, total):
+            return total + jnp.where((t > starts[i]) & (t < starts[i] + 0.01), 100.0, 0.0)
+
+        return lax.fori_loop(0, jnp.sum(starts < 99), add, 0.0)
+
+    close(solve(f, 0.0, 24.0, jnp.array([3.3, 17.1, 100]), memory=None).y1, 2, 1e-6)
+
+
+@exhaustive
+def test_an_infusion_with_steep_edges():
+    def rate(t):
+        return 2 * (special.expit(400 * (t - 10.25)) - special.expit(400 * (t - 10.75)))
+
+    def f(t, y, z, _):
+        return 2 * (jax.nn.sigmoid(400 * (t - 10.25)) - jax.nn.sigmoid(400 * (t - 10.75))) - 0.1 * y
+
+    dose = integrate.quad(lambda t: rate(t) * np.exp(0.1 * t), 10, 11, points=[10.25, 10.75])[0]
+    close(solve(f, 1.0, 24.0, memory=None).y1, np.exp(-2.4) * (1 + dose), 1e-8)
+
+
+@pytest.mark.parametrize("mesh", mostly_exhaustive(Adaptive(), Uniform(40)))
+def test_an_event_backwards(mesh):
+    def stop(p):
+        memory = Event(lambda t, y, z, level: y - level, terminal=True)
+        return solve(minus_y, p[0], -10.0, p[1], memory=memory, mesh=mesh, method=LEAN).t_end
+
+    matches(stop, lambda p: jnp.log(p[0] / p[1]), [1.0, 2.0])
+
+
+@exhaustive
+def test_bounces_backwards():
+    """The direction is that in which the solve goes."""
+    memory = Event(lambda t, y, z, _: y[0], direction=-1, jump=lambda n, t, y, _: [y[0], -y[1]])
+    options = {"t0": 1.0, "memory": memory, "output": lambda t, y, z, _: z[1]}
+    sol = solve(lambda t, y, z, _: [y[1], -2], [1, 0], -4.5, **options)
+    close(sol.event_times, [0, -2, -4], 1e-12)
+    close(sol.ts, [1, 0, -2, -4, -4.5], 1e-12)
+    for side, sign in [("right", -1), ("left", 1)]:
+        ts = np.array([-2.5, 0.5, sol.event_times[1], -4.5])
+        at = solve(
+            lambda t, y, z, _: [y[1], -2], [1, 0], -4.5, save=ts, side=side, dense=True, **options
+        )
+        close(at.ys, [[0.75, -1], [0.75, 1], [0, 2 * sign], [0.75, -1]], 1e-12)
+        close(at.outputs, [-2, 0, -2, -2], 1e-12)
+        close(at.evaluate(ts[:2]), at.ys[:2], 1e-12)
+    first = solve(lambda t, y, z, _: [y[1], -2], [1, 0], -1.0, **options)
+    close(solve(lambda t, y, z, _: [y[1], -2], first.state, -4.5, **options).y1, [0.75, -1], 1e-12)
+
+
+@exhaustive
+def test_a_condition_that_jumps_backwards():
+    def stop(a):
+        memory = Event(lambda t, y, z, a: jnp.where(t < a, -1.0, 1.0), terminal=True)
+        return solve(minus_y, 1.0, -3.0, a, memory=memory, method=LEAN).y1
+
+    matches(stop, lambda a: jnp.exp(-a), -1.3)
+
+
+@exhaustive
+def test_a_fractional_force_that_is_switched_off():
+    def f(t, y, z, _):
+        return jnp.where(t < 1, 1.0, 0.0)
+
+    sol = solve_fractional(f, 0.0, 3.0, order=0.5, memory=None, save=[0.4, 2.0, 3.0], throw=False)
+    assert sol.status == Status.INACCURATE
+    close(sol.t_fail, 1.0, 1e-6)
+
+
+@exhaustive
+def test_a_fractional_pulse_is_right_or_fails():
+    def f(t, y, z, c):
+        return norm.pdf(t, c, 1e-4)
+
+    for c in (0.37, 1.77):
+        sol = solve_fractional(f, 0.0, 3.0, c, order=0.5, memory=None, save="end", throw=False)
+        assert not sol.ok or abs(sol.y1 * (np.pi * (3 - c)) ** 0.5 - 1) < 1e-6
+
+
+@exhaustive
+def test_a_switch_on_a_distance():
+    def f(t, y, z, c):
+        return [1, jnp.where(jnp.hypot(y[0] - c, 0.06) < 0.1, 1.0, 0.0)]
+
+    half = optimize.brentq(lambda x: np.hypot(x, 0.06) - 0.1, 0, 1, xtol=1e-15)
+    for c in np.linspace(1, 99, 20):
+        close(solve(f, [0, 0], 100.0, c, memory=None, method=LEAN).y1[1], 2 * half)
