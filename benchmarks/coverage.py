@@ -100,15 +100,14 @@ CASES = {
 
 
 def hits(case: Case, seed: int) -> np.ndarray:
-    """For each parameter, by its standard error and by its profile."""
+    """For each parameter, by the interval that the result prints and by its profile."""
     result, found = case.fit(np.random.default_rng(seed)), []
     if not result.converged:
         return np.full((len(case.truth), 2), np.nan)
     for name, true in case.truth.items():
-        low, high = result.profile(name).interval
-        found.append(
-            [abs(result.params[name] - true) <= 1.96 * result.stderr[name], low <= true <= high]
-        )
+        row = next(x.split() for x in str(result).splitlines() if x.startswith(f"{name} "))
+        intervals = (float(row[-3]), float(row[-1])), result.profile(name).interval
+        found.append([low <= true <= high for low, high in intervals])
     return np.array(found, float)
 
 
@@ -120,4 +119,4 @@ if __name__ == "__main__":
         failed, seconds = np.isnan(table[:, 0, 0]).sum(), time.perf_counter() - start
         print(f"{label}: {failed} of {sets} fits did not converge, in {seconds:.0f} s")
         for name, shares in zip(CASES[label].truth, np.nan_to_num(table).mean(axis=0), strict=True):
-            print("    {}: stderr {:.1%}, profile {:.1%}".format(name, *shares), flush=True)
+            print("    {}: printed {:.1%}, profile {:.1%}".format(name, *shares), flush=True)

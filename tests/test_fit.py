@@ -1,6 +1,9 @@
 """Parameter estimation."""
 
+import os
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -247,6 +250,34 @@ def test_the_start_and_the_period_through_a_nonlinear_observation():
         result = fit(f, lambda p: {"x": p[0]}, ts, data, [1.5, 0.4], args=lambda p: 1.0, **options)
     close(result.params, [2, 0.3], 1e-7)
     assert programs.count("jit(solve_batch)") == 1
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.MultiSteps(optax.adam(0.05), 150), optax.adam(lambda n: jnp.where(n < 150, 0, 0.05))],
+)
+def test_an_optimiser_that_rests_for_a_while(optimizer):
+    options = {"optimizer": optimizer, "method": HBVM(1, 1), "mesh": Uniform(1)}
+    result = fit(lambda t, y, z, a: -a * z, 1.0, [1, 2], [0.7, 0.49], 0.1, **options)
+    assert result.converged
+    close(result.params, 0.3, 1e-4)
+
+
+@pytest.mark.exhaustive
+def test_a_line_search_with_64_bit_mode_on_one_thread_only():
+    program = """
+import jax, jhbvm, numpy as np, optax
+rates = np.linspace(0.1, 0.5, 400)
+with jax.enable_x64(True):
+    result = jhbvm.fit(
+        lambda t, y, z, a: -a * z, np.ones(400), [1, 2], [1 - rates, (1 - rates) ** 2],
+        np.full(400, 0.2), optimizer=optax.lbfgs(), method=jhbvm.HBVM(1, 1), mesh=jhbvm.Uniform(1),
+    )
+    assert result.converged and np.abs(result.params - rates).max() < 1e-8
+"""
+    environment = os.environ | {"JAX_ENABLE_X64": "0"}
+    subprocess.run([sys.executable, "-c", program], check=True, env=environment)
 
 
 @pytest.mark.exhaustive

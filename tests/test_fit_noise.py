@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy
 from jax.scipy import stats
 from scipy.optimize import minimize
 
@@ -143,3 +144,28 @@ def test_a_likelihood_that_is_summed_is_refused():
     with pytest.raises(ValueError, match="log-density for each datum"):
         options = {"likelihood": lambda y, x, p: -jnp.sum((y - x) ** 2), **QUICK}
         fit(decay, [1.0, 2.0], [1], [[1, 2]], {"k": 1.0}, **options)
+
+
+def _printed_interval(result, name):
+    row = next(x.split() for x in str(result).splitlines() if x.startswith(f"{name} "))
+    return [float(row[-3]), float(row[-1])]
+
+
+@pytest.mark.exhaustive
+def test_the_printed_intervals_of_a_line_are_those_of_the_textbook():
+    data = 2 * TIMES + 0.3 * NORMAL
+    slope = TIMES @ data / (TIMES @ TIMES)
+    squares = np.sum((data - slope * TIMES) ** 2)
+    of_slope = (
+        slope + scipy.stats.t.ppf([0.025, 0.975], 39) * (squares / 39 / (TIMES @ TIMES)) ** 0.5
+    )
+    of_sigma = np.sqrt(squares / scipy.stats.chi2.ppf([0.975, 0.025], 39))
+
+    def f(t, y, z, p):
+        return p["a"]
+
+    close(_printed_interval(fit(f, 0.0, TIMES, data, {"a": 1.0}, **QUICK), "a"), of_slope, 1e-6)
+    for sigma, scale in [(lambda y, p: p["s"], np.asarray), (lambda y, p: jnp.exp(p["s"]), np.exp)]:
+        result = fit(f, 0.0, TIMES, data, {"a": 1.0, "s": 1.0}, sigma=sigma, **QUICK)
+        close(_printed_interval(result, "a"), of_slope, 1e-3)
+        close(scale(_printed_interval(result, "s")), of_sigma, 0.04)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from .misfit import LEAST_EIGENVALUE, Misfit, Request, as_residuals
 from .objective import Objective
@@ -11,6 +12,7 @@ from .uncertainty import on_bound
 # A parameter is unidentifiable if it has this much of a direction that the data do not see.
 _SHARE_OF_NULL_SPACE = 1e-4
 _STEP = 0.01  # For differences, in standard errors with the other parameters held.
+_MOST_BEND = 2.0  # A skew is measured at the estimate, and says little of what lies far from it.
 _FLAT = 1e-3  # A curvature below this part of the expected one is lost in their error.
 
 
@@ -19,6 +21,7 @@ class Covariance(NamedTuple):
     null: np.ndarray  # Its rows are moves that the data do not see.
     unseen: np.ndarray  # The parameters that take part in those.
     is_saddle: bool = False
+    skews: np.ndarray | float = 0.0  # How fast the log of each standard error grows with its value.
 
     @property
     def matrix(self) -> np.ndarray:
@@ -56,6 +59,27 @@ def covariance_at(objective: Objective, misfit: Misfit, size: np.ndarray) -> Cov
     return found._replace(root=sigma * found.root)
 
 
+def intervals(objective: Objective, misfit: Misfit, covariance: Covariance) -> np.ndarray:
+    """A row of 95% limits for each parameter.
+
+    Each is symmetric on the scale on which its standard error is constant: for a σ, its log.
+    A noise that was fitted by maximum likelihood is too small, by the degrees of freedom that the
+    fit has used, and is itself uncertain. Both widen them, as in least squares.
+    """
+    count, freedom = len(misfit.errors), degrees_of_freedom(objective, misfit)
+    factor = scipy.stats.t.ppf(0.975, max(freedom, 1))
+    if freedom == np.inf and not objective.study.has_fixed_weights:
+        freedom = max(count - int(objective.parameters.free.sum()), 1)
+        factor = scipy.stats.t.ppf(0.975, freedom) * (count / freedom) ** 0.5
+    moves = factor * np.sqrt(np.diag(covariance.matrix))[:, None] * [-1, 1]
+    with np.errstate(all="ignore"):
+        bends = np.clip(
+            np.nan_to_num(np.reshape(covariance.skews, (-1, 1)) * moves), -_MOST_BEND, _MOST_BEND
+        )
+    limits = misfit.x[:, None] + moves * scipy.special.exprel(bends)
+    return np.clip(limits, objective.parameters.lower[:, None], objective.parameters.upper[:, None])
+
+
 def _inverse(
     objective: Objective, rows: np.ndarray, free: np.ndarray, size: np.ndarray, unit: float
 ) -> Covariance:
@@ -87,7 +111,7 @@ def _from_hessian(objective: Objective, misfit: Misfit, size: np.ndarray) -> Cov
     along = np.linalg.norm(expected.root, axis=0) > 0
     if objective.study.has_fixed_weights:  # The model stays linearised, as in least squares.
         along[: len(objective.model.names)] = False
-    hessian = _hessian(objective, misfit, size, along)
+    hessian, skews = _hessian(objective, misfit, size, along)
     values, vectors = np.linalg.eigh(expected.root @ hessian @ expected.root.T)
     errors, is_flat = vectors.T @ expected.root, np.abs(values) < _FLAT
     is_loose = np.linalg.norm(errors[is_flat], axis=0) > _FLAT**0.5 * np.linalg.norm(errors, axis=0)
@@ -98,14 +122,16 @@ def _from_hessian(objective: Objective, misfit: Misfit, size: np.ndarray) -> Cov
         null=np.vstack([expected.null, errors[is_flat]]),
         unseen=expected.unseen | is_loose,
         is_saddle=bool(np.any(values < -_FLAT)),
+        skews=skews,
     )
 
 
 def _hessian(
     objective: Objective, misfit: Misfit, size: np.ndarray, along: np.ndarray
-) -> np.ndarray:
-    """Of half the cost. `along` some parameters it is by differences of the gradient, which are on
-    one side if the other fails. The rest keep their expected information, apart from those."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of half the cost, and the skews. `along` some parameters it is by differences of the
+    gradient, which are on one side if the other fails. The rest keep their expected information,
+    apart from those."""
     x, parameters, index = misfit.x, objective.parameters, np.flatnonzero(along)
     errors = 1 / np.linalg.norm(misfit.derivative[:, index], axis=0)
     steps = _STEP * np.clip(size[index], _STEP * errors, errors)
@@ -113,9 +139,11 @@ def _hessian(
     points = np.clip(np.vstack([x + moves, x - moves]), parameters.lower, parameters.upper)
     ends = objective.misfits([Request(point, objective.study.data, misfit) for point in points])
     ends = [misfit if end.failure else end for end in ends]
-    hessian = misfit.derivative.T @ misfit.derivative
+    hessian, skews = misfit.derivative.T @ misfit.derivative, np.zeros(len(x))
     for j, above, below in zip(index, ends[: len(index)], ends[len(index) :], strict=True):
         if above.x[j] != below.x[j]:
             change = above.residuals @ above.derivative - below.residuals @ below.derivative
             hessian[j] = change / (above.x[j] - below.x[j])
-    return np.where(along[:, None] == along, hessian + hessian.T, 0) / 2
+            low, high = (np.linalg.norm(end.derivative[:, j]) for end in (below, above))
+            skews[j] = 2 * (low - high) / (low + high) / (above.x[j] - below.x[j])
+    return np.where(along[:, None] == along, hessian + hessian.T, 0) / 2, skews

@@ -29,6 +29,9 @@ class Prior:
         hessian = hessian if reverse else np.where(free[:, None] & free, hessian, 0.0)
         return Terms(2 * half.astype(float), np.where(free, gradient, 0.0), hessian)
 
+    def __reduce__(self) -> tuple[type, Tree]:
+        return Prior, (self.log_density, self.example, self.covariates)  # A trace does not pickle.
+
     @functools.cached_property
     def _keyed(self) -> Keyed:
         size = sum(np.size(x) for x in jax.tree.leaves(self.example))

@@ -23,7 +23,7 @@ evaluations""".split()
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class FitResult:
-    """What `fit` returns. It prints as a table.
+    """What `fit` returns. It prints as a table, with a 95% interval for each parameter.
 
     Attributes:
         params: The fitted parameters.
@@ -63,6 +63,7 @@ class FitResult:
     random_stderr: Any
     individual: Any
     _names: list[str]  # Of the parameters, and then of any spreads.
+    _intervals: np.ndarray  # For each of those.
     _curves: list[Curves]
     _fitted: Keepsake
 
@@ -103,11 +104,14 @@ class FitResult:
             flatten((self.params, self.random)),
             flatten((self.stderr, self.random_stderr)),
         )
-        rows = zip(self._names, values, errors, strict=True)
-        lines = [f"{name:<{width}} {value:>14.8g} {error:>11.4g}" for name, value, error in rows]
+        rows = zip(self._names, values, errors, self._intervals, strict=True)
+        lines = [
+            f"{name:<{width}} {value:>14.8g} {error:>11.4g}   {low:.8g} to {high:.8g}"
+            for name, value, error, (low, high) in rows
+        ]
         if len(lines) > MOST_LISTED:
             lines[MOST_LISTED:] = [f"… and {len(lines) - MOST_LISTED} more"]
-        heading = f"{'parameter':<{width}} {'value':>14} {'stderr':>11}"
+        heading = f"{'parameter':<{width}} {'value':>14} {'stderr':>11}   95% interval"
         figures = {name: getattr(self, name) for name in ("rmse", "sigma", "loglik", "aic")}
         summary = ", ".join(f"{name} = {x:.6g}" for name, x in figures.items() if x is not None)
         return "\n".join([heading, *lines, summary, self.message])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import uncertainty
-from .covariance import covariance_at, degrees_of_freedom, residual_sigma
+from .covariance import covariance_at, degrees_of_freedom, intervals, residual_sigma
 from .curves import curves_of
 from .fitted import Fitted, Keepsake
 from .misfit import Found
@@ -57,13 +57,17 @@ def judge(objective: Objective, found: Found, evaluations: int) -> FitResult:
 
 def _variation(fitted: Fitted, errors: np.ndarray) -> dict[str, Any]:
     """The fields for the noise and the random effects."""
-    objective, misfit, size, _ = fitted
+    objective, misfit, size, covariance = fitted
+    limits = (
+        intervals(objective, misfit, covariance) if covariance else np.full((len(size), 2), np.nan)
+    )
     names, has_noise = objective.parameters.names, objective.study.has_noise
     if not isinstance(objective, Population):
         sigma = None if has_noise else residual_sigma(objective, misfit)
         return dict.fromkeys(["random", "random_stderr", "individual"]) | {
             "sigma": sigma,
             "_names": names,
+            "_intervals": limits,
         }
     last = slice(-len(objective.index), None)
     spreads = np.sqrt(np.where(uncertainty.on_bound(objective, misfit.x, size), 0, misfit.x)[last])
@@ -75,6 +79,7 @@ def _variation(fitted: Fitted, errors: np.ndarray) -> dict[str, Any]:
         "random_stderr": objective.effects.tree(errors),
         "individual": objective.parameters.tree(fitted.individuals(), jnp.asarray),
         "_names": names[: objective.shared] + names[last],
+        "_intervals": np.vstack([limits[: objective.shared], np.sqrt(np.maximum(limits[last], 0))]),
     }
 
 

@@ -26,6 +26,8 @@ _DEFAULT_BUDGET = 5000
 # Stop when this many evaluations have not lowered the score by this much. Momentum can carry an
 # optimiser uphill for dozens of steps, unless it has a line search.
 _PATIENCE, _PATIENCE_WITH_LINE_SEARCH, _LEAST_GAIN = 100, 25, 1e-8
+# An optimiser may rest while it gathers gradients, or waits for its schedule. That costs no solve.
+_MOST_IDLE = 10_000
 _IRRESISTIBLE = -1e30  # A loss that ends any line search.
 
 
@@ -74,14 +76,25 @@ class _Loss:
         """For line searches: the value, with the gradient as its derivative."""
         x = ravel_pytree(params)[0].astype(float)
         fixed = lax.stop_gradient(x)
-        value, gradient = jax.pure_callback(self._look_up, (jnp.zeros(()), fixed), fixed)
-        return value + gradient @ (x - fixed)
+        # The callback may run on another thread, to which a `with jax.enable_x64(True)` does not
+        # reach. So the numbers go there and back as bytes.
+        like = _as_bytes(jnp.append(fixed, 0))
+        found = jax.pure_callback(functools.partial(self._look_up, x.dtype), like, _as_bytes(fixed))
+        found = lax.bitcast_convert_type(found, x.dtype)
+        return found[0] + found[1:] @ (x - fixed)
 
-    def _look_up(self, x: Any) -> list[np.ndarray]:
+    def _look_up(self, dtype: np.dtype, given: Any) -> np.ndarray:
+        x = np.array(given).view(dtype).ravel()
         if misfit := self.known.get(self.clipped(x).tobytes()):
-            return [np.asarray(part, x.dtype) for part in self.for_optax(misfit)]
-        self.missing.append(np.array(x))
-        return [np.asarray(_IRRESISTIBLE, x.dtype), np.zeros(x.shape, x.dtype)]
+            found = np.append(*self.for_optax(misfit))
+        else:
+            self.missing.append(x)
+            found = np.append(_IRRESISTIBLE, np.zeros_like(x))
+        return found.astype(dtype)[:, None].view(np.uint8)
+
+
+def _as_bytes(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, jnp.uint8)
 
 
 def search(counter: Search, optimizer: Any, progress: bool) -> Found:
@@ -92,19 +105,19 @@ def search(counter: Search, optimizer: Any, progress: bool) -> Found:
         loss = _Loss(counter, bar)
         try:
             if not loss.best.failure:
-                _minimise(
-                    loss, optimizer, _PATIENCE_WITH_LINE_SEARCH if has_line_search else _PATIENCE
-                )
+                _minimise(loss, optimizer, has_line_search)
         except SpentError:
             return Found(loss.best, exhausted=True)
     return Found(loss.best, exhausted=False)
 
 
-def _minimise(loss: _Loss, optimizer: Any, patience: int) -> None:
+def _minimise(loss: _Loss, optimizer: Any, has_line_search: bool) -> None:
+    patience = _PATIENCE_WITH_LINE_SEARCH if has_line_search else _PATIENCE
+    most_idle = patience if has_line_search else _MOST_IDLE
     example, current = loss.objective.parameters.example, loss.best
     state, idle = jax.tree.map(np.asarray, optimizer.init(example)), 0
     update = jax.jit(functools.partial(_update, optimizer, loss))
-    while not loss.has_settled(patience) and idle < patience:
+    while not loss.has_settled(patience) and idle < most_idle:
         (value, gradient), loss.missing = loss.for_optax(current), []
         params, gradient = (unflatten(example, x) for x in (current.x, gradient))
         moved, following = jax.block_until_ready(update(gradient, state, params, value))
