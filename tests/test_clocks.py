@@ -247,3 +247,12 @@ def test_max_periods_of_any_clock():
 def test_refusals(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.exhaustive
+def test_a_traced_dose_time_leaves_the_other_clocks_known():
+    def final(td):
+        memory = Delay(1.0), Samples(jnp.array([0, td]), impulses=[0.0, 1.0])
+        return solve(lambda t, y, z, _: z[0], 0.0, 2.5, memory=memory, method=LEAN).y1
+
+    close(jax.jit(jax.value_and_grad(final))(0.7), [1.8, -1])

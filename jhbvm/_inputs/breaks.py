@@ -12,7 +12,8 @@ import numpy as np
 
 from .._memory.clock import Breaks, slack
 from .._trees import is_traced, module_for
-from .clocks import Times
+from . import checks
+from .clocks import Times, periods_within
 from .memory import Delay, Window
 
 _MOST_SMOOTHED = 256  # With many delays, the breaks of the highest orders are left to the mesh.
@@ -29,7 +30,7 @@ def breaks_of(
         return None, 0, True
     neutral = [i for i, is_neutral in lags.items() if is_neutral]
     order = [i for i in lags if i not in neutral] + neutral
-    counts, smoothings, is_complete = _counts(clocks, fixed, order, len(neutral), s)
+    counts, smoothings, is_complete = _counts(clocks, given, fixed, order, len(neutral), s)
 
     def sums(times: Times) -> Any:
         return _sums(counts, [times.spacings[i] for i in order])
@@ -70,7 +71,7 @@ def _are_multiples(taus: list[Any], eps: float) -> bool:
 
 
 def _counts(
-    clocks: list[Any], fixed: Times, order: list[int], neutral: int, s: int
+    clocks: list[Any], given: Times, fixed: Times, order: list[int], neutral: int, s: int
 ) -> tuple[Any, np.ndarray, Any]:
     """A row of the nᵢ for each break, with the neutral delays last. Also the sum of the others."""
     xp, retarded = module_for(fixed), len(order) - neutral
@@ -84,7 +85,7 @@ def _counts(
             first, reach = xp.maximum((offset0 - so_far) // tau, 0).astype(int), offset1 - offset0
         else:
             reach = offset1
-        length = 2 + (clocks[order[column]].max_periods if xp is not np else int(reach / tau))
+        length = 2 + (int(reach / tau) if xp is np else _most_periods(clocks, given, order[column]))
         is_complete &= (offset0 == 0) | (reach <= length * tau)
         if len(counts) * length > _MOST_BREAKS:
             raise ValueError(
@@ -94,6 +95,14 @@ def _counts(
         own = (first[:, None] + xp.arange(length)[None]).reshape(-1, 1)
         counts, smoothings = xp.hstack([counts.repeat(length, 0), own]), smoothings.repeat(length)
     return counts, smoothings, is_complete
+
+
+def _most_periods(clocks: list[Any], given: Times, index: int) -> int:
+    """Of one delay, when some times are traced. Its own may still be known."""
+    own = [checks.known(x) for x in (given.origin, given.t1, given.spacings[index])]
+    origin, t1, tau = (math.nan if x is None else float(x) for x in own)
+    count = (t1 - origin) / tau
+    return periods_within(clocks[index], None if math.isnan(count) else int(count) + 1)
 
 
 def _smoothed(delays: int, s: int) -> np.ndarray:

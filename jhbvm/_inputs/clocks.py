@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -30,11 +29,7 @@ class Merger(NamedTuple):
     due: Any
 
     @classmethod
-    def of(cls, clocks: list[Any], fixed: Times, latest: Any, eps: float) -> "Merger":
-        lengths = [
-            _length(x, fixed, *pair)
-            for x, *pair in zip(clocks, fixed.spacings, latest, strict=True)
-        ]
+    def of(cls, lengths: list[int], fixed: Times, latest: Any, eps: float) -> "Merger":
         checks.room(sum(lengths) * (6 + 4 * len(lengths)))
         own = cls(latest, lengths, None, None).own_times(fixed)
         return cls(latest, lengths, *merged(own, fixed.origin, eps))
@@ -80,13 +75,22 @@ def _from_origin(times: Times, spacing: Any) -> Any:
     return module_for(times, spacing).concatenate([times.origin[None], spacing[1:]])
 
 
-def _length(clock: Any, fixed: Times, spacing: Any, latest: Any) -> int:
-    if spacing.ndim:
-        return max(len(spacing), 2)
-    known = (
-        None if module_for(fixed, latest) is jnp else (fixed.t1 - fixed.origin) / spacing - latest
-    )
-    return periods_within(clock, None if known is None else max(int(known), 0) + 1) + 2
+def lengths_of(clocks: list[Any], times: Times, latest: Any) -> list[int]:
+    """Those of a `Merger`. Each clock is counted alone, so only its own times need be known."""
+    origin, t1, latest = map(checks.known, (times.origin, times.t1, latest))
+
+    def length(i: int) -> int:
+        if times.spacings[i].ndim:
+            return max(len(times.spacings[i]), 2)
+        period = checks.known(times.spacings[i])
+        if period is None or origin is None or t1 is None or latest is None:
+            return periods_within(clocks[i], None) + 2
+        count = (float(t1) - float(origin)) / float(period) - np.broadcast_to(latest, len(clocks))[
+            i
+        ]
+        return periods_within(clocks[i], max(int(count), 0) + 1) + 2
+
+    return list(map(length, range(len(clocks))))
 
 
 def periods_within(clock: Any, count: int | None) -> int:

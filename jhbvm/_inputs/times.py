@@ -11,7 +11,7 @@ from .._memory.clock import Clock, Place, Span, slack
 from .._trees import is_traced, module_for
 from . import checks
 from .breaks import breaks_of
-from .clocks import Merger, Times, check_clock, clock_of, periods_within
+from .clocks import Merger, Times, check_clock, clock_of, lengths_of, periods_within
 from .memory import Event, Memory, Samples, at_of, clocks_of, latency_of, parts_of, spacing_of
 
 _OTHER_TIMES = "y0 is a state from a solve with other sample times. Resume with the same memory."
@@ -58,7 +58,9 @@ def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int, s: int = 1) -
     if first.ndim == 1 and len(first) != len(clocks):
         raise ValueError(_OTHER_TIMES)
     if len(clocks) > 1:  # Their merged table starts where this solve does.
-        merger = Merger.of(clocks, fixed, xp.broadcast_to(first, len(clocks)), eps)
+        merger = Merger.of(
+            lengths_of(clocks, given, start.n), fixed, xp.broadcast_to(first, len(clocks)), eps
+        )
         first = xp.zeros((), int)
     clock = clock_of(fixed, eps, merger)
     begin, end, consistent = _places(fixed, clock, first, on_sample, steps)
