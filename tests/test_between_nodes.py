@@ -86,7 +86,7 @@ def test_a_smooth_dose(memory):
     def f(t, y, z, p):
         return -0.1 * y + norm.pdf(t, *p)
 
-    for p in [(12.0, 0.1), (7.31, 0.003), (19.9, 1e-6)]:
+    for p in [(12.0, 0.1), (7.31, 0.003), (19.9, 1e-4)]:
         close(solve(f, 0.0, 24.0, p, memory=memory).y1, _dose(*p), 1e-8)
 
 

@@ -321,7 +321,7 @@ def test_an_undefined_condition_fails():
             "y - 1",
         ),
         (lambda: solve(ball, [1, 0], 1.0, memory=Event(lambda t, y, *_: y)), TypeError, "one real"),
-        (lambda: solve(ball, [1, 0], -1.0, memory=BOUNCE), ValueError, "backwards"),
+        (lambda: solve(ball, [1, 0], -1.0, memory=(BOUNCE, Floor())), ValueError, "backwards"),
         (lambda: jhbvm.periodic_orbit(ball, [1, 0], memory=BOUNCE), TypeError, "period"),
     ],
 )

@@ -167,7 +167,7 @@ def test_a_batch_in_which_some_fail():
     sol = jhbvm.sweep(solve, jnp.array([[0.0, 9.0], [3.0, 9.0], [0.0, 2.999999]]))
     close(sol.ys[0], erfcx(np.sqrt([1e-3, 1.0, 3.0])), 1e-12)
     assert sol.ok.tolist() == [True, False, False] and sol.status[2] == Status.INACCURATE
-    assert sol.t_fail.tolist() == [np.inf, 1e-3, 1.0]
+    assert sol.t_fail.tolist() == [np.inf, 1e-3, pytest.approx(2.999999, abs=1e-7)]
     assert np.isnan(sol.ys).sum(axis=1).tolist() == [0, 2, 1]
 
 

@@ -239,3 +239,13 @@ def test_export_of_a_gradient():
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members"), float)
     exported = jax.export.export(jax.jit(gradient), platforms=["cuda", "cpu"])(batch)
     close(exported.call(np.ones(2)), [Y3, Y3])
+
+
+@pytest.mark.exhaustive
+def test_io_callback_under_vmap_is_refused_as_the_manual_says():
+    def f(t, y, z, _):
+        io_callback(lambda t: None, None, t)
+        return -y
+
+    with pytest.raises((NotImplementedError, ValueError), match="IO"):
+        jax.vmap(lambda y0: solve(f, y0, 1.0).y1)(jnp.ones(2))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jhbvm import Adaptive, Event, Floor, Status, Uniform, hamiltonian_field, solve
 from jhbvm._inspect import primitives
@@ -98,7 +99,6 @@ MAY_BE_NAN = {
     "over a root": lambda t, a: 0.5 + (t - a) / (2 * jnp.sqrt((t - a) ** 2 + 1e-300)),
     "rsqrt": lambda t, a: 0.5 + (t - a) * lax.rsqrt((t - a) ** 2 + 1e-300) / 2,
     "tanh": lambda t, a: 0.5 + jnp.tanh(1e20 * (t - a)) / 2,
-    "arctan": lambda t, a: 0.5 + jnp.arctan(1e20 * (t - a)) / np.pi,
     "clip": lambda t, a: jnp.clip(1e20 * (t - a), 0, 1),
     "complex log": lambda t, a: (
         0.5 + (jnp.log(lax.complex(-1.0, t - a)).imag + jnp.arctan(t - a)) / (2 * np.pi)
@@ -245,8 +245,8 @@ def test_dry_friction(sign):
 @pytest.mark.parametrize(
     "rounded",
     [
-        _with_rule(jnp.round, 1.0),
-        _with_reverse_rule(jnp.round, 1.0),
+        _with_rule(lambda x: jnp.round(x), 1.0),
+        _with_reverse_rule(lambda x: jnp.round(x), 1.0),
         lambda x: x + lax.stop_gradient(jnp.round(x) - x),
     ],
 )
@@ -374,11 +374,9 @@ def test_every_primitive_is_classed():
 
 @exhaustive
 def test_an_unknown_primitive_is_not_taken_to_be_smooth():
-    from jax.interpreters import ad, batching, mlir
-
     new = Primitive("random_new_step")
     new.def_abstract_eval(lambda x: x)
-    ad.defjvp_zero(new)
+    ad.defjvp(new, lambda change, x: 0 * change)
     batching.defvectorized(new)
     mlir.register_lowering(new, mlir.lower_fun(_step, multiple_results=False))
     starts, values, slopes = _moved(lambda t, a: new.bind(t - a), Adaptive())

@@ -54,6 +54,8 @@ def require_resolved(problem: Problem, start: Carry, end: Carry) -> Carry:
     # The lesser side, since f may truly jump on one of them.
     jitter = jnp.minimum(jnp.abs(at - before), jnp.abs(after - at)).max(axis=0)
     is_blurred = jnp.any(jitter > _MOST_JITTER * (last.point.peak + jnp.abs(at).max(axis=0)))
+    if (jumps_by := last.control.jitter) is not None:  # Each was placed to within a few roundings.
+        is_blurred |= jnp.any(4 * eps_of(y) * jumps_by > _MOST_JITTER * last.point.peak)
     is_blurred &= duration != 0
     control = end.control._replace(
         status=jnp.where(is_blurred, int(Status.TIME_UNRESOLVED), end.control.status)

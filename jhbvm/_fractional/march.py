@@ -13,6 +13,7 @@ from jax import Array, lax
 from .._autodiff import loop
 from .._autodiff.reversal import Loop
 from .._autodiff.rules import derivative_only
+from .._inspect.features import EXPONENT, PHASE, POLE
 from .._integrate.buffers import Buffer
 from .._integrate.period import Control, March, Period, Point
 from .._method.equation import Step
@@ -21,6 +22,7 @@ from .._method.method import Method
 from .._method.newton import Reuse, nothing_to_reuse
 from .._method.polynomial import Piece
 from .._status import Status, succeeded, work
+from .._switching.steepness import excess_of_step
 from .._switching.unlocked import MOST_BLUR, Jumps, blur_of, jumps_within, may_jump, nan_if_moving
 from .._trees import Record, Tree, choose, read_row, shapes_of, static, zeros
 from .fading import Exponentials
@@ -28,6 +30,7 @@ from .jacobi import interpolation, rule_of
 from .step import FractionalStep, implicit_gamma, solve_step
 
 _EVEN_SHARE = 1 / 3  # As many steps are of one length as this part of those that grow.
+_PULSES = frozenset({EXPONENT, PHASE, POLE})
 
 
 class GradedMesh(Record):
@@ -134,8 +137,9 @@ def _solve(
     root, reuse = solve_step(at, state.peak, guess, reuse, wanted)
     status, gamma = root.status, jnp.where(wanted & succeeded(root.status), root.gamma, 0)
     jumps = _jumps(at, gamma, period, upper == 1, wanted & succeeded(status))
-    if jumps is not None and route.mesh.is_checked:  # It might hide from the nodes of two meshes.
-        status = jnp.where(jumps.any(), int(Status.INACCURATE), status)
+    if route.mesh.is_checked:
+        status, reach = _checked(at, gamma, period, jumps, status)
+        old = old._replace(step_size=jnp.where(wanted, reach, old.step_size))
     is_good = wanted & succeeded(status)
     spent = old.work + root.work + work(steps=is_good & (at.step.h > 0))
     control = choose(wanted, old._replace(status=status, work=spent, stiff=reuse.stiff[0]), old)
@@ -156,6 +160,21 @@ def _jumps(at: FractionalStep, gamma: Array, period: Period, is_last: Array, wan
     return jumps_within(
         at.step, _interpolated(at, gamma), period.length, (0 * last, 0 * last, last), wanted
     )
+
+
+def _checked(
+    at: FractionalStep, gamma: Array, period: Period, jumps: Jumps | None, status: Array
+) -> tuple[Array, Array]:
+    """A jump or a pulse might hide from the nodes of two meshes. More steps resolve only a pulse.
+    Also the length of a step that would end just before the jump."""
+    if period.field.switches and _PULSES & set(period.field.switches.features):
+        step, atol = at.step, jnp.zeros((), gamma.dtype)
+        excess, _ = excess_of_step(step, _interpolated(at, gamma), period.length, atol, _PULSES)
+        status = jnp.where(succeeded(status) & (excess > 1), int(Status.NOT_CONVERGED), status)
+    if jumps is None:
+        return status, jnp.zeros(())
+    reach = jnp.where(jumps.any(), jumps.around[0] * at.step.h, 0)
+    return jnp.where(jumps.any(), int(Status.INACCURATE), status), reach
 
 
 def _apply(

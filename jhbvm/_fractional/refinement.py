@@ -115,6 +115,7 @@ def _search(task: Task, tolerance: Tolerance, probed: tuple[bool, ...] | None) -
 
     def goes_on(search: _Search) -> Array:
         may_help = jnp.isin(search.latest.end.control.status, jnp.array(_MORE_STEPS_MAY_HELP, int))
+        may_help |= _has_met_jump(search) & ~_is_good_up_to_jump(task, search)
         is_open = ~search.agrees.all() & (search.steps <= most)
         return is_open & (may_help | (search.steps <= 2 * first))
 
@@ -148,8 +149,23 @@ def _is_reached(task: Task, x: Attempt) -> Array:
     return succeeded(x.end.control.status) | is_before
 
 
+def _has_met_jump(search: _Search) -> Array:
+    return search.latest.end.control.status == int(Status.INACCURATE)
+
+
+def _before_jump(task: Task, search: _Search) -> Array:
+    """Far enough for a row that is right at the jump to count as past it."""
+    offset = search.latest.end.offset + search.latest.end.control.step_size
+    return offset - 4 * task.problem.span.clock.slack(offset)
+
+
+def _is_good_up_to_jump(task: Task, search: _Search) -> Array:
+    return jnp.all(search.agrees | (_offsets(task, search.latest) > _before_jump(task, search)))
+
+
 def _judged(task: Task, search: _Search) -> Carry:
-    """If the meshes disagree, it is good only up to the last row before they do."""
+    """If the meshes disagree, it is good only up to the last row before they do. But if it has met
+    a jump in f, that is the place to name."""
     end, offsets, is_good = search.latest.end, _offsets(task, search.latest), search.agrees.all()
     is_before = offsets < jnp.where(search.agrees, jnp.inf, offsets).min()
     reached = jnp.where(is_before, offsets, task.problem.span.offset0).max()
@@ -157,4 +173,6 @@ def _judged(task: Task, search: _Search) -> Carry:
     is_inaccurate = ~is_good & (succeeded(status) | (status == int(Status.NOT_CONVERGED)))
     status = jnp.where(is_inaccurate, int(Status.INACCURATE), status)
     control = end.control._replace(status=status, work=search.work)
+    is_at_jump = _has_met_jump(search) & _is_good_up_to_jump(task, search)
+    reached = jnp.where(is_at_jump, _before_jump(task, search), reached)
     return end._replace(control=control, offset=jnp.where(is_good, end.offset, reached))

@@ -59,6 +59,8 @@ def _first_carry(problem: Problem, held: tuple[Held, ...], y: Array) -> Carry:
         (~jnp.all(jnp.isfinite(y)), Status.NON_FINITE),
     )
     integral = problem.integrand and jnp.zeros(problem.integral_layout.size, y.dtype)
+    follows_switches = problem.watch and problem.watch.switches
+    jitter = jnp.zeros_like(y) if problem.has_coarse_times and follows_switches else None
     return Carry(
         point=Point.at(y),
         held=held,
@@ -73,6 +75,6 @@ def _first_carry(problem: Problem, held: tuple[Held, ...], y: Array) -> Carry:
         completed=zero,
         events=jnp.zeros(len(problem.events), int),
         is_finished=no,
-        control=Control(status, work(), stiff=no, step_size=jnp.zeros(())),
+        control=Control(status, work(), stiff=no, step_size=jnp.zeros(()), jitter=jitter),
         buffers={},
     )

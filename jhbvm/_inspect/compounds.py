@@ -16,8 +16,9 @@ from .._autodiff.rules import as_if
 from .._trees import Tree, inexact_part, irregular, jvp_along, merge
 from .closure import Closure, bind
 from .features import BITS, PHASE, RESULT, STEEP, THRESHOLD
-from .primitives import expansion, has_own_rules, is_call, name_of
+from .primitives import expansion, has_own_rules, name_of
 from .sites import SWITCH, Kinds, Look, Seen, Site, as_they_are, joined, opaque_site, plain_site
+from .user import call_with_forward_mode
 from .variation import Moves, Use, Variation, either
 
 _TRIPS = 16  # Of a `while_loop`, that are looked into.
@@ -124,17 +125,20 @@ def _only_in_time(moves: Moves, count: int) -> bool:
 
 def _own_rules(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
     """Its switches are locked, but its slope between them is still that of its rule."""
-    call, fn = _called(equation)
-    if call is None:
+    if (fn := _function_of(equation)) is None:
         return plain_site(equation)
     inner = dataclasses.replace(walk, takes_kink=lambda *x: _only_in_time(*x) & walk.takes_kink(*x))
-    is_plain = is_call(call) and not any(uses(fn.jaxpr, name) for name in ("scan", "while"))
+    is_plain = not any(uses(fn.jaxpr, x) for x in ("scan", "while", "custom_vjp_call", "new_ref"))
     body = inner(fn, moves, use) if is_plain and not fn.jaxpr.effects else None
     if body is None or body.features[RESULT] or body.features[BITS]:
         return _seen_through(opaque_site(equation), walk, fn, moves, use)
 
     def by_rule(inputs: list[Array]) -> Tree:
-        return inexact_part(list(bind(equation, inputs)))
+        is_reverse = has_own_rules(equation) == "vjp"
+        results = (
+            call_with_forward_mode(equation, *inputs) if is_reverse else bind(equation, inputs)
+        )
+        return inexact_part(list(results))
 
     def run(inputs: list[Array], look: Look, rows: Array) -> tuple[Sequence[Array], Seen]:
         results, seen = body.run(inputs, look, rows)
@@ -149,16 +153,15 @@ def _own_rules(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
     return Site(run, body.kinds, body.features)
 
 
-def _called(equation: Any) -> tuple[Any, Closure]:
-    """The equation that has the rule, and its function. A rule for reverse mode alone has been
-    wrapped in one of this library's. The first is None for the library's own, which are smooth."""
+def _function_of(equation: Any) -> Closure | None:
+    """Without its rule. One for reverse mode alone has been wrapped in a rule of this library's.
+    For the library's own functions, which are smooth, it is None."""
     if name_of(equation) != "with_rules":
-        return equation, expansion(equation)
+        return expansion(equation)
     fn = Closure.around(equation.params["jaxpr"])
-    first = next(iter(fn.jaxpr.eqns), None)
-    if len(fn.jaxpr.eqns) == 1 and has_own_rules(first):
-        return first, fn.rewritten({first.primitive.name: lambda e, *x: expansion(e)(*x)})
-    return equation if uses(fn.jaxpr, "custom_vjp_call") or uses(fn.jaxpr, "new_ref") else None, fn
+    if not (uses(fn.jaxpr, "custom_vjp_call") or uses(fn.jaxpr, "new_ref")):
+        return None
+    return fn.rewritten({"custom_vjp_call": lambda call, *inputs: expansion(call)(*inputs)})
 
 
 def _is_overruled(by_rule: Any, fn: Closure, inputs: list[Array], moves: list[Moves]) -> Array:

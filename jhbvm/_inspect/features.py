@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from .primitives import is_complex, name_of
 from .spellings import jax_function_of
+from .variation import Moves, either
 
 # The kinds, by where the operation changes fast:
 EXPONENT = "exponent"  # Like the exponential of its argument.
@@ -19,28 +20,32 @@ PHASE = "phase"  # In each turn of its argument.
 POLE = "pole"  # Near a zero of its argument, where it may jump.
 ROOT = "root"  # The same, but it has a kink there at worst.
 THRESHOLD = "threshold"  # At a zero of its argument. This is a switch that cannot be locked.
+RAMP = "ramp"  # Between a kink and the next, if they are as good as at one place.
 RESULT = "result"  # Anywhere: nothing is known of it, so only its values can show a jump.
 BITS = "bits"  # Everywhere: it reads the bits of a number.
 # Those that steps must resolve, and those across which f may jump with no switch to show it.
 STEEP = frozenset({EXPONENT, PHASE, POLE, ROOT, THRESHOLD})
-ABRUPT = frozenset({EXPONENT, POLE, RESULT, BITS})
+ABRUPT = frozenset({EXPONENT, POLE, RAMP, RESULT, BITS})
 
-_HIGH_POWER = 16
+_HIGH_POWER, _MOST_RAMPS = 16, 8
 # (its inputs) -> its argument
 Argument = Callable[..., Array]
 
 
-def features_of(equation: Any, moving: list[bool]) -> dict[str, Argument]:
-    """`moving` tells which of its inputs do."""
+def features_of(equation: Any, moves: list[Moves]) -> dict[str, Argument]:
+    """`moves` has an entry for each of its inputs."""
     name = name_of(equation)
     if name == "integer_pow":
         n = equation.params["y"]
         high = {EXPONENT: lambda x: _power(x, n)} if abs(n) >= _HIGH_POWER else {}
         return high | ({POLE: _size} if n < 0 else {})
-    if name == "div" and not moving[1]:
+    if name == "div" and not moves[1]:
         return {}
-    if name == "pow" and not moving[0]:
+    if name == "pow" and not moves[0]:
         return {EXPONENT: _power}
+    if name in ("max", "min"):
+        is_clip = Moves.KINK in either(moves) and not all(moves)
+        return {RAMP: lax.sub} if is_clip and equation.outvars[0].aval.size <= _MOST_RAMPS else {}
     if name == "abs":
         return {ROOT: _size} if is_complex(equation.invars[0]) else {}
     if (jax_function_of(equation) or "").startswith("logaddexp"):

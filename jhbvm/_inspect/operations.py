@@ -48,10 +48,20 @@ def operation_of(equation: Any, readers: list[Any]) -> Operation | None:
         return Operation(_truncation, is_staircase=True)
     if name == "bitcast_convert_type" and readers and all(map(_takes_top_bit, readers)):
         return Operation(_sign_bit) if equation.outvars[0].aval.shape == first.aval.shape else None
+    if is_modulo(equation):
+        return Operation(_modulo, is_staircase=True)
     if name == "sort" and equation.params["num_keys"] == 1:
         is_short = 1 < first.aval.shape[equation.params["dimension"]] <= _MOST_SORTED
         return Operation(_sorting, is_kink=len(equation.invars) == 1) if is_short else None
     return operation
+
+
+def is_modulo(equation: Any) -> bool:
+    """JAX writes `%` and `//` as a remainder towards zero, which it then corrects by its sign. That
+    sign is down to rounding just as it wraps round. So the two are taken as one operation."""
+    frames = equation.source_info.traceback.frames if equation.primitive.name == "rem" else ()
+    own = (x.function_name for x in frames if x.file_name.endswith("ufuncs.py"))
+    return next(own, None) in ("remainder", "_float_divmod")
 
 
 def _takes_top_bit(equation: Any) -> bool:
@@ -142,10 +152,15 @@ def _truncation(equation: Any, x: Array) -> Switch:
 
 
 def _remainder(equation: Any, a: Array, b: Array) -> Switch:
+    whole = jnp.round((a - lax.rem(a, b)) / b)
+    return _towards_zero(a / b, whole, _modulo(equation, a, b).result)
+
+
+def _modulo(equation: Any, a: Array, b: Array) -> Switch:
     def result(whole: Array) -> Array:
         return jnp.where(whole == 0, a, a - b * whole.astype(a.dtype))
 
-    return _towards_zero(a / b, jnp.round((a - lax.rem(a, b)) / b), result)
+    return Switch(a / b, jnp.floor_divide(a, b), result)
 
 
 def _either(a: Array, b: Any, above: Array, below: Any, tie: Array) -> Switch:

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Literal
 from jax.extend.core.primitives import lt_to_p
 
 from .closure import Closure, Values, bind, read
 from .fingerprint import of_operation
 from .kinks import constant_of
+from .operations import is_modulo
 from .primitives import SMOOTH, expansion, has_own_rules, is_call, is_real, name_of
 from .variation import Moves, Variation, either
 
@@ -60,9 +62,9 @@ def _spelling(equation: Any, makers: dict[Any, Any]) -> _Spelling | None:
         return of(lambda x: x, equation.invars[1:2])
     if not is_real(first):
         return None
-    if name == "lt" and maker(first, "rem") and constant_of(makers, equation.invars[1]) == 0:
-        # `%` asks if a remainder is negative, which is down to rounding just as it wraps round.
-        return of(lambda a, rest: (a < 0) & (rest != 0), [maker(first).invars[0], first])
+    if name in ("lt", "ne", "sign") and maker(first) and is_modulo(maker(first)):
+        result = equation.outvars[0].aval  # That remainder needs no correcting.
+        return lambda values: [jnp.zeros(result.shape, result.dtype)]
     if name == "convert_element_type" and equation.params["new_dtype"].kind == "b":
         return of(lambda x: x != 0)
     is_too_large = name.endswith(("_max", "_min", "cummax", "cummin"))
@@ -71,9 +73,8 @@ def _spelling(equation: Any, makers: dict[Any, Any]) -> _Spelling | None:
     return of(functools.partial(_SPELLINGS[name], equation))
 
 
-def _maker(makers: dict[Any, Any], variable: Any, name: str | None = None) -> Any:
-    equation = None if hasattr(variable, "val") else makers.get(variable)
-    return equation if equation and name in (None, equation.primitive.name) else None
+def _maker(makers: dict[Any, Any], variable: Any) -> Any:
+    return None if isinstance(variable, Literal) else makers.get(variable)
 
 
 def _is_canonicalising(select: Any, test: Any, makers: dict[Any, Any]) -> bool:

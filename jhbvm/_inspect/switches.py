@@ -72,7 +72,7 @@ class Walk:
 
     def _site(self, equation: Any, jaxpr: Any, flags: list[Moves], use: Use, readers: Any) -> Site:
         name, moves = equation.primitive.name, either(flags)
-        features = features_of(equation, list(map(bool, flags)))
+        features = features_of(equation, flags)
         if Use.STEERING not in use:  # Error control then sees each turn for itself.
             features = {kind: x for kind, x in features.items() if kind != PHASE}
         if (operation := operation_of(equation, readers)) is not None:

@@ -18,9 +18,7 @@ from .closure import Closure, bind
 
 
 def trace_users(fn: Callable[..., Tree], *examples: Tree) -> Closure:
-    closure = Closure.of(fn, *examples)
-    if uses(closure.jaxpr, "custom_vjp_call"):  # One by one, so as to hide no switch around them.
-        closure = closure.rewritten({"custom_vjp_call": _call_with_forward_mode})
+    closure = _with_calls_wrapped(fn, *examples)
     # Neither of these can be linearised and then transposed, as a step's derivative is.
     others = [e for e in closure.jaxpr.eqns if e.primitive.name != "with_rules"]
     inner = [x for e in others for x in jaxprs_in_params(e.params)]
@@ -29,7 +27,15 @@ def trace_users(fn: Callable[..., Tree], *examples: Tree) -> Closure:
     return Closure.of(lambda *args: _with_forward_mode((closure, args)), *examples)
 
 
-def _call_with_forward_mode(equation: Any, *inputs: Array) -> Tree:
+def _with_calls_wrapped(fn: Callable[..., Tree], *examples: Tree) -> Closure:
+    """Each call of a `custom_vjp` alone, so as to hide no switch around it."""
+    closure = Closure.of(fn, *examples)
+    if not uses(closure.jaxpr, "custom_vjp_call"):
+        return closure
+    return closure.rewritten({"custom_vjp_call": call_with_forward_mode})
+
+
+def call_with_forward_mode(equation: Any, *inputs: Array) -> Tree:
     return _with_forward_mode((Closure.of(lambda *x: bind(equation, x), *inputs), inputs))
 
 
@@ -50,7 +56,12 @@ def _with_forward_mode(call: Tree) -> Tree:
 
         def pullback(call: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
             part = trees.pick(pattern, call)
-            result, pull = jax.vjp(lambda part: _inexact_result(trees.merge(part, call)), part)
+
+            def forward(part: Tree) -> Tree:
+                return jax.vjp(lambda part: _inexact_result(trees.merge(part, call)), part)
+
+            # Its forward pass often calls the function itself, which a second derivative meets.
+            result, pull = _with_calls_wrapped(forward, part)(part)
             return result, lambda cotangent: pull(cotangent)[0]
 
         def push(call: Tree, moving: Tree) -> Tree:

@@ -134,7 +134,7 @@ class AdaptiveMesh(Record):
         asked = [own, accuracy_for(step, rough)]
         guess, reuse, wanted = old.warm.guess(method, step.h), old.warm.reuse, old.march.running
         if old.landing is not None:
-            guess = jnp.where(old.landing.tries > 0, old.landing.guess, guess)
+            guess = old.landing.first_guess(step, guess)
         solved, finer, reuse = solve_with_reference(method, step, asked, guess, reuse, wanted)
 
         size = jnp.maximum(jnp.abs(step.y), jnp.abs(step.y + increment(step, solved.gamma)))

@@ -17,6 +17,7 @@ _LEAST_WINDOW = 0.75  # The same for the shortest window of a search.
 _REACH = 1.02  # How much longer a step that fell short may become.
 # An argument has got clear of its switch after this much noise, or this part of a planned step.
 _CLEAR, _PROGRESS = 16, 1e-3
+_CLOSEST_LOOK = 2**10  # How many times shorter a step is made, to see if an argument turns back.
 MOST_STALLS = 6  # Crossings in a row, without getting clear.
 
 
@@ -50,6 +51,7 @@ class Ends(NamedTuple):
 class Aim(NamedTuple):
     upper: Array
     is_near: Array  # Whether the step that was taken can simply be cut there.
+    is_at_once: Array  # Whether that is at its start.
     heading: Array  # Of each argument that crosses there.
     sides: Sides  # There.
 
@@ -74,9 +76,16 @@ def aim_at(period: Period, ends: Ends, found: Found, stalls: Array, eps: float) 
     slack = jnp.where(found.has_leapt, -1, slack)
     has_left = _got_clear(found, is_event) & (c > _CLEAR * blur)
     has_left |= ~is_event & (c > _PROGRESS * room)  # y may jitter about a harmless switch.
+    turns_back = ~is_event & (heading * stalls.astype(float) < 0)
     stalls = _counted(jnp.where(has_left, 0, stalls), heading.astype(int), is_event)
     sides = Sides(crossing.levels, crossing.values, slack, stalls)
-    return lax.optimization_barrier(Aim(end, gap <= near, heading, sides))
+    # An argument that sets off slowly may seem to turn straight back, by the error of the step's
+    # polynomial alone. That vanishes in a shorter step, and true sliding does not.
+    is_doubtful = (c <= near) & jnp.any(turns_back) & (room < _CLOSEST_LOOK)
+    end = jnp.where(is_doubtful, lower + (upper - lower) / 16, end)
+    return lax.optimization_barrier(
+        Aim(end, (gap <= near) & ~is_doubtful, c <= near, heading, sides)
+    )
 
 
 def _got_clear(found: Found, is_event: Any) -> Array:

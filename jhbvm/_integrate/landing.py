@@ -10,7 +10,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._method.linalg import eps_of
+from .._method.equation import Step
+from .._method.linalg import eps_of, finite_or_zero
 from .._method.method import Method
 from .._method.polynomial import truncate
 from .._method.step import Solved
@@ -23,6 +24,7 @@ from .period import March, Period, advance
 from .record import Mark
 
 _FREE_TRIES, _MOST_TRIES = 8, 48  # After the first few, a step may only get shorter.
+_MOMENT = 2.0**-10  # Of a step, which counts as at least that much of its period.
 
 
 class Landing(NamedTuple):
@@ -51,11 +53,17 @@ class Landing(NamedTuple):
             found = watch.consistent(period.field, old.sides, t, march.point.y, march.running)
             march = march._replace(point=march.point.moved_to(found.y)).failing(found.status)
         h = (planned - march.fraction) * period.length
-        sides = watch.settle(period.field, old.sides, t, march.point.y, h)
+        moment = _MOMENT * jnp.maximum(planned - march.fraction, _MOMENT) * period.length
+        sides = watch.settle(period.field, old.sides, t, march.point.y, moment)
         has_leapt = watch.is_event & (march.steps > 0) & (sides.levels * old.sides.levels < 0)
         sides = choose(march.running & ~has_leapt, sides, old.sides)
         is_spent = is_spent | (4 * old.marked > 3 * watch.room)
-        locks = self.locks.at(period, march, sides, h, is_spent)
+        locks, leap = self.locks.at(period, march, sides, h, is_spent)
+        if (control := march.control).jitter is not None:
+            jitter = jnp.fmax(
+                control.jitter, leap * jnp.abs(period.field.start + t).astype(leap.dtype)
+            )
+            march = march._replace(control=control._replace(jitter=jitter))
         upper = jnp.where(self.tries > 0, self.aim, planned)
         field = watch.for_step(period.field, locks.mark.in_force)
         return (
@@ -64,6 +72,14 @@ class Landing(NamedTuple):
             period._replace(field=field, follows_jump=locks.mark.is_jump),
             jnp.where(locks.waiting.any(), march.fraction, upper),  # A flip takes no time.
         )
+
+    def first_guess(self, step: Step, usual: Array) -> Array:
+        """Of γ. With none at all, every stage would start on any tie that holds only in passing."""
+        field = step.field
+        if field.levels is not None and field.switches.kinds.is_tie.any():
+            slope = field._replace(levels=self.locks.mark.levels).slope(step.t, step.y)
+            usual = jnp.where(usual.any(), usual, usual.at[0].set(finite_or_zero(slope) / 1024))
+        return jnp.where(self.tries > 0, self.guess, usual)
 
     def search(
         self, period: Period, march: March, ends: Ends, solved: Solved, wanted: Array
@@ -131,7 +147,9 @@ def _crossed(
     watched, count, (levels, *_, stalls) = march.watched, period.watch.switches, aim.sides
     fired = accepted & (aim.heading[count:] != 0)
     heading = jnp.where(fired.any(), 0, aim.heading[:count])
-    stepped = locks.after_step(period, levels[:count], heading)
+    # A derivative needs each jump alone, and so does the judging of their times.
+    in_turn = period.watch.is_recorded or march.control.jitter is not None
+    stepped = locks.after_step(period, levels[:count], heading, aim.is_at_once, in_turn)
     locks, flipped = choose(accepted, stepped, (locks, levels[:count]))
     sides = aim.sides._replace(levels=jnp.append(flipped, jnp.where(fired, 0, levels[count:])))
     is_stalled = accepted & (jnp.abs(stalls) >= MOST_STALLS)

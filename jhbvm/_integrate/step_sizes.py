@@ -9,13 +9,15 @@ from .._method.linalg import eps_of, tiny_of
 from .._method.method import Method
 from .._method.step import Solved
 from .._switching.steepness import excess_of_step
-from .error_estimate import order_of
+from .error_estimate import LEAST_SHARE, order_of
 from .period import March, Period
 
 _FIRST_STEP = 1 / 16  # Of the period. A whole one could step over what happens early on.
 _SAFETY = 0.87  # At order 16 this aims at a tenth of what is allowed; rejections are rare.
 _MOST_GROWTH, _MOST_SHRINKAGE = 4.0, 0.2
 _SHRINKAGE_AFTER_MISJUDGING = 0.4  # The error did not follow its order: a kink, or stiffness.
+# No step can place a jump more finely than t is rounded. A pole would cost far more than this.
+_TOLERANCES_FOR_AN_EDGE = 100
 
 
 def wished_for(march: March, period: Period, longest: Array | None) -> Array:
@@ -30,7 +32,8 @@ def with_features(
     """A step that is too long for a feature of f counts as having the error that shortens it."""
     if step.field.switches is None or not STEEP & set(step.field.switches.features):
         return error
-    excess = excess_of_step(step, solved.gamma, period.length, atol)
+    excess, is_at_edge = excess_of_step(step, solved.gamma, period.length, atol)
+    error = jnp.where(is_at_edge, error * LEAST_SHARE / _TOLERANCES_FOR_AN_EDGE, error)
     return jnp.maximum(error, jnp.minimum(excess ** (order_of(method.scheme) + 1), 1e30))
 
 

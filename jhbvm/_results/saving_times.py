@@ -54,7 +54,9 @@ class Times(NamedTuple):
         n = jnp.minimum(n.astype(int), span.end.n)
         place = span.clock.place(n, fixed, 1)
         if problem.is_cut:  # Likewise, an event ends its segment.
-            sooner = span.clock.place(n, fixed - span.clock.slack(fixed), 1).fraction
+            sooner = span.clock.place(
+                n, fixed - jnp.sign(fixed) * span.clock.slack(fixed), 1
+            ).fraction
             place = place._replace(fraction=jnp.minimum(place.fraction, sooner))
         most = jnp.where(place.n == span.end.n, span.end.fraction, 1)
         # XLA would sort constant times while it compiles, and is very slow at that.

@@ -80,9 +80,14 @@ def first_crossing(samples: Array, ranges: Ranges, reach: Array, blur: Array) ->
     at = functools.partial(_interpolate, rule, samples, slopes)
     c, ranges, heading = _stride_out(at, samples[0], curvature, ranges, reach)
 
+    bend = jnp.abs(samples[0] - 2 * samples[len(samples) // 2] + samples[-1]) * 8
+
     def step_back(state: Any) -> Any:
-        back = _time_since_leaving(ranges, *at(state[1]), heading)
-        back = jnp.where(heading == 0, -1, jnp.where(jnp.abs(back) < _FARTHEST_BACK, back, 0))
+        value, slope = at(state[1])
+        back = _time_since_leaving(ranges, value, slope, heading)
+        # In float32 the noise may be much of a window, but a straight argument can be trusted.
+        is_trusted = jnp.abs(back) < jnp.where(bend < jnp.abs(slope) / 2, 1, _FARTHEST_BACK)
+        back = jnp.where(heading == 0, -1, jnp.where(is_trusted, back, 0))
         left = jnp.where(jnp.abs(back.max()) < _CONVERGED, 0, state[0] - 1)
         return left, jnp.clip(state[1] - back.max(), 0, c), back == back.max()
 

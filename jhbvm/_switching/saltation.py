@@ -97,7 +97,7 @@ def delay_of_event(field: Field, condition: Field, t: Array, y: Array, length: A
 
 def across(field: Field, flip: Flip, t: Array, x: Array, arrival: Array) -> tuple[Array, Array]:
     """x after a flip, and its delay. `arrival` is y before any of the flips at this time."""
-    old = field._replace(levels=flip.before_all)
+    old = _defined_at(field._replace(levels=flip.before_all), t, arrival)
 
     def guard(t: Array, y: Array) -> Array:
         return read_row(field.switches.read(old, t, y)[0], flip.switch)

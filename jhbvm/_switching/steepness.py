@@ -5,7 +5,6 @@ says that the gap is about that many times too long.
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,7 +54,7 @@ def excess(kind: str, rows: Array, noise: Array | None, eps: float) -> Array:
     elif kind == PHASE:
         found = jnp.abs(jnp.diff(arguments, axis=0)) / (_MOST_TURN + 4 * noise[None])
     elif kind == THRESHOLD:
-        found = jnp.where((low < -noise[None]) & (high > noise[None]), jnp.inf, 0)
+        found = jnp.where((low <= -noise[None]) & (high >= noise[None]) & (low < high), jnp.inf, 0)
     else:
         near, far = jnp.maximum(jnp.maximum(low, -high), noise[None]), jnp.maximum(high, -low)
         # Where the result is smooth, as sin(x)/x is, the zero has been cancelled.
@@ -75,21 +74,31 @@ def _warped(u: Array) -> Array:
 def least_length(step: Step, length: Array, kind: str = POLE) -> Array:
     """No step is made shorter than this for a feature, in a period of that `length`."""
     eps = eps_of(step.y)
-    part = {ROOT: _LEAST_FOR_A_ROOT, THRESHOLD: eps**0.5}.get(kind, eps**0.75)
+    part = _LEAST_FOR_A_ROOT if kind == ROOT else eps**0.75
     return 64 * eps * size_of_times(step) + part * jnp.abs(length)
 
 
-def excess_of_step(step: Step, gamma: Array, length: Array, atol: Array) -> Array:
-    """The worst of those of f, over the whole step."""
+def excess_of_step(
+    step: Step, gamma: Array, length: Array, atol: Array, kinds: frozenset[str] = STEEP
+) -> tuple[Array, Array]:
+    """The worst of those of f, if a shorter step may lessen it. Also whether there is an edge that
+    is as sharp as the rounding in t."""
     field, eps = step.field, eps_of(gamma)
     nodes = grid(max(DEGREE, len(gamma))).nodes
     nudge = (atol + 16 * eps * jnp.abs(step.y)) * irregular(step.y.shape, step.y.dtype)
     ts = step.t + jnp.append(step.h * nodes, 4 * eps * size_of_times(step))
     ys = jnp.vstack([values_at(step.y, step.h, gamma, nodes), step.y + nudge])
-    seen: Seen = field.f.map(functools.partial(field.switches.observe, field, wanted=STEEP), ts, ys)
+    seen: Seen = field.f.map(functools.partial(field.switches.observe, field, wanted=kinds), ts, ys)
 
-    def worst(kind: str, rows: Any) -> Array:
-        found = excess(kind, rows[:-1], jnp.abs(rows[-1, :, 0] - rows[0, :, 0]), eps).max()
-        return jnp.minimum(found, jnp.abs(step.h) / least_length(step, length, kind))
-
-    return functools.reduce(jnp.maximum, (worst(*pair) for pair in seen.items()))
+    is_rounding = jnp.abs(step.h) <= 128 * eps_of(step.h) * size_of_times(step)
+    each = {
+        kind: excess(
+            kind, rows[:-1], jnp.where(is_rounding, 0, abs(rows[-1] - rows[0])[:, 0]), eps
+        ).max()
+        for kind, rows in seen.items()
+    }
+    worst = [
+        jnp.minimum(x, jnp.abs(step.h) / least_length(step, length, kind))
+        for kind, x in each.items()
+    ]
+    return jnp.stack(worst).max(), is_rounding & (jnp.stack(list(each.values())).max() > 1)

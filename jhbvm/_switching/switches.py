@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._inspect.closure import Closure
+from .._inspect.features import POLE, ROOT
 from .._inspect.sites import FREE, SWITCH, Kinds, Look, Seen, Site, joined
 from .._inspect.switches import Walk
 from .._inspect.variation import Moves, Use
 from .._method.equation import Field
 from .._method.linalg import eps_of
-from .._trees import Record, irregular, static
+from .._trees import Record, any_leaf, irregular, static
 
 _SOME_KINKS, _MOST_KINKS = 512, 2048
 
@@ -101,7 +102,10 @@ class Switches(Record):
         if field.levels is None or not self.kinds.is_tie.any():
             return field
         fixed, t, y = lax.stop_gradient((field, t, y))
+        # In a branch that is not taken, only a derivative meets it.
+        seen = self.observe(fixed, t, y, frozenset({POLE, ROOT}))
         is_defined = jnp.isfinite(fixed.rates(t, y)).all()
+        is_defined &= ~any_leaf(lambda rows: rows[:, 0] == 0, seen)
         return field._replace(
             levels=jnp.where(is_defined, field.levels, self.with_ties_free(field.levels))
         )

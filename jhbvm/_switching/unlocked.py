@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._autodiff.control import any_member
 from .._autodiff.nan import nan_derivatives_where
-from .._inspect.features import ABRUPT, BITS, EXPONENT, RESULT
+from .._inspect.features import ABRUPT, BITS, EXPONENT, RAMP, RESULT
 from .._inspect.sites import FREE, SWITCH, Seen
 from .._method.equation import Field, Step, size_of_times
 from .._method.linalg import eps_of, finite_or_zero
@@ -51,10 +51,19 @@ def levels_at(step: Step, gamma: Array, c: Array) -> Array:
 
 
 def jumps_at(step: Step, gamma: Array, c: Array, margin: Array | float = 0.0) -> Array:
-    """Across a kink, f changes far less within a narrow margin than within a wide one."""
-    field, eps = step.field._replace(levels=None), eps_of(gamma)
-    around = c + (margin + blur_of(step) + eps**0.6) * np.array([-64.0, -1, 1, 64])
-    rates = field.f.map(lambda c: field.rates(*_point(step, gamma, c)), around)
+    """Across a kink, f changes far less within a narrow margin than within a wide one. If it is
+    locked, it jumps wherever the argument of a switch does."""
+    field, eps = _with_kinks_free(step.field), eps_of(gamma)
+
+    def at(c: Array) -> Array:
+        rates = field.rates(*(point := _point(step, gamma, c))).astype(float)
+        return (
+            rates
+            if field.levels is None
+            else jnp.append(rates, field.switches.read(field, *point)[0])
+        )
+
+    rates = field.f.map(at, c + (margin + blur_of(step) + eps**0.6) * np.array([-64.0, -1, 1, 64]))
     smooth = 0.1 * jnp.abs(rates[3] - rates[0]) + eps**0.75 * jnp.abs(rates[1])
     return jnp.any(jnp.abs(rates[2] - rates[1]) > smooth)
 
@@ -74,13 +83,13 @@ def jumps_within(
         width = jnp.minimum(width, jnp.where(start < first, first, last) - start)
         cs = start + width * nodes
         ts, ys = step.t + cs * step.h, _along(step, gamma, cs)
-        seen = field.f.map(lambda *x: field.switches.observe(field, *x, frozenset(counts)), ts, ys)
+        seen = _observed(field, ts, ys)
         suspects = {x: _suspects(field, x, rows, start >= first, eps) for x, rows in seen.items()}
         is_suspect = jnp.hstack(list(suspects.values())).any(axis=1)
         gap, is_clear = jnp.argmax(is_suspect), ~is_suspect.any()
         left, right = cs[gap], cs[gap + 1]
         is_there = ~is_clear & (right - left <= least)
-        is_jump = is_there & jumps_at(step, gamma, (left + right) / 2, (right - left) / 2)
+        is_jump = is_there & jumps_at(step, gamma, (left + right) / 2, least)
 
         is_spent = count >= _MOST_WINDOWS
         causes = {x: jumps.causes[x] | (is_jump & suspects[x][gap]) | is_spent for x in counts}
@@ -117,6 +126,12 @@ def _suspects(field: Field, kind: str, rows: Array, takes_switches: Array, eps: 
         return jnp.zeros_like(arguments[1:], bool)
     results = finite_or_zero(results)
     tail, size = tail_of(results), jnp.abs(results).max(axis=0)
+    if kind == RAMP:
+        left, right = arguments[:-1], arguments[1:]
+        near, far = (pick(jnp.abs(left), jnp.abs(right)) for pick in (jnp.minimum, jnp.maximum))
+        return (
+            (jnp.sign(left) != jnp.sign(right)) & (far > 64 * near) & (near > eps**0.5 * size[None])
+        )
     if kind == RESULT:
         return _is_largest_break(results) & (tail > eps ** (1 / 3) * size)[None]
     is_steep = excess(kind, rows, None, eps) > 1
@@ -133,17 +148,28 @@ def _is_largest_break(samples: Array) -> Array:
 
 def nan_if_moving(step: Step, gamma: Array, jumps: Jumps, values: Tree) -> Tree:
     """`values`, with NaN derivatives if those jumps move."""
-    field, wanted = step.field, frozenset(jumps.causes)
 
     def spoil(values: Tree) -> Tree:
         ts, ys = step.t + jumps.around * step.h, _along(step, gamma, jumps.around)
-        seen: Seen = field.f.map(lambda *x: field.switches.observe(field, *x, wanted), ts, ys)
+        seen = _observed(step.field, ts, ys)
         causes = jax.tree.map(
             lambda x, rows: jnp.where(x[None], rows[..., 0], 0), jumps.causes, seen
         )
         return nan_derivatives_where(jumps.any(), values, causes)
 
     return lax.cond(jumps.any(), spoil, lambda values: values, values)
+
+
+def _with_kinks_free(field: Field) -> Field:
+    """They may be what makes a jump, as in v/|v|."""
+    if field.levels is None:
+        return field
+    return field._replace(levels=jnp.where(field.switches.kinds.is_kink, FREE, field.levels))
+
+
+def _observed(field: Field, ts: Array, ys: Array) -> Seen:
+    field, wanted = _with_kinks_free(field), frozenset(_counts(field))
+    return field.f.map(lambda t, y: field.switches.observe(field, t, y, wanted), ts, ys)
 
 
 def _counts(field: Field) -> dict[str, int]:

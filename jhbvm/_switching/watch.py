@@ -28,7 +28,6 @@ from .steepness import DEGREE, excess
 from .switches import Switches, kept
 
 _NUDGE, _NOISE = 1024, 8  # In ε. A nudge to t or y shows what their rounding does to an argument.
-_MOMENT = 2.0**-10  # Of a step.
 
 
 class Sides(NamedTuple):
@@ -70,19 +69,18 @@ class Watch(Record):
     def delay_of_event(self, index: int, field: Field, t: Array, y: Array, length: Array) -> Array:
         return delay_of_event(field, self._condition(index, field), t, y, length)
 
-    def settle(self, field: Field, sides: Sides, t: Array, y: Array, h: Any = None) -> Sides:
-        """At the start of a step, which may follow a jump, an update or a change of level. Given
-        its length, the levels are those that hold during it, and not just at t."""
+    def settle(self, field: Field, sides: Sides, t: Array, y: Array, moment: Any = None) -> Sides:
+        """At the start of a step, which may follow a jump, an update or a change of level. Given a
+        `moment`, the levels are those that hold for that long, and not just at t."""
         arguments = self._conditions(field, t, y)
         levels, before, slack = (x[self.switches :] for x in sides[:3])
         levels = kept(levels, before, slack, arguments, jnp.sign(arguments))
         if self.switches:
-            found, own = field.switches.settle(
-                field, t, y, *(x[: self.switches] for x in sides[:3])
-            )
-            kinds = field.switches.kinds
-            if h is not None and (kinds.is_tie | kinds.may_rest).any():
-                own = field.switches.just_after(field._replace(levels=own), t, y, _MOMENT * h)
+            switches, (own, *rest) = field.switches, (x[: self.switches] for x in sides[:3])
+            own = own if moment is None else switches.with_ties_free(own)
+            found, own = switches.settle(field, t, y, own, *rest)
+            if moment is not None and (switches.kinds.is_tie | switches.kinds.may_rest).any():
+                own = switches.just_after(field._replace(levels=own), t, y, moment)
             arguments, levels = jnp.append(found, arguments), jnp.append(own, levels)
         return sides._replace(levels=levels, arguments=arguments)
 
@@ -111,7 +109,12 @@ class Watch(Record):
         before = Crossing(jnp.asarray(False), jnp.zeros(()), zeros, levels, zeros, zeros)
         leaving = self._leaving(step), sides.stalls != 0
         sample = functools.partial(self._window, step, gamma, levels, *leaving)
-        return search(sample, before, has_leapt, limits, wanted)
+        found = search(sample, before, has_leapt, limits, wanted)
+        # Ties are free in a step, but whatever happens at its end must know which of them held.
+        is_tie = np.zeros(len(levels), bool)
+        is_tie[: self.switches] = step.field.switches.kinds.is_tie if self.switches else []
+        levels = jnp.where(is_tie, sides.levels, found.crossing.levels)
+        return found._replace(crossing=found.crossing._replace(levels=levels))
 
     def _window(
         self, step: Step, gamma: Array, levels: Array, moves: Array, has_fired: Array, *span: Array
