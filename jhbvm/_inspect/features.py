@@ -10,8 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .primitives import is_complex, name_of
-from .spellings import jax_function_of
+from .primitives import is_complex, jax_function_of, name_of
 from .variation import Moves, either
 
 # The kinds, by where the operation changes fast:

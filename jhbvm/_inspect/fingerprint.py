@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from .._autodiff.jaxprs import body_of, inputs_of
 from .._trees import inexact_part, jvp_along, pull_back
 from .closure import Closure, bind
-from .primitives import expansion, has_own_rules, is_call
+from .primitives import expansion, has_own_rules, is_call, jax_function_of
 from .tables import is_asked_to_clip
 
 # The derivative of a rule may hold another rule. They are followed to this order.
@@ -58,13 +58,13 @@ def _of_jaxpr(jaxpr: Any, within: tuple[Hashable, ...]) -> Fingerprint:
 
     parts: list[Hashable] = [tuple(v.aval for v in numbers)]
     for equation in jaxpr.eqns:
-        parts.append((of_operation(equation, within), *map(name, equation.invars)))
+        parts.append((_of_operation(equation, within), *map(name, equation.invars)))
         numbers |= {v: (len(parts), i) for i, v in enumerate(equation.outvars)}
     found = Fingerprint(*parts, tuple(map(name, jaxpr.outvars)))
     return found if within else _known.setdefault(jaxpr, found)
 
 
-def of_operation(equation: Any, within: tuple[Hashable, ...] = ()) -> Hashable:
+def _of_operation(equation: Any, within: tuple[Hashable, ...]) -> Hashable:
     results = tuple(v.aval for v in equation.outvars)
     if not is_call(equation):
         return (
@@ -75,6 +75,8 @@ def of_operation(equation: Any, within: tuple[Hashable, ...] = ()) -> Hashable:
         )
     body = expansion(equation)
     value = Fingerprint(equation.primitive, _key((body.jaxpr, body.captured), within))
+    if name := jax_function_of(equation):
+        return value, name
     if not has_own_rules(equation) or value in within or len(within) >= _HIGHEST_ORDER:
         return value
     return value, _of_rules(equation, (*within, value))

@@ -1,10 +1,12 @@
 """What is known of JAX's primitives. One that is not known to be smooth is not taken to be."""
 
+import os
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
-from .._autodiff.jaxprs import equations_in
+from .._autodiff.jaxprs import body_of, equations_in, uses
 from .closure import Closure
 
 # These cannot jump as their real inputs move, but for rounding and at a pole. Any whole numbers
@@ -98,6 +100,17 @@ def _keys_of(sort: Any) -> list[Any]:
 def has_own_rules(equation: Any) -> str:
     """For which transformation, if any."""
     return _RULES.get(name_of(equation), "")
+
+
+def jax_function_of(equation: Any) -> str | None:
+    """Which of a few of JAX's own functions it calls. A user's may have the same name, or may be
+    one of those with another rule around it."""
+    if equation.primitive.name != "custom_jvp_call":
+        return None
+    called = body_of(equation.params["call_jaxpr"])
+    name, file = called.debug_info.func_name, called.debug_info.func_filename or ""
+    is_own = file.startswith(jax.__path__[0] + os.sep) and not uses(called, "custom_jvp_call")
+    return name if is_own and name in ("relu", "relu6", "logaddexp", "logaddexp2") else None
 
 
 def is_call(equation: Any) -> bool:

@@ -13,10 +13,9 @@ from jax.extend.core import Literal
 from jax.extend.core.primitives import lt_to_p
 
 from .closure import Closure, Values, bind, read
-from .fingerprint import of_operation
 from .kinks import constant_of
 from .operations import is_modulo
-from .primitives import SMOOTH, expansion, has_own_rules, is_call, is_real, name_of
+from .primitives import SMOOTH, expansion, has_own_rules, is_call, is_real, jax_function_of, name_of
 from .variation import Moves, Variation, either
 
 # The values so far -> the results of the equation.
@@ -142,19 +141,3 @@ _RECTIFIERS: dict[str | None, Callable[[Array], Array]] = {
     "relu": lambda x: jnp.where(x <= 0, 0, x),
     "relu6": lambda x: jnp.where(x <= 0, 0, x) - jnp.where(x >= 6, x - 6, 0),
 }
-_OF_JAX = {
-    "relu": jax.nn.relu,
-    "relu6": jax.nn.relu6,
-    "logaddexp": jnp.logaddexp,
-    "logaddexp2": jnp.logaddexp2,
-}
-
-
-def jax_function_of(equation: Any) -> str | None:
-    """Which of a few of JAX's own functions it calls. The name is only a hint."""
-    called = equation.params.get("call_jaxpr")
-    name = called and getattr(called, "jaxpr", called).debug_info.func_name
-    if name not in _OF_JAX or len(equation.invars) != 1 + name.startswith("log"):
-        return None
-    own = Closure.of(_OF_JAX[name], *(v.aval for v in equation.invars)).rewritten({})
-    return name if of_operation(equation) in map(of_operation, own.jaxpr.eqns) else None

@@ -22,7 +22,7 @@ from .dependence import REARRANGEMENTS
 from .features import PHASE, features_of
 from .kinks import is_continuous_across
 from .operations import COMPARISONS, operation_of
-from .primitives import deciding_inputs, is_continuous
+from .primitives import deciding_inputs, is_continuous, jax_function_of
 from .sites import (
     Kinds,
     Look,
@@ -34,7 +34,7 @@ from .sites import (
     switch_site,
     with_features,
 )
-from .spellings import jax_function_of, spelled_out
+from .spellings import spelled_out
 from .variation import Moves, Use, Variation, either
 
 # These pass on some entry of an input exactly as it is.

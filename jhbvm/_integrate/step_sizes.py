@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._autodiff.control import only_if
 from .._inspect.features import STEEP
 from .._method.equation import Step
 from .._method.linalg import eps_of, tiny_of
 from .._method.method import Method
 from .._method.step import Solved
-from .._switching.steepness import excess_of_step
+from .._switching.steepness import excess_of_step, may_be_steep
 from .error_estimate import LEAST_SHARE, order_of
 from .period import March, Period
 
@@ -32,9 +33,13 @@ def with_features(
     """A step that is too long for a feature of f counts as having the error that shortens it."""
     if step.field.switches is None or not STEEP & set(step.field.switches.features):
         return error
-    excess, is_at_edge = excess_of_step(step, solved.gamma, period.length, atol)
-    error = jnp.where(is_at_edge, error * LEAST_SHARE / _TOLERANCES_FOR_AN_EDGE, error)
-    return jnp.maximum(error, jnp.minimum(excess ** (order_of(method.scheme) + 1), 1e30))
+
+    def corrected(error: Array) -> Array:
+        excess, is_at_edge = excess_of_step(step, solved.gamma, period.length, atol)
+        error = jnp.where(is_at_edge, error * LEAST_SHARE / _TOLERANCES_FOR_AN_EDGE, error)
+        return jnp.maximum(error, jnp.minimum(excess ** (order_of(method.scheme) + 1), 1e30))
+
+    return only_if(jnp.isfinite(error) & may_be_steep(step, solved.gamma, STEEP), corrected, error)
 
 
 def after_cut(period: Period, march: March, wished: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 
 from .._inspect.features import EXPONENT, PHASE, POLE, ROOT, STEEP, THRESHOLD
 from .._inspect.sites import Seen
-from .._method.equation import Step, size_of_times
+from .._method.equation import Step, increment, size_of_times
 from .._method.linalg import eps_of, finite_or_zero, product
 from .._method.polynomial import values_at
 from .._trees import irregular
@@ -20,6 +20,7 @@ from .crossing import grid
 
 DEGREE = 8
 _MOST_EXCESS = 5.0
+_MODEST = 64  # A Gaussian whose exponent is within this at both ends of a step reaches its nodes.
 _MOST_TURN = 1.5  # In radians. Below π/2, the secants of a sine enclose it.
 _LEAST_FOR_A_ROOT = 2.0**-14  # Of a period. Error control can see the kink that is left.
 
@@ -76,6 +77,23 @@ def least_length(step: Step, length: Array, kind: str = POLE) -> Array:
     eps = eps_of(step.y)
     part = _LEAST_FOR_A_ROOT if kind == ROOT else eps**0.75
     return 64 * eps * size_of_times(step) + part * jnp.abs(length)
+
+
+def may_be_steep(step: Step, gamma: Array, kinds: frozenset[str]) -> Array:
+    """A quick look at its two ends, which suffices for a network. An exponent that is modest at
+    both has no room for anything narrow between them."""
+    field = step.field
+    if (kinds := kinds & set(field.switches.features)) != {EXPONENT}:
+        return jnp.asarray(bool(kinds))
+
+    def largest(t: Array, y: Array) -> Array:
+        return jnp.abs(field.switches.observe(field, t, y, kinds)[EXPONENT][:, 0]).max()
+
+    ends = (
+        jnp.stack([step.t, step.t + step.h]),
+        jnp.stack([step.y, step.y + increment(step, gamma)]),
+    )
+    return ~jnp.all(field.f.map(largest, *ends) <= _MODEST)
 
 
 def excess_of_step(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._autodiff.control import any_member
+from .._autodiff.control import any_member, only_if
 from .._autodiff.nan import nan_derivatives_where
 from .._inspect.features import ABRUPT, BITS, EXPONENT, RAMP, RESULT
 from .._inspect.sites import FREE, SWITCH, Seen
@@ -20,7 +20,7 @@ from .._method.linalg import eps_of, finite_or_zero
 from .._method.polynomial import values_at
 from .._trees import Tree, choose
 from .crossing import grid
-from .steepness import DEGREE, enclosure, excess, least_length, tail_of
+from .steepness import DEGREE, enclosure, excess, least_length, may_be_steep, tail_of
 
 MOST_BLUR = 2.0**-10
 _MOST_WINDOWS = 2**12  # In one step. Past that, all that might jump counts as having done so.
@@ -77,6 +77,10 @@ def jumps_within(
     field, eps, (begin, first, last) = step.field, eps_of(gamma), ends
     least = jnp.maximum(eps**0.5, least_length(step, length) / jnp.abs(step.h))
     nodes, counts = grid(DEGREE).nodes, _counts(field)
+    begin = first if counts.keys() == {SWITCH} else begin
+    first = first if SWITCH in counts else begin
+    has_free = SWITCH in counts if field.levels is None else jnp.any(field.levels == FREE)
+    wanted &= has_free | may_be_steep(step, gamma, ABRUPT)
 
     def visit(state: Any) -> Any:
         count, start, width, jumps = state
@@ -88,8 +92,9 @@ def jumps_within(
         is_suspect = jnp.hstack(list(suspects.values())).any(axis=1)
         gap, is_clear = jnp.argmax(is_suspect), ~is_suspect.any()
         left, right = cs[gap], cs[gap + 1]
-        is_there = ~is_clear & (right - left <= least)
-        is_jump = is_there & jumps_at(step, gamma, (left + right) / 2, least)
+        is_there = ~is_clear & (right - left <= least) & (start < jnp.inf)
+        middle, no = (left + right) / 2, jnp.asarray(False)
+        is_jump = only_if(is_there, lambda _: jumps_at(step, gamma, middle, least), no)
 
         is_spent = count >= _MOST_WINDOWS
         causes = {x: jumps.causes[x] | (is_jump & suspects[x][gap]) | is_spent for x in counts}
@@ -157,7 +162,7 @@ def nan_if_moving(step: Step, gamma: Array, jumps: Jumps, values: Tree) -> Tree:
         )
         return nan_derivatives_where(jumps.any(), values, causes)
 
-    return lax.cond(jumps.any(), spoil, lambda values: values, values)
+    return lax.cond(any_member(jumps.any()), spoil, lambda values: values, values)
 
 
 def _with_kinks_free(field: Field) -> Field:
