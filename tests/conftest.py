@@ -29,6 +29,7 @@ def _forget_compiled_code():
 
 
 def pytest_addoption(parser):
+    parser.addoption("--draws", type=int, default=112, help="how many random cases of each kind")
     parser.addoption("--optimised", action="store_true", help="compile as users do")
 
 
@@ -44,3 +45,8 @@ def accelerated(monkeypatch):
     monkeypatch.delenv("JHBVM_ACCELERATORS", raising=False)
     if not isinstance(_accelerate.tuning(), _accelerate.Accelerated):
         pytest.skip("The accelerators are off on this release of JAX.")
+
+
+@pytest.fixture
+def draws(request):
+    return request.config.getoption("--draws")

@@ -1,5 +1,8 @@
 """Nothing hides between the nodes of a step: no crossing, and no narrow pulse."""
 
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +18,7 @@ from .problems import BOTH_MESHES, LEAN, close, matches, minus_y, mostly_exhaust
 exhaustive = pytest.mark.exhaustive
 
 
-@BOTH_MESHES
+@pytest.mark.parametrize("mesh", mostly_exhaustive(Adaptive(), Uniform(4)))
 def test_a_phase(mesh):
     memory = Event(lambda t, y, z, _: jnp.sin(y), direction=1)
     sol = solve(lambda t, y, z, _: 2 * np.pi, 0.1, 20.5, memory=memory, mesh=mesh)
@@ -45,27 +48,29 @@ OBSTACLES = {
 }
 
 
-@pytest.mark.parametrize("name", mostly_exhaustive(*OBSTACLES))
-@BOTH_MESHES
-def test_an_obstacle(name, mesh):
-    memory = Event(lambda t, y, z, c: OBSTACLES[name](y, c), terminal=True)
-    for c in [41.0, *np.linspace(1, 99, 40)]:
-        sol = solve(
-            lambda t, y, z, c: [1, 0], [0, 0], 100.0, c, memory=memory, mesh=mesh, method=LEAN
-        )
-        close(sol.t_end, c - 0.1, 1e-11)
+def _hit(names, p, which, **options):
+    def distance(t, y, z, args):
+        return lax.switch(args[1], [OBSTACLES[name] for name in names], y, args[0][0])
+
+    options |= {"memory": Event(distance, terminal=True), "method": LEAN}
+    return solve(lambda t, y, z, args: [args[0][1], 0], [0, 0], 100.0, (p, which), **options).t_end
+
+
+@pytest.mark.parametrize(
+    ("names", "mesh"),
+    mostly_exhaustive((["ball"], Adaptive()), (OBSTACLES, Adaptive()), (OBSTACLES, Uniform(4))),
+)
+def test_an_obstacle(names, mesh):
+    hit = jax.jit(functools.partial(_hit, names, mesh=mesh))
+    for which, c in itertools.product(range(len(names)), [41.0, *np.linspace(1, 99, 40)]):
+        close(hit(np.array([c, 1]), which), c - 0.1, 1e-11)
 
 
 @exhaustive
-@pytest.mark.parametrize("name", OBSTACLES)
-def test_the_time_of_a_hit_has_its_derivative(name):
-    def hit(p):
-        memory = Event(lambda t, y, z, p: OBSTACLES[name](y, p[0]), terminal=True)
-        return solve(
-            lambda t, y, z, p: [p[1], 0], [0, 0], 99.0, p, memory=memory, method=LEAN
-        ).t_end
-
-    matches(hit, lambda p: (p[0] - 0.1) / p[1], [41.0, 1.5])
+def test_the_time_of_a_hit_has_its_derivative():
+    slopes = jax.jit(jax.grad(functools.partial(_hit, OBSTACLES)))
+    for which in range(len(OBSTACLES)):
+        close(slopes(np.array([41.0, 1.5]), which), [1 / 1.5, -40.9 / 1.5**2])
 
 
 @exhaustive
@@ -111,16 +116,15 @@ PULSES = {
 
 
 @exhaustive
-@pytest.mark.parametrize("name", PULSES)
-def test_a_narrow_pulse_in_time_or_in_the_state(name):
-    pulse, area = PULSES[name]
-
+@pytest.mark.parametrize("names", [["gaussian", "sigmoids"], PULSES], ids=["exponents", "all"])
+def test_a_narrow_pulse_in_time_or_in_the_state(names):
     def f(t, y, z, p):
+        pulse = functools.partial(lax.switch, p[2], [PULSES[name][0] for name in names])
         return [1, pulse((t - p[0]) / 0.01), pulse((y[0] - p[1]) / 0.01)]
 
-    for p in [(13.7, 3.3), (2.2, 21.0)]:
-        sol = solve(f, [0, 1, 1], 24.0, p, memory=None, method=LEAN)
-        close(sol.y1[1:], [1 + 0.01 * area] * 2, 1e-8)
+    for (which, name), p in itertools.product(enumerate(names), [(13.7, 3.3), (2.2, 21.0)]):
+        sol = solve(f, [0, 1, 1], 24.0, (*p, np.int32(which)), memory=None, method=LEAN)
+        close(sol.y1[1:], [1 + 0.01 * PULSES[name][1]] * 2, 1e-8)
 
 
 @exhaustive

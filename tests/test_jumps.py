@@ -86,7 +86,6 @@ FOLLOWED = {
     "sequential_vmap": jax.custom_batching.sequential_vmap(_unit),
     "remat3": _remat3,
     "custom_jvp": lambda t, a: _with_rule(_step, 0.0)(t - a),
-    "custom_vjp": lambda t, a: _with_reverse_rule(_step, 0.0)(t - a),
     "uniform.pdf": lambda t, a: 4 * jax.scipy.stats.uniform.pdf(t, a, 4),
 }
 MAY_BE_NAN = {
@@ -108,46 +107,61 @@ MAY_BE_NAN = {
 }
 
 
-def _moved(g, mesh, on_state=False):
-    """The value and the slope in a, for several a."""
-
-    def f(t, y, z, a):
-        return [1.0, g(y[0] if on_state else t, a)]
-
-    def final(a):
-        return solve(f, [0.0, 0.0], 2.0, a, method=LEAN, mesh=mesh).y1[1]
-
-    both, starts = jax.jit(jax.value_and_grad(final)), np.array([0.7, 0.5, 1.0, 1.234567])
-    return starts, *np.transpose([both(a) for a in starts])
+STARTS = np.array([0.7, 0.5, 1.0, 1.234567])
 
 
-@pytest.mark.parametrize("name", mostly_exhaustive(*FOLLOWED))
-def test_a_moving_jump_is_followed(name):
-    starts, values, slopes = _moved(FOLLOWED[name], Adaptive())
-    close(values, 2 - starts, 1e-12)
-    close(slopes, [-1] * 4, 1e-12)
+def _moved(jumps, mesh, on_state=False):
+    """For each, by name: the values and the slopes in a, at each of `STARTS`. They are compiled
+    together, but each is run alone."""
+
+    def f(t, y, z, args):
+        return [1.0, lax.switch(args[1], list(jumps.values()), y[0] if on_state else t, args[0])]
+
+    def final(a, which):
+        return solve(f, [0.0, 0.0], 2.0, (a, which), method=LEAN, mesh=mesh).y1[1]
+
+    both = jax.jit(jax.value_and_grad(final))
+    return {name: np.transpose([both(a, i) for a in STARTS]) for i, name in enumerate(jumps)}
+
+
+def _wrong(found, right, tolerance):
+    return {name: x for name, x in found.items() if not np.all(np.abs(x - right) <= tolerance)}
+
+
+def _only(jumps, *names):
+    return {name: jumps[name] for name in names}
+
+
+@pytest.mark.parametrize(
+    ("jumps", "on_state"),
+    mostly_exhaustive(
+        (_only(FOLLOWED, "searchsorted"), False),
+        (_only(FOLLOWED, "grad of max"), False),
+        ({"custom_vjp": lambda t, a: _with_reverse_rule(_step, 0.0)(t - a)}, False),
+        (FOLLOWED, False),
+        (FOLLOWED, True),
+    ),
+)
+def test_a_moving_jump_is_followed(jumps, on_state):
+    assert not _wrong(_moved(jumps, Adaptive(), on_state), [2 - STARTS, [-1] * 4], 1e-12)
+
+
+@pytest.mark.parametrize(
+    "jumps",
+    mostly_exhaustive(_only(MAY_BE_NAN, "test of a loop"), _only(MAY_BE_NAN, "tanh"), MAY_BE_NAN),
+)
+def test_one_that_is_not_followed_has_no_derivative(jumps):
+    found = _moved(jumps, Adaptive())
+    assert not _wrong({name: x[0] for name, x in found.items()}, 2 - STARTS, 1e-7)
+    assert not _wrong({name: np.nan_to_num(x[1], nan=-1) for name, x in found.items()}, -1, 1e-6)
 
 
 @exhaustive
-@pytest.mark.parametrize("name", ["searchsorted at 0", "grad of maximum", "sign of a ramp"])
-def test_so_is_one_in_the_state(name):
-    starts, values, slopes = _moved(FOLLOWED[name], Adaptive(), on_state=True)
-    close(values, 2 - starts, 1e-12)
-    close(slopes, [-1] * 4, 1e-12)
-
-
-@pytest.mark.parametrize("name", mostly_exhaustive(*MAY_BE_NAN))
-def test_one_that_is_not_followed_has_no_derivative(name):
-    starts, values, slopes = _moved(MAY_BE_NAN[name], Adaptive())
-    close(values, 2 - starts, 1e-7)
-    close(np.nan_to_num(slopes, nan=-1), [-1] * 4, 1e-6)
-
-
-@exhaustive
-@pytest.mark.parametrize("name", [*list(FOLLOWED)[::3], *list(MAY_BE_NAN)[::2]])
-def test_nor_has_one_on_a_uniform_mesh(name):
-    slopes = _moved((FOLLOWED | MAY_BE_NAN)[name], Uniform(3))[2]
-    close(np.nan_to_num(slopes, nan=-1), [-1] * 4, 1e-6)
+def test_nor_has_one_on_a_uniform_mesh():
+    jumps = FOLLOWED | MAY_BE_NAN
+    del jumps["sequential_vmap"]  # JAX has no reverse mode for it.
+    found = _moved(jumps, Uniform(3))
+    assert not _wrong({name: np.nan_to_num(x[1], nan=-1) for name, x in found.items()}, -1, 1e-6)
 
 
 @exhaustive
@@ -217,44 +231,44 @@ def test_arctan_of_a_pole():
     close(np.nan_to_num(jax.grad(final)(0.7), nan=right), right, 1e-6)
 
 
+SIGNS = [
+    lambda v: v / jnp.abs(v),
+    lambda v: jnp.abs(v) / v,
+    lambda v: v / jnp.sqrt(v * v),
+    lambda v: v / jnp.linalg.norm(v[None]),
+    lambda v: v / jnp.maximum(jnp.abs(v), 1e-300),
+    lambda v: v * (v * v) ** -0.5,
+]
+
+
 @exhaustive
-@pytest.mark.parametrize(
-    "sign",
-    [
-        lambda v: v / jnp.abs(v),
-        lambda v: jnp.abs(v) / v,
-        lambda v: v / jnp.sqrt(v * v),
-        lambda v: v / jnp.linalg.norm(v[None]),
-        lambda v: v / jnp.maximum(jnp.abs(v), 1e-300),
-        lambda v: v * (v * v) ** -0.5,
-    ],
-)
-def test_dry_friction(sign):
-    def final(a):
-        f = lambda t, y, z, a: [y[1], -y[0] - a * sign(y[1])]  # noqa: E731
-        return solve(f, [0.0, 1.0], 3.0, a, method=LEAN).y1[0]
+def test_dry_friction():
+    def f(t, y, z, args):
+        return [y[1], -y[0] - args[0] * lax.switch(args[1], SIGNS, y[1])]
+
+    def final(a, which):
+        return solve(f, [0.0, 1.0], 3.0, (a, which), method=LEAN).y1[0]
 
     def exact(a):
         return a + (jnp.hypot(a, 1) - 2 * a) * jnp.cos(3 - jnp.arctan(1 / a))
 
-    (value, slope), right = (jax.jit(jax.value_and_grad(g))(0.1) for g in (final, exact))
-    close([value, np.nan_to_num(slope, nan=right[1])], right, 1e-6)
+    slope, right = jax.jit(jax.grad(final)), jax.value_and_grad(exact)(0.1)
+    close(right[1], 0.12403, 1e-4)
+    for i in np.arange(len(SIGNS)):
+        close([final(0.1, i), np.nan_to_num(slope(0.1, i), nan=right[1])], right, 1e-6)
 
 
 @exhaustive
-@pytest.mark.parametrize(
-    "rounded",
-    [
-        _with_rule(lambda x: jnp.round(x), 1.0),
-        _with_reverse_rule(lambda x: jnp.round(x), 1.0),
-        lambda x: x + lax.stop_gradient(jnp.round(x) - x),
-    ],
-)
-def test_a_straight_through_rule_is_kept(rounded):
-    def final(a):
-        return solve(lambda t, y, z, a: rounded(t - a), 0.0, 1.5, a, method=LEAN).y1
+def test_a_straight_through_rule_is_kept():
+    def f(t, y, z, a):
+        return [
+            _with_rule(lambda x: jnp.round(x), 1.0)(t - a),
+            _with_reverse_rule(lambda x: jnp.round(x), 1.0)(t - 2 * a),
+            t - a + lax.stop_gradient(jnp.round(t - a) - (t - a)),
+        ]
 
-    close(jax.value_and_grad(final)(0.2), [0.8, -1.5])
+    found = jax.jvp(lambda a: solve(f, [0, 0, 0], 1.5, a, method=LEAN).y1, (0.2,), (1.0,))
+    close(found, [[0.8, 0.6, 0.8], [-1.5, -3, -1.5]])
 
 
 @exhaustive
@@ -282,12 +296,16 @@ RAMPS = {
 
 
 @exhaustive
-@pytest.mark.parametrize("name", RAMPS)
-def test_a_kink_is_landed_on(name):
-    def final(a):
-        return solve(lambda t, y, z, a: [1, RAMPS[name](y[0] - a)], [0, 0], 2.0, a, method=LEAN).y1
+def test_a_kink_is_landed_on():
+    def f(t, y, z, onsets):
+        return [1, *(ramp(y[0] - a) for ramp, a in zip(RAMPS.values(), onsets, strict=True))]
 
-    close(jax.jvp(jax.jacfwd(final), (0.7,), (1.0,)), [[0, -1.3], [0, 1]], 1e-12)
+    onsets = np.linspace(0.3, 1.4, len(RAMPS))
+
+    def final(a):
+        return solve(f, np.zeros(1 + len(RAMPS)), 2.0, a + onsets, method=LEAN).y1[1:]
+
+    close(jax.jvp(jax.jacfwd(final), (0.0,), (1.0,)), [onsets - 2, 1 + 0 * onsets], 1e-12)
 
 
 def _store(inflow, y0, t1):
@@ -379,6 +397,6 @@ def test_an_unknown_primitive_is_not_taken_to_be_smooth():
     ad.defjvp(new, lambda change, x: 0 * change)
     batching.defvectorized(new)
     mlir.register_lowering(new, mlir.lower_fun(_step, multiple_results=False))
-    starts, values, slopes = _moved(lambda t, a: new.bind(t - a), Adaptive())
-    close(values, 2 - starts, 1e-7)
+    values, slopes = _moved({"new": lambda t, a: new.bind(t - a)}, Adaptive())["new"]
+    close(values, 2 - STARTS, 1e-7)
     assert np.isnan(slopes).all()

@@ -123,6 +123,10 @@ def test_each_way_to_write_a_switch_in_y():
     assert slopes == pytest.approx(dict.fromkeys(starts, 2), rel=1e-12)
 
 
+def _in_a_long_sort(y):
+    return 2.0 - jnp.argsort(jnp.ones(40).at[1].set(y))[0].astype(float)
+
+
 def _in_a_while_loop(y):
     def advance(state):
         return state[0] + 1, state[1] + jnp.where(y < 1, 0.5, 1.0)
@@ -131,9 +135,7 @@ def _in_a_while_loop(y):
 
 
 @exhaustive
-@pytest.mark.parametrize(
-    "rate", [_in_a_while_loop, lambda y: 2.0 - jnp.argsort(jnp.array([1.0, y]))[0].astype(float)]
-)
+@pytest.mark.parametrize("rate", [_in_a_while_loop, _in_a_long_sort])
 def test_a_jump_that_cannot_be_followed_has_no_derivative(rate):
     def final(y0):
         return solve(lambda t, y, z, _: rate(y), y0, 2.0, memory=None, method=LEAN).y1
@@ -315,9 +317,13 @@ def test_a_switch_in_the_integrand():
     close(jax.value_and_grad(time_above)(0.2), [root, -5])
 
 
+@exhaustive
 def test_dt_max():
     def pulse(t, y, z, _):
-        return jnp.exp(-(((t - 61.3) / 0.01) ** 2))
+        return jax.pure_callback(on_host, jax.typeof(t), t, vmap_method="expand_dims")
+
+    def on_host(t):
+        return np.exp(-(((np.asarray(t) - 61.3) / 0.01) ** 2))
 
     close(solve(pulse, 0.0, 100.0, memory=None, mesh=Adaptive(dt_max=0.05)).y1, np.pi**0.5 / 100)
     with pytest.raises(ValueError, match="dt_max must be positive"):

@@ -21,6 +21,7 @@ _MOST_WINDOWS = 2**14
 _SHRINKAGE, _GROWTH = 4, 2
 _MARGIN = 8  # The error of an interpolant may be this many times its last coefficients.
 _FARTHEST_REACH = 1.02
+_SOARING = 2**16
 
 
 class Window(NamedTuple):
@@ -28,7 +29,8 @@ class Window(NamedTuple):
 
     samples: Array
     ranges: Ranges
-    is_steep: Array  # Whether a feature of a condition is.
+    is_steep: Array  # Whether a feature of a condition is,
+    is_blurred: Array  # and is so near a pole that a shorter window would show only rounding.
 
 
 class Found(NamedTuple):
@@ -73,11 +75,14 @@ def search(
         is_rough = wanted & (window.is_steep | _is_rough(window, tail, count)) & (width > 0)
         is_stopped = jnp.any(leaps != 0) | is_undefined
 
-        ranges = ranges._replace(is_watched=ranges.is_watched & ~(is_rough | is_stopped))
+        # An interpolant that is as good as the noise allows may still ripple by more than that.
+        ripple = jnp.where(tail <= _MARGIN * ranges.noise, 2 * _MARGIN * tail, 0)
+        is_watched = ranges.is_watched & ~(is_rough | is_stopped)
+        ranges = ranges._replace(is_watched=is_watched, noise=jnp.maximum(ranges.noise, ripple))
         ahead = jnp.where(is_last, jnp.minimum((reach - start) / unit, _FARTHEST_REACH), 1)
         at = first_crossing(samples, ranges, ahead, blur / unit)
         is_own = at.found & jnp.any(at.heading[:count] != 0)
-        is_short = is_rough & (width > least) & ~is_stopped
+        is_short = is_rough & (width > least) & ~window.is_blurred & ~is_stopped
         following, next_width = _onward(at, tail, ranges.noise, count, unit, blur)
         following = jnp.where(is_short, start, jnp.minimum(start + following, 1))
         next_width = jnp.where(is_rough, width / _SHRINKAGE, next_width)
@@ -96,7 +101,7 @@ def search(
         seen = jnp.where(is_seen[1:, None], samples[1:, :count], jnp.nan)
         lowest, highest = old.found.extent
         extent = jnp.fmin(lowest, jnp.nanmin(seen, 0)), jnp.fmax(highest, jnp.nanmax(seen, 0))
-        is_exact = old.found.is_exact & (is_short | jnp.all(tail <= ranges.noise))
+        is_exact = old.found.is_exact & (is_short | jnp.all(tail <= window.ranges.noise))
         is_complete = is_stopped | is_own | is_over
         has_skipped = is_rough & ~is_short
         return _State(
@@ -111,7 +116,7 @@ def search(
                 is_complete,
             ),
             start=jnp.where(is_last & has_skipped, 1, following),
-            width=jnp.where(has_skipped, _MARGIN * least, next_width),
+            width=jnp.where(has_skipped, _MARGIN * width, next_width),
             has_skipped=has_skipped,
             count=old.count + 1,
             is_done=is_complete | ~wanted | (old.count >= _MOST_WINDOWS),
@@ -138,14 +143,14 @@ def _entered(
 ) -> tuple[Window, Array, Array]:
     """The window with the levels at its start, the headings of any arguments that have leapt to get
     there, and whether one is undefined."""
-    before, (samples, ranges, _) = old.found.crossing, window
+    before, (samples, ranges, *_) = old.found.crossing, window
     own = Ranges(*(x[: len(has_leapt)] for x in ranges))
     first, last = samples[0, : len(has_leapt)], samples[-1, : len(has_leapt)]
     is_first = old.start == 0
     # One that starts from zero has been given the side that it moves to.
     own = own._replace(levels=jnp.where(is_first, own.levels, before.levels))
     low, high = own._replace(is_watched=own.is_watched & wanted).bounds()
-    margin = 2 * (own.noise + old.found.noise)
+    margin = 4 * jnp.minimum(own.noise, old.found.noise)
     is_above = first > jnp.maximum(high, before.values) + margin
     is_below = first < jnp.minimum(low, before.values) - margin
     heading = jnp.where(
@@ -153,8 +158,11 @@ def _entered(
         jnp.where(has_leapt & wanted, -own.levels, 0),
         is_above.astype(float) - is_below.astype(float),
     )
-    # Through a pole it changes its sign without crossing zero.
-    is_pole = old.has_skipped & own.is_event & (jnp.abs(first) > 2 * jnp.abs(last))
+    # Through a pole it changes its sign without crossing zero. It then falls away, and at the very
+    # end of a step, where that cannot be seen, it has soared.
+    has_soared = jnp.abs(before.values) > _SOARING * jnp.abs(old.found.extent).min(axis=0)
+    is_pole = jnp.where(old.start < 1, jnp.abs(first) > 2 * jnp.abs(last), has_soared)
+    is_pole &= old.has_skipped & own.is_event
     stops = own.stops(heading) & ~is_pole
     levels = jnp.where((heading != 0) & ~stops, heading, own.levels)
 

@@ -17,7 +17,7 @@ from .._method.equation import Field
 from .._method.linalg import eps_of
 from .._trees import Record, any_leaf, irregular, static
 
-_SOME_KINKS, _MOST_KINKS = 512, 2048
+_FEW_ENTRIES, _SOME_KINKS, _MOST_KINKS = 8, 512, 2048
 
 
 class Switches(Record):
@@ -28,7 +28,7 @@ class Switches(Record):
     @classmethod
     def of(cls, field: Field, y: Array, most_kinks: int, use: Use = Use.NOT) -> "Switches | None":
         """If there are more kinks than that, it keeps those that may well make a lone pulse: the
-        ones in a single number, and then only those in time."""
+        ones in a short array, and then only those in time."""
 
         def value(fn: Closure, start: Array, held: Any, t: Array, y: Array) -> Array:
             return fn(start + t, y, held(t))
@@ -38,7 +38,7 @@ class Switches(Record):
         traced = [Closure.of(value, *args) for args in each]
         ladder = [
             (lambda moves, count: True, most_kinks),
-            (lambda moves, count: Moves.STATE not in moves or count == 1, _SOME_KINKS),
+            (lambda moves, count: Moves.STATE not in moves or count <= _FEW_ENTRIES, _SOME_KINKS),
             (lambda moves, count: Moves.STATE not in moves, _MOST_KINKS),
         ]
         for takes_kink, most in [*(ladder if most_kinks else []), (lambda *_: False, 0)]:

@@ -71,13 +71,13 @@ def jumps_at(step: Step, gamma: Array, c: Array, margin: Array | float = 0.0) ->
 def jumps_within(
     step: Step, gamma: Array, length: Array, ends: tuple[Array, Array, Array], wanted: Array
 ) -> Jumps:
-    """In a period of that `length`. Features are looked at from the first of the `ends` to the
-    last, as parts of the step, and free switches from the second. It closes in on each gap between
-    two nodes in which something might jump."""
+    """In a period of that `length`. Features and ties are looked at from the first of the `ends` to
+    the last, as parts of the step, and free switches from the second. It closes in on each gap
+    between two nodes in which something might jump."""
     field, eps, (begin, first, last) = step.field, eps_of(gamma), ends
     least = jnp.maximum(eps**0.5, least_length(step, length) / jnp.abs(step.h))
     nodes, counts = grid(DEGREE).nodes, _counts(field)
-    begin = first if counts.keys() == {SWITCH} else begin
+    begin = first if counts.keys() == {SWITCH} and not field.switches.kinds.is_tie.any() else begin
     first = first if SWITCH in counts else begin
     has_free = SWITCH in counts if field.levels is None else jnp.any(field.levels == FREE)
     wanted &= has_free | may_be_steep(step, gamma, ABRUPT)
@@ -126,7 +126,9 @@ def _suspects(field: Field, kind: str, rows: Array, takes_switches: Array, eps: 
         inside = [(low + noise < x) & (x < high - noise) for x in bounds]
         may_return = (inside[0] | inside[1]) & ~kinds.is_tie[None]
         is_free = True if field.levels is None else (field.levels == FREE)[None]
-        return ((level != results[1:]) | may_return) & is_free & takes_switches
+        return (
+            ((level != results[1:]) | may_return) & is_free & (takes_switches | kinds.is_tie)[None]
+        )
     if kind == BITS:
         return jnp.zeros_like(arguments[1:], bool)
     results = finite_or_zero(results)

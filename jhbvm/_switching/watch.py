@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._autodiff.jaxprs import uses
 from .._inspect.closure import Closure
-from .._inspect.features import STEEP
+from .._inspect.features import POLE, STEEP
 from .._inspect.sites import FREE, SWITCH, Kinds, Seen, joined
 from .._method.equation import Field, Step, size_of_times
 from .._method.linalg import eps_of, finite_or_zero, tiny_of
@@ -28,6 +28,7 @@ from .steepness import DEGREE, excess
 from .switches import Switches, kept
 
 _NUDGE, _NOISE = 1024, 8  # In ε. A nudge to t or y shows what their rounding does to an argument.
+_BLURRED = 256  # In units of the noise.
 
 
 class Sides(NamedTuple):
@@ -147,11 +148,7 @@ class Watch(Record):
         )
         direction = np.pad(np.array([0] * self.switches + [*self.directions], float), more)
         ranges = Ranges(levels, noise, levels != FREE, kinds.is_staircase, is_event, direction)
-        each = (
-            excess(x, rows[:count], _noise(rows[..., 0], count, eps), eps)
-            for x, rows in seen.items()
-        )
-        return Window(samples, ranges, sum((x > 1).sum() for x in each) + jnp.zeros((), int) > 0)
+        return Window(samples, ranges, *_steepness(seen, count, eps))
 
     def _points(self, step: Step, gamma: Array, start: Array, width: Array) -> tuple[Array, Array]:
         """The nodes of a window, and then its first point with each of several nudges."""
@@ -205,6 +202,18 @@ def _locked_at(condition: Field, t: Array, y: Array) -> Field:
     if not (switches := condition.switches) or not switches.kinds.size:
         return condition
     return condition._replace(levels=switches.with_ties_free(switches.read(condition, t, y)[1]))
+
+
+def _steepness(seen: Seen, count: int, eps: float) -> tuple[Array, Array]:
+    """The last two fields of a `Window`."""
+    is_steep = is_blurred = jnp.asarray(False)
+    for kind, rows in seen.items():
+        noise = _noise(rows[..., 0], count, eps)
+        each = jnp.any(excess(kind, rows[:count], noise, eps) > 1, axis=0)
+        is_steep |= each.any()
+        if kind == POLE:
+            is_blurred = jnp.any(each & (jnp.ptp(rows[:count, :, 0], axis=0) < _BLURRED * noise))
+    return is_steep, is_blurred
 
 
 def _noise(every: Array, count: int, eps: float) -> Array:
