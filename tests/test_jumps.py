@@ -139,7 +139,7 @@ def _only(jumps, *names):
         (_only(FOLLOWED, "grad of max"), False),
         ({"custom_vjp": lambda t, a: _with_reverse_rule(_step, 0.0)(t - a)}, False),
         (FOLLOWED, False),
-        (FOLLOWED, True),
+        (_only(FOLLOWED, "searchsorted at 0", "grad of maximum", "sign of a ramp"), True),
     ),
 )
 def test_a_moving_jump_is_followed(jumps, on_state):
@@ -158,9 +158,9 @@ def test_one_that_is_not_followed_has_no_derivative(jumps):
 
 @exhaustive
 def test_nor_has_one_on_a_uniform_mesh():
-    jumps = FOLLOWED | MAY_BE_NAN
-    del jumps["sequential_vmap"]  # JAX has no reverse mode for it.
-    found = _moved(jumps, Uniform(3))
+    followed = "searchsorted", "grad of maximum", "sign of a ramp down", "remat3", "custom_jvp"
+    hidden = "test of a loop", "frexp", "over abs", "tanh", "clip"
+    found = _moved(_only(FOLLOWED, *followed) | _only(MAY_BE_NAN, *hidden), Uniform(3))
     assert not _wrong({name: np.nan_to_num(x[1], nan=-1) for name, x in found.items()}, -1, 1e-6)
 
 

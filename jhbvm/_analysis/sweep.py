@@ -34,8 +34,8 @@ def sweep(
 ) -> Any:
     """The result of `jax.vmap(fn)(batch)`, computed in chunks and on every device.
 
-    It is differentiable, and compiles once for each function and set of shapes. Values that `fn`
-    closes over are frozen then. Under `jax.distributed`, every process passes the whole batch and
+    It is differentiable, and compiles again only if a shape, or what `fn` computes, has changed.
+    Under `jax.distributed`, every process passes the whole batch and
     gets the whole result.
 
     Args:

@@ -51,7 +51,7 @@ class Adaptive:
         rtol: The relative tolerance. By default 1e-9, or 1e-5 in float32.
         atol: The absolute tolerance, one number or shaped like y0. By default 1e-12, or 1e-7.
         max_steps: The most steps, accepted or rejected, from one sample or event to the next.
-        dt_max: The longest step, so that none passes over a pulse that is narrow and smooth.
+        dt_max: The longest step, so that none passes over a pulse that a callback hides.
 
     >>> sol = jhbvm.solve(lambda t, y, z, args: -y, 1.0, 1.0, mesh=jhbvm.Adaptive(rtol=1e-12))
     >>> print(f"{sol.y1:.12f}")

@@ -58,12 +58,8 @@ class Landing(NamedTuple):
         has_leapt = watch.is_event & (march.steps > 0) & (sides.levels * old.sides.levels < 0)
         sides = choose(march.running & ~has_leapt, sides, old.sides)
         is_spent = is_spent | (4 * old.marked > 3 * watch.room)
-        locks, leap = self.locks.at(period, march, sides, h, is_spent)
-        if (control := march.control).jitter is not None:
-            jitter = jnp.fmax(
-                control.jitter, leap * jnp.abs(period.field.start + t).astype(leap.dtype)
-            )
-            march = march._replace(control=control._replace(jitter=jitter))
+        locks, march = self.locks.at(period, march, sides, h, is_spent)
+        sides = sides._replace(levels=jnp.append(locks.mark.levels, sides.levels[watch.switches :]))
         upper = jnp.where(self.tries > 0, self.aim, planned)
         field = watch.for_step(period.field, locks.mark.in_force)
         return (

@@ -1,12 +1,13 @@
 """The levels at which the switches of f are locked, from one step to the next."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._autodiff.control import only_if
-from .._method.linalg import eps_of
+from .._method.linalg import eps_of, tiny_of
 from .._switching.watch import Sides
 from .period import March, Period
 from .record import Mark
@@ -29,33 +30,34 @@ class Locks(NamedTuple):
 
     def at(
         self, period: Period, march: March, sides: Sides, h: Array, is_spent: Array | bool
-    ) -> tuple[Self, Array]:
-        """Also how far y′ has just jumped.
-
-        For a step of about h, with these new `sides`. If the steps are nearly spent, and every
+    ) -> tuple[Self, March]:
+        """For a step of about h, with these new `sides`. If the steps are nearly spent, and every
         switch has been a kink, the rest are left to error control."""
         if not (count := len(self.waiting)):
-            return self, jnp.zeros_like(march.point.y)
+            return self, march
         has_stayed = jnp.abs(sides.arguments - march.watched.sides.arguments) <= sides.slack
+        waiting, zeros = (
+            jnp.where(has_stayed[:count], self.waiting, 0),
+            jnp.zeros_like(march.point.y),
+        )
+        none = _Flipped(sides.levels[:count], waiting, jnp.asarray(False), zeros, jnp.asarray(True))
+        judge = functools.partial(_judged, period, march, self.previous.levels, h)
+        flipped = only_if(self.mark.flipped >= 0, judge, none)
         is_free = (self.undefined >= _MOST_UNDEFINED) | (is_spent & ~self.has_jumped)
-        mark = self.mark._replace(levels=sides.levels[:count], is_free=is_free)
-        levels = jnp.stack([self.previous.levels, mark.levels])
-        none = jnp.asarray(False), jnp.zeros_like(march.point.y)
-        is_jump, leap = only_if(mark.flipped >= 0, lambda _: _jumps(period, march, levels, h), none)
-        mark, has_jumped = mark._replace(is_jump=is_jump), self.has_jumped | is_jump
-        waiting = jnp.where(has_stayed[:count], self.waiting, 0)
-        return self._replace(mark=mark, waiting=waiting, has_jumped=has_jumped), leap
+        mark = self.mark._replace(levels=flipped.levels, is_free=is_free, is_jump=flipped.is_jump)
+        has_jumped = self.has_jumped | flipped.is_jump
+        new = self._replace(mark=mark, waiting=flipped.waiting, has_jumped=has_jumped)
+        return new, _after(period, march, flipped)
 
     def after_step(
         self, period: Period, levels: Array, heading: Array, is_at_once: Array, in_turn: bool
     ) -> tuple[Self, Array]:
         """Also the new levels. Switches that cross together may have to flip `in_turn`."""
-        if not (count := len(self.waiting)):
+        if not len(self.waiting):
             return self, levels
         waiting = self.waiting + heading
-        first, flips = jnp.argmax(waiting != 0).astype(jnp.int32), waiting != 0
-        if in_turn:
-            flips &= jnp.arange(count, dtype=jnp.int32) == first
+        first = jnp.argmax(waiting != 0).astype(jnp.int32)
+        flips = _next_of(waiting) if in_turn else waiting != 0
         is_staircase = period.field.switches.kinds.is_staircase
         # A level of 0 has no width, so there is no side to have come from, unless it is another
         # flip that has just put it there, as in a binary search.
@@ -67,14 +69,53 @@ class Locks(NamedTuple):
             waiting=jnp.where(flips, 0, waiting),
             undefined=jnp.where(heading.any(), 0, jnp.minimum(self.undefined, _MOST_UNDEFINED - 1)),
         )
-        return new, jnp.where(flips, jnp.where(is_staircase, levels + waiting, waiting), levels)
+        return new, _flipped(period, levels, jnp.where(flips, waiting, 0))
 
 
-def _jumps(period: Period, march: March, levels: Array, h: Array) -> tuple[Array, Array]:
-    """Whether f differs between these two rows of levels, and by how much."""
+def _next_of(waiting: Array) -> Array:
+    return (waiting != 0) & (jnp.arange(len(waiting)) == jnp.argmax(waiting != 0))
+
+
+def _flipped(period: Period, levels: Array, heading: Array) -> Array:
+    moved = jnp.where(period.field.switches.kinds.is_staircase, levels + heading, heading)
+    return jnp.where(heading == 0, levels, moved)
+
+
+class _Flipped(NamedTuple):
+    levels: Array
+    waiting: Array
+    is_jump: Array
+    leap: Array  # In y′.
+    is_defined: Array  # Whether f is.
+
+
+def _judged(period: Period, march: March, previous: Array, h: Array, first: _Flipped) -> _Flipped:
+    """What a flip has done to f. Between two that belong together, as those of x < 0 and x ≥ 0 do,
+    f may be undefined. They then count as one."""
     field, t, y = period.field, march.fraction * period.length, march.point.y
-    before, after = field.f.map(lambda x: field._replace(levels=x).rates(t, y), levels)
     h = jnp.abs(h).astype(y.dtype)
-    size = jnp.pad(march.point.peak, (0, before.size - y.size)) + h * jnp.abs(before)
-    leap = jnp.abs(after - before)
-    return jnp.any(h * leap > eps_of(y) ** 0.5 * size), leap[: y.size]
+
+    def judge(state: tuple[_Flipped, Array]) -> tuple[_Flipped, Array]:
+        (levels, waiting, *_), _ = state
+        both = jnp.stack([previous, levels])
+        before, after = field.f.map(lambda x: field._replace(levels=x).rates(t, y), both)
+        size = jnp.pad(march.point.peak, (0, before.size - y.size)) + h * jnp.abs(before)
+        leap, is_defined = jnp.abs(after - before), ~jnp.isnan(after).any()
+        heading = jnp.where(_next_of(waiting) & ~is_defined, waiting, 0)
+        is_jump = jnp.any(h * leap > eps_of(y) ** 0.5 * size)
+        levels = _flipped(period, levels, heading)
+        return _Flipped(
+            levels, waiting - heading, is_jump, leap[: y.size], is_defined
+        ), heading.any()
+
+    return lax.while_loop(lambda state: state[1], judge, (first, jnp.asarray(True)))[0]
+
+
+def _after(period: Period, march: March, flipped: _Flipped) -> March:
+    """f may be 0/0 right on a switch, as v/|v| is, so y then moves off it by a rounding."""
+    y, control = march.point.y, march.control
+    y = jnp.where(flipped.is_defined, y, y * (1 + eps_of(y)) + tiny_of(y) ** 0.4)
+    if control.jitter is not None:
+        t = jnp.abs(period.field.start + march.fraction * period.length).astype(y.dtype)
+        control = control._replace(jitter=jnp.fmax(control.jitter, t * flipped.leap))
+    return march._replace(point=march.point.moved_to(y), control=control)

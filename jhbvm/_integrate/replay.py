@@ -156,7 +156,9 @@ def _with_jumps(
     before, after = step.field.f.map(functools.partial(levels_at, step, solved.gamma), ends)
     changed = (before != after) & is_first & wanted
     # Only one is followed. After an event, the state has already been moved to suit the new side.
-    may_follow = changed & ~step.field.switches.kinds.is_tie & ~(has_events & (period.begin != 0))
+    kinds = step.field.switches.kinds
+    crosses = kinds.is_staircase | (before * after < 0)
+    may_follow = changed & crosses & ~(has_events & (period.begin != 0))
     index = jnp.where(may_follow.any(), jnp.argmax(may_follow), -1)
     others = changed & (jnp.arange(len(changed)) != index) & is_later
     others &= jumps_at(step, solved.gamma, jnp.zeros(()))

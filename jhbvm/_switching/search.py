@@ -87,7 +87,9 @@ def search(
         following = jnp.where(is_short, start, jnp.minimum(start + following, 1))
         next_width = jnp.where(is_rough, width / _SHRINKAGE, next_width)
         # After a switch of a condition, even the very end of the step is looked at afresh.
-        is_over = is_last & ~at.found & ~is_rough
+        is_over = (
+            is_last & ~at.found & ~is_rough & ~(jnp.any(at.heading[count:] != 0) & (width > 0))
+        )
 
         own = (x[:count] for x in (at.heading, at.levels, at.values, at.slopes / unit))
         crossing = Crossing(is_own, jnp.where(is_over, 1, start + at.c * width), *own)
