@@ -1,5 +1,6 @@
 """What is known of JAX's primitives. One that is not known to be smooth is not taken to be."""
 
+import inspect
 import os
 from typing import Any
 
@@ -109,7 +110,9 @@ def jax_function_of(equation: Any) -> str | None:
         return None
     called = body_of(equation.params["call_jaxpr"])
     name, file = called.debug_info.func_name, called.debug_info.func_filename or ""
-    is_own = file.startswith(jax.__path__[0] + os.sep) and not uses(called, "custom_jvp_call")
+    is_own = file.startswith(os.path.dirname(inspect.getfile(jax)) + os.sep) and not uses(
+        called, "custom_jvp_call"
+    )
     return name if is_own and name in ("relu", "relu6", "logaddexp", "logaddexp2") else None
 
 

@@ -59,7 +59,7 @@ class Kinds(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class Site:
     # (its inputs, the look, a row of data for each switch) -> (its results, what was seen)
-    run: Callable[[list[Array], Look, Array], tuple[Sequence[Array], Seen]]
+    run: Callable[[list[Array], Look, Array], tuple[Any, Seen]]
     kinds: Kinds = dataclasses.field(default_factory=lambda: Kinds.of(0))
     features: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
@@ -134,7 +134,9 @@ def opaque_site(equation: Any) -> Site:
         results = bind(equation, inputs)
         if kind not in look.wanted or not numeric:
             return results, {}
-        cause = sum(_mixed(x) for x in inputs if jnp.issubdtype(x.dtype, jnp.inexact))
+        cause = sum(
+            (_mixed(x) for x in inputs if jnp.issubdtype(x.dtype, jnp.inexact)), jnp.zeros(())
+        )
         values = [_rows(cause, _as_real(lax.stop_gradient(results[i]))) for i in numeric]
         return results, {kind: jnp.concatenate(values)}
 

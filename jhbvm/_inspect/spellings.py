@@ -92,7 +92,7 @@ def _is_canonicalising(select: Any, test: Any, makers: dict[Any, Any]) -> bool:
 def _best(equation: Any, x: Array) -> Array:
     """`argmax` or `argmin`. Both take the first NaN, if there is one."""
     rows = jnp.moveaxis(
-        x if equation.primitive.name == "argmax" else -x, *equation.params["axes"], 0
+        x if equation.primitive.name == "argmax" else -x, equation.params["axes"][0], 0
     )
     indices = lax.broadcasted_iota(equation.params["index_dtype"], rows.shape, 0)
 
@@ -126,7 +126,7 @@ def _top(equation: Any, x: Array) -> list[Array]:
     return [lax.slice_in_dim(part, 0, count, axis=axis) for part in (-negated, order)]
 
 
-_SPELLINGS = {
+_SPELLINGS: dict[str, Callable[..., Any]] = {
     "argmax": _best,
     "argmin": _best,
     "reduce_max": functools.partial(_extreme, lax.max),

@@ -54,10 +54,10 @@ class Walk:
     def __call__(self, fn: Closure, moves: Sequence[Moves], use: Use) -> Site:
         """All of `fn` as one site. `moves` has an entry for each leaf of its arguments."""
         fn = spelled_out(fn, moves)
-        jaxpr, sites = fn.jaxpr, {}
+        jaxpr, sites = fn.jaxpr, dict[int, Site]()
         variation = Variation(jaxpr, moves)
         uses = collections.defaultdict(lambda: Use.NOT, dict.fromkeys(_named(jaxpr.outvars), use))
-        readers = collections.defaultdict(list)
+        readers = collections.defaultdict[Any, list[Any]](list)
         for place, equation in reversed(list(enumerate(jaxpr.eqns))):
             own = either((uses[v] for v in equation.outvars), Use.NOT)
             flags = variation.of(equation.invars)

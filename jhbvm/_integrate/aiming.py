@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._method.linalg import eps_of_time
-from .._switching.search import Found
+from .._switching.search import Found, Limits
 from .._switching.watch import Sides
 from .period import Period
 
@@ -42,10 +42,9 @@ class Ends(NamedTuple):
         scale = jnp.abs(period.field.start / jnp.where(period.length == 0, 1, period.length))
         return 4 * eps_of_time() * (self.upper + scale) / self.width
 
-    def limits(self, period: Period, eps: float, may_lengthen: Array) -> tuple[Array, Array, Array]:
-        """Those of a `search`."""
+    def limits(self, period: Period, eps: float, may_lengthen: Array) -> Limits:
         reach, blur = jnp.where(may_lengthen, jnp.clip(self.room, 1, _REACH), 1), self.blur(period)
-        return reach, blur, (eps**_LEAST_WINDOW * self.room + 2 * blur * eps / eps_of_time())
+        return Limits(reach, blur, eps**_LEAST_WINDOW * self.room + 2 * blur * eps / eps_of_time())
 
 
 class Aim(NamedTuple):

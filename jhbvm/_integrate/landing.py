@@ -16,7 +16,8 @@ from .._method.method import Method
 from .._method.polynomial import truncate
 from .._method.step import Solved
 from .._status import Status, first_failure, succeeded
-from .._switching.search import Found
+from .._switching.search import Found, search
+from .._switching.windows import Sampler
 from .._trees import choose, write_row
 from .aiming import MOST_STALLS, Aim, Ends, aim_at
 from .locking import Locks
@@ -84,9 +85,13 @@ class Landing(NamedTuple):
         step, gamma = period.step(march.point.y, ends.lower, ends.upper), solved.gamma
         limits = ends.limits(period, eps_of(gamma), self.tries < _FREE_TRIES)
         wanted &= march.running & succeeded(solved.status) & (ends.upper != ends.lower)
-        found = period.watch.search(
-            step, gamma, march.watched.sides, self.has_leapt, limits, wanted
+        sides = march.watched.sides
+        found = search(Sampler.of(period.watch, step, gamma, sides), self.has_leapt, limits, wanted)
+        # Ties are free in a step, but whatever happens at its end must know which of them held.
+        levels = jnp.where(
+            period.watch.kinds(period.field).is_tie, sides.levels, found.crossing.levels
         )
+        found = found._replace(crossing=found.crossing._replace(levels=levels))
         status = first_failure(
             (~succeeded(solved.status), solved.status),
             (found.is_undefined, Status.NON_FINITE),

@@ -5,9 +5,9 @@ each short enough for its interpolants to be trusted wherever an argument comes 
 Within a window the switches of the conditions are locked, and it ends at the first of those.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,21 +16,13 @@ from .._method.linalg import finite_or_zero
 from .._trees import choose
 from .crossing import Crossing, Ranges, first_crossing, grid
 from .steepness import enclosure, tail_of
+from .windows import Sampler, Window
 
 _MOST_WINDOWS = 2**14
 _SHRINKAGE, _GROWTH = 4, 2
 _MARGIN = 8  # The error of an interpolant may be this many times its last coefficients.
 _FARTHEST_REACH = 1.02
 _SOARING = 2**16
-
-
-class Window(NamedTuple):
-    """What was sampled in one. Its last columns are the switches of the conditions."""
-
-    samples: Array
-    ranges: Ranges
-    is_steep: Array  # Whether a feature of a condition is,
-    is_blurred: Array  # and is so near a pole that a shorter window would show only rounding.
 
 
 class Found(NamedTuple):
@@ -44,100 +36,95 @@ class Found(NamedTuple):
     is_complete: Array  # Whether it got to a crossing, or to the end.
 
 
+class Limits(NamedTuple):
+    """As parts of the step."""
+
+    reach: Array  # These two are as for `first_crossing`.
+    blur: Array
+    least: Array  # A window this narrow is passed over if it is still rough.
+
+
 class _State(NamedTuple):
     found: Found
     start: Array
     width: Array
     has_skipped: Array
-    count: Array
-    is_done: Array
+    visits: Array
 
 
-def search(
-    sample: Callable[[Array, Array], Window],
-    before: Crossing,
-    has_leapt: Array,
-    limits: tuple[Array, Array, Array],
-    wanted: Array,
-) -> Found:
-    """`sample` takes the start and the width of a window, as parts of the step. `before` has the
-    levels at its start. The `limits` are the `reach` and `blur` of `first_crossing`, and the width
-    of a window that is passed over if it is still too rough."""
-    reach, blur, least = limits
-    count = len(before.levels)
+def search(sampler: Sampler, has_leapt: Array, limits: Limits, wanted: Array) -> Found:
+    """Some conditions may have leapt through zero since the end of the last step."""
 
     def visit(old: _State) -> _State:
-        start, width = old.start, jnp.minimum(old.width, 1 - old.start)
-        window, is_last = sample(start, width), old.width >= 1 - old.start
-        window, leaps, is_undefined = _entered(window, old, has_leapt, wanted)
-        samples, ranges = finite_or_zero(window.samples), window.ranges
-        tail, unit = tail_of(samples), jnp.where(width > 0, width, 1)
-        is_rough = wanted & (window.is_steep | _is_rough(window, tail, count)) & (width > 0)
-        is_stopped = jnp.any(leaps != 0) | is_undefined
+        window = sampler(old.start, jnp.minimum(old.width, 1 - old.start))
+        return _visited(old, *_entered(window, old, has_leapt, wanted), limits, wanted)
 
-        # An interpolant that is as good as the noise allows may still ripple by more than that.
-        ripple = jnp.where(tail <= _MARGIN * ranges.noise, 2 * _MARGIN * tail, 0)
-        is_watched = ranges.is_watched & ~(is_rough | is_stopped)
-        ranges = ranges._replace(is_watched=is_watched, noise=jnp.maximum(ranges.noise, ripple))
-        ahead = jnp.where(is_last, jnp.minimum((reach - start) / unit, _FARTHEST_REACH), 1)
-        at = first_crossing(samples, ranges, ahead, blur / unit)
-        is_own = at.found & jnp.any(at.heading[:count] != 0)
-        is_short = is_rough & (width > least) & ~window.is_blurred & ~is_stopped
-        following, next_width = _onward(at, tail, ranges.noise, count, unit, blur)
-        following = jnp.where(is_short, start, jnp.minimum(start + following, 1))
-        next_width = jnp.where(is_rough, width / _SHRINKAGE, next_width)
-        # After a switch of a condition, even the very end of the step is looked at afresh.
-        is_over = (
-            is_last & ~at.found & ~is_rough & ~(jnp.any(at.heading[count:] != 0) & (width > 0))
-        )
+    def goes_on(state: _State) -> Array:
+        return ~state.found.is_complete & (state.visits < _MOST_WINDOWS)
 
-        own = (x[:count] for x in (at.heading, at.levels, at.values, at.slopes / unit))
-        crossing = Crossing(is_own, jnp.where(is_over, 1, start + at.c * width), *own)
-        first = samples[0, :count]
-        at_start = Crossing(
-            jnp.any(leaps != 0), start, leaps, ranges.levels[:count], first, 0 * first
-        )
-        # What was passed over is judged by comparing its two ends.
-        crossing = choose(is_stopped | is_rough, at_start, crossing)
-        is_seen = (grid(len(samples) - 1).nodes <= at.c) & ~is_rough & ~is_stopped
-        seen = jnp.where(is_seen[1:, None], samples[1:, :count], jnp.nan)
-        lowest, highest = old.found.extent
-        extent = jnp.fmin(lowest, jnp.nanmin(seen, 0)), jnp.fmax(highest, jnp.nanmax(seen, 0))
-        is_exact = old.found.is_exact & (is_short | jnp.all(tail <= window.ranges.noise))
-        is_complete = is_stopped | is_own | is_over
-        has_skipped = is_rough & ~is_short
-        return _State(
-            Found(
-                crossing,
-                jnp.where(old.count == 0, ranges.levels[:count], old.found.first_levels),
-                ranges.noise[:count],
-                leaps != 0,
-                jnp.stack(extent),
-                is_exact,
-                is_undefined,
-                is_complete,
-            ),
-            start=jnp.where(is_last & has_skipped, 1, following),
-            width=jnp.where(has_skipped, _MARGIN * width, next_width),
-            has_skipped=has_skipped,
-            count=old.count + 1,
-            is_done=is_complete | ~wanted | (old.count >= _MOST_WINDOWS),
-        )
+    zero, no, levels = jnp.zeros(()), jnp.asarray(False), sampler.levels
+    zeros, extent = jnp.zeros_like(levels), jnp.full((2, len(levels)), jnp.nan)
+    before = Crossing(no, zero, zeros, levels, zeros, zeros)
+    blank = Found(before, levels, zeros, has_leapt, extent, ~no, no, no)
+    return lax.while_loop(goes_on, visit, _State(blank, zero, zero + 1, no, zero)).found
 
-    zero, no = jnp.zeros(()), jnp.asarray(False)
-    blank = Found(
-        before,
-        before.levels,
-        0 * before.levels,
-        has_leapt,
-        jnp.full((2, count), jnp.nan),
-        ~no,
-        no,
-        no,
+
+def _visited(
+    old: _State, window: Window, leaps: Array, is_undefined: Array, limits: Limits, wanted: Array
+) -> _State:
+    """A rough window is made narrower, or at last passed over. In any other, the search either ends
+    or goes on: from the end of the window, or from a switch of a condition."""
+    start, width, count = old.start, jnp.minimum(old.width, 1 - old.start), len(leaps)
+    samples, is_last = finite_or_zero(window.samples), old.width >= 1 - old.start
+    tail, unit = tail_of(samples), jnp.where(width > 0, width, 1)
+    is_rough = wanted & (window.is_steep | _is_rough(window, tail, count)) & (width > 0)
+    is_stopped = jnp.any(leaps != 0) | is_undefined
+    is_retried = is_rough & (width > limits.least) & ~window.is_blurred & ~is_stopped
+    is_skipped, is_read = is_rough & ~is_retried, ~is_rough & ~is_stopped
+
+    # An interpolant that is as good as the noise allows may still ripple by more than that.
+    ranges = window.ranges
+    noise = jnp.maximum(
+        ranges.noise, jnp.where(tail <= _MARGIN * ranges.noise, 2 * _MARGIN * tail, 0)
     )
-    return lax.while_loop(
-        lambda x: ~x.is_done, visit, _State(blank, zero, zero + 1, no, zero, no)
-    ).found
+    ranges = ranges._replace(is_watched=ranges.is_watched & is_read, noise=noise)
+    reach = jnp.where(is_last, jnp.minimum((limits.reach - start) / unit, _FARTHEST_REACH), 1)
+    at = first_crossing(samples, ranges, reach, limits.blur / unit)
+    is_own = at.found & jnp.any(at.heading[:count] != 0)
+    # After a switch of a condition, even the very end of the step is looked at afresh.
+    ends_on_switch = jnp.any(at.heading[count:] != 0) & (width > 0)
+    is_over = is_last & ~(at.found | is_rough | ends_on_switch)
+
+    own = (x[:count] for x in (at.heading, at.levels, at.values, at.slopes / unit))
+    within = Crossing(is_own, jnp.where(is_over, 1, start + at.c * width), *own)
+    first, levels = samples[0, :count], ranges.levels[:count]
+    at_start = Crossing(jnp.any(leaps != 0), start, leaps, levels, first, 0 * first)
+    found = Found(
+        crossing=choose(is_read, within, at_start),
+        first_levels=jnp.where(old.visits == 0, levels, old.found.first_levels),
+        noise=noise[:count],
+        has_leapt=leaps != 0,
+        extent=_widened(old.found.extent, samples[:, :count], jnp.where(is_read, at.c, 0)),
+        is_exact=old.found.is_exact & (is_retried | jnp.all(tail <= window.ranges.noise)),
+        is_undefined=is_undefined,
+        is_complete=is_stopped | is_own | is_over | ~wanted,
+    )
+    onward, following = _onward(at, tail, noise, count, unit, limits.blur)
+    start = jnp.where(is_last & is_skipped, 1, jnp.minimum(start + onward, 1))
+    start, width = choose(
+        is_retried,
+        (old.start, width / _SHRINKAGE),
+        (start, jnp.where(is_skipped, _MARGIN * width, following)),
+    )
+    return _State(found, start, width, is_skipped, old.visits + 1)
+
+
+def _widened(extent: Array, samples: Array, c: Array) -> Array:
+    """By the samples after the start of a window, up to that part of it."""
+    seen = jnp.where((grid(len(samples) - 1).nodes[1:] <= c)[:, None], samples[1:], jnp.nan)
+    return jnp.stack(
+        [jnp.fmin(extent[0], jnp.nanmin(seen, 0)), jnp.fmax(extent[1], jnp.nanmax(seen, 0))]
+    )
 
 
 def _entered(
@@ -146,7 +133,7 @@ def _entered(
     """The window with the levels at its start, the headings of any arguments that have leapt to get
     there, and whether one is undefined."""
     before, (samples, ranges, *_) = old.found.crossing, window
-    own = Ranges(*(x[: len(has_leapt)] for x in ranges))
+    own = jax.tree.map(lambda x: x[: len(has_leapt)], ranges)
     first, last = samples[0, : len(has_leapt)], samples[-1, : len(has_leapt)]
     is_first = old.start == 0
     # One that starts from zero has been given the side that it moves to.
