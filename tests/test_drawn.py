@@ -12,6 +12,9 @@ from jax import lax
 from jhbvm import HBVM, Event, Floor, solve
 
 pytestmark = pytest.mark.exhaustive
+# For a value, and for each mode. The slope in the centre of a narrow pulse is what is left of two
+# terms that are 10⁵ times as large. Anything that is missed costs far more than these.
+TOLERANCES = 1e-8, 1e-5, 1e-5
 
 
 @pytest.fixture
@@ -20,7 +23,7 @@ def method(request):
     return None if request.config.getoption("--optimised") else HBVM(8, 8, iteration="fixed_point")
 
 
-def _check(solved, exact, spellings, drawn, tolerance=1e-7):
+def _check(solved, exact, spellings, drawn):
     """`solved(spelling, p)` also says whether the solve is `ok`. One program serves every way."""
 
     def one(case):
@@ -42,7 +45,7 @@ def _check(solved, exact, spellings, drawn, tolerance=1e-7):
     ways = np.arange(len(drawn)) % len(spellings)
     ok, errors = map(np.asarray, jax.jit(lambda cases: lax.map(one, cases))((ways, drawn)))
     print(f"{len(drawn)} cases, {np.sum(~ok)} not ok, largest errors {errors.max(axis=0)}")
-    wrong = ~ok | ~np.all(errors < tolerance, axis=1)
+    wrong = ~ok | ~np.all(errors < TOLERANCES, axis=1)
     assert not wrong.any(), (wrong.sum(), ways[wrong][:9], drawn[wrong][:3], errors[wrong][:3])
 
 

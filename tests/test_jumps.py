@@ -246,13 +246,16 @@ def test_dry_friction():
     def f(t, y, z, args):
         return [y[1], -y[0] - args[0] * lax.switch(args[1], SIGNS, y[1])]
 
-    def final(a, which):
-        return solve(f, [0.0, 1.0], 3.0, (a, which), method=LEAN).y1[0]
+    def final(a, which, method=None):
+        return solve(f, [0.0, 1.0], 3.0, (a, which), method=method).y1[0]
 
     def exact(a):
         return a + (jnp.hypot(a, 1) - 2 * a) * jnp.cos(3 - jnp.arctan(1 / a))
 
-    slope, right = jax.jit(jax.grad(final)), jax.value_and_grad(exact)(0.1)
+    slope, right = (
+        jax.jit(jax.grad(functools.partial(final, method=LEAN))),
+        jax.value_and_grad(exact)(0.1),
+    )
     close(right[1], 0.12403, 1e-4)
     for i in np.arange(len(SIGNS)):
         close([final(0.1, i), np.nan_to_num(slope(0.1, i), nan=right[1])], right, 1e-6)

@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from .._autodiff.jaxprs import equations_in
-from .._autodiff.varying import untyped, varies_over
+from .._autodiff.varying import varies_over
 from .._driver.problem import Problem
 from .._inspect.closure import Closure
 from .._inspect.fingerprint import Fingerprint, fingerprint
@@ -92,7 +92,11 @@ def _checked(closure: Closure) -> Closure:
             "at trial points, any number of times. Pass its value in args, or keep it in z."
         )
     if any(map(varies_over, closure.captured)):
-        closure = closure._replace(captured=[*map(untyped, closure.captured)]).rewritten({})
+        typed = closure  # Its jaxpr is made again, as the compiled program will see those arrays.
+        plain = traced_plainly(
+            lambda x, *rest: typed._replace(captured=x)(*rest), typed.captured, *typed.types
+        )
+        closure = plain._replace(captured=plain.captured + typed.captured)
     # It is too late to take the sharding out of a type that is already in a jaxpr.
     inner = (v.aval for equation in equations_in(closure.jaxpr) for v in equation.invars)
     is_split = any(any(jax.typeof(x).sharding.spec) for x in closure.captured)

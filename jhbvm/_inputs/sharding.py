@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 from jax import Array, P, lax
+from jax.core import ShapedArray
 from jax.sharding import AbstractMesh, AxisType, use_abstract_mesh
 
 from .._autodiff.jaxprs import equations_in
@@ -39,7 +40,7 @@ def gathered(fn: Callable[..., Tree], *args: Tree) -> Tree:
 
 def plain_types(tree: Tree) -> Tree:
     """The types of its leaves, with nothing of how they lie on devices."""
-    types = jax.tree.map(jax.typeof, tree)
+    types = jax.tree.map(lambda x: x if isinstance(x, ShapedArray) else jax.typeof(x), tree)
     return jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), types
     )
