@@ -100,13 +100,14 @@ CASES = {
 
 
 def hits(case: Case, seed: int) -> np.ndarray:
-    """For each parameter, by the interval that the result prints and by its profile."""
+    """For each parameter, by its standard error, by the printed interval and by its profile."""
     result, found = case.fit(np.random.default_rng(seed)), []
     if not result.converged:
-        return np.full((len(case.truth), 2), np.nan)
+        return np.full((len(case.truth), 3), np.nan)
     for name, true in case.truth.items():
         row = next(x.split() for x in str(result).splitlines() if x.startswith(f"{name} "))
-        intervals = (float(row[-3]), float(row[-1])), result.profile(name).interval
+        plain = result.params[name] + np.array([-1.96, 1.96]) * result.stderr[name]
+        intervals = plain, (float(row[-3]), float(row[-1])), result.profile(name).interval
         found.append([low <= true <= high for low, high in intervals])
     return np.array(found, float)
 
@@ -119,4 +120,5 @@ if __name__ == "__main__":
         failed, seconds = np.isnan(table[:, 0, 0]).sum(), time.perf_counter() - start
         print(f"{label}: {failed} of {sets} fits did not converge, in {seconds:.0f} s")
         for name, shares in zip(CASES[label].truth, np.nan_to_num(table).mean(axis=0), strict=True):
-            print("    {}: printed {:.1%}, profile {:.1%}".format(name, *shares), flush=True)
+            line = "    {}: stderr {:.1%}, printed {:.1%}, profile {:.1%}"
+            print(line.format(name, *shares), flush=True)
