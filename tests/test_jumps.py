@@ -375,6 +375,7 @@ OPAQUE_FAMILIES = """
     random_ rng_ threefry philox all_gather all_to_all ragged_all_to_all pbroadcast ppermute psum
     pmax pmin pxor precv psend preduced reduce_scatter reduced_vary unreduced_ vary_unreduced
     dot_product_attention scaled_matmul dynamic_update_slice_async global_array_to host_local_array
+    vjp_node
 """
 
 
