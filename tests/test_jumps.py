@@ -237,7 +237,9 @@ SIGNS = [
     lambda v: v / jnp.sqrt(v * v),
     lambda v: v / jnp.linalg.norm(v[None]),
     lambda v: v / jnp.maximum(jnp.abs(v), 1e-300),
+    lambda v: v / jnp.maximum(jnp.abs(v), 1e-13),
     lambda v: v * (v * v) ** -0.5,
+    lambda v: jnp.clip(1e20 * v, -1, 1),
 ]
 
 

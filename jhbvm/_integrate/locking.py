@@ -9,11 +9,13 @@ from jax import Array, lax
 from .._autodiff.control import only_if
 from .._method.linalg import eps_of, tiny_of
 from .._switching.watch import Sides
+from .._trees import irregular
 from .period import March, Period
 from .record import Mark
 
 # A locked branch may be undefined past its switch. After this many NaNs, f is let go for a step.
 _MOST_UNDEFINED = 3
+_ABRUPT = 1e-4  # A change in f by this part of it is more than a kink makes.
 
 
 class Locks(NamedTuple):
@@ -22,11 +24,12 @@ class Locks(NamedTuple):
     waiting: Array  # The headings of switches that have been crossed, and are yet to flip.
     undefined: Array
     has_jumped: Array  # Whether any switch so far was more than a kink.
+    is_abrupt: Array  # Whether f has just jumped at a kink. It is then let go for a step.
 
     @classmethod
     def none(cls, switches: int) -> Self:
         mark, zero = Mark.none(switches), jnp.zeros((), int)
-        return cls(mark, mark, jnp.zeros(switches), zero, zero > 0)
+        return cls(mark, mark, jnp.zeros(switches), zero, zero > 0, zero > 0)
 
     def at(
         self, period: Period, march: March, sides: Sides, h: Array, is_spent: Array | bool
@@ -40,13 +43,23 @@ class Locks(NamedTuple):
             jnp.where(has_stayed[:count], self.waiting, 0),
             jnp.zeros_like(march.point.y),
         )
-        none = _Flipped(sides.levels[:count], waiting, jnp.asarray(False), zeros, jnp.asarray(True))
+        none = _Flipped(
+            sides.levels[:count],
+            waiting,
+            jnp.asarray(False),
+            zeros,
+            jnp.asarray(True),
+            jnp.asarray(False),
+        )
         judge = functools.partial(_judged, period, march, self.previous.levels, h)
         flipped = only_if(self.mark.flipped >= 0, judge, none)
-        is_free = (self.undefined >= _MOST_UNDEFINED) | (is_spent & ~self.has_jumped)
+        is_abrupt = self.is_abrupt | flipped.is_abrupt
+        is_free = (self.undefined >= _MOST_UNDEFINED) | (is_spent & ~self.has_jumped) | is_abrupt
         mark = self.mark._replace(levels=flipped.levels, is_free=is_free, is_jump=flipped.is_jump)
         has_jumped = self.has_jumped | flipped.is_jump
-        new = self._replace(mark=mark, waiting=flipped.waiting, has_jumped=has_jumped)
+        new = self._replace(
+            mark=mark, waiting=flipped.waiting, has_jumped=has_jumped, is_abrupt=is_abrupt
+        )
         return new, _after(period, march, flipped)
 
     def after_step(
@@ -66,6 +79,7 @@ class Locks(NamedTuple):
         new = self._replace(
             mark=self.mark._replace(flipped=jnp.where(has_side, first, -1), is_first=heading.any()),
             previous=self.mark,
+            is_abrupt=self.is_abrupt & self.waiting.any(),
             waiting=jnp.where(flips, 0, waiting),
             undefined=jnp.where(heading.any(), 0, jnp.minimum(self.undefined, _MOST_UNDEFINED - 1)),
         )
@@ -87,25 +101,35 @@ class _Flipped(NamedTuple):
     is_jump: Array
     leap: Array  # In y′.
     is_defined: Array  # Whether f is.
+    is_abrupt: Array
 
 
 def _judged(period: Period, march: March, previous: Array, h: Array, first: _Flipped) -> _Flipped:
     """What a flip has done to f. Between two that belong together, as those of x < 0 and x ≥ 0 do,
     f may be undefined. They then count as one."""
     field, t, y = period.field, march.fraction * period.length, march.point.y
-    h = jnp.abs(h).astype(y.dtype)
+    h, atol = jnp.abs(h).astype(y.dtype), period.watch.atol
+    aside = y if atol is None else y + atol * irregular(y.shape, y.dtype)
 
     def judge(state: tuple[_Flipped, Array]) -> tuple[_Flipped, Array]:
         (levels, waiting, *_), _ = state
-        both = jnp.stack([previous, levels])
-        before, after = field.f.map(lambda x: field._replace(levels=x).rates(t, y), both)
+        each = jnp.stack([previous, levels, levels]), jnp.stack([y, y, aside])
+        before, after, near = field.f.map(lambda x, y: field._replace(levels=x).rates(t, y), *each)
         size = jnp.pad(march.point.peak, (0, before.size - y.size)) + h * jnp.abs(before)
         leap, is_defined = jnp.abs(after - before), ~jnp.isnan(after).any()
         heading = jnp.where(_next_of(waiting) & ~is_defined, waiting, 0)
         is_jump = jnp.any(h * leap > eps_of(y) ** 0.5 * size)
+        # Two kinks may bound a ramp too narrow to land in, as in v / max(|v|, 1e-300). Locked on
+        # that, f would be so stiff as to hold y within atol, where no crossing is seen.
+        are_kinks = jnp.all((levels == previous) | field.switches.kinds.is_kink)
+        is_large = jnp.any(leap > _ABRUPT * jnp.abs(before).max()) & is_jump
+        is_narrow = jnp.any(
+            jnp.abs(near - after) > jnp.maximum(jnp.abs(before) / 8, size / h * _ABRUPT)
+        )
+        is_abrupt = are_kinks & (is_large | is_narrow | jnp.isnan(leap).any())
         levels = _flipped(period, levels, heading)
         return _Flipped(
-            levels, waiting - heading, is_jump, leap[: y.size], is_defined
+            levels, waiting - heading, is_jump, leap[: y.size], is_defined, is_abrupt
         ), heading.any()
 
     return lax.while_loop(lambda state: state[1], judge, (first, jnp.asarray(True)))[0]
@@ -114,7 +138,9 @@ def _judged(period: Period, march: March, previous: Array, h: Array, first: _Fli
 def _after(period: Period, march: March, flipped: _Flipped) -> March:
     """f may be 0/0 right on a switch, as v/|v| is, so y then moves off it by a rounding."""
     y, control = march.point.y, march.control
-    y = jnp.where(flipped.is_defined, y, y * (1 + eps_of(y)) + tiny_of(y) ** 0.4)
+    y = jnp.where(
+        flipped.is_defined & ~flipped.is_abrupt, y, y * (1 + eps_of(y)) + tiny_of(y) ** 0.4
+    )
     if control.jitter is not None:
         t = jnp.abs(period.field.start + march.fraction * period.length).astype(y.dtype)
         control = control._replace(jitter=jnp.fmax(control.jitter, t * flipped.leap))
