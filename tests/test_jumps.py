@@ -313,6 +313,11 @@ def test_a_kink_is_landed_on():
     close(jax.jvp(jax.jacfwd(final), (0.0,), (1.0,)), [onsets - 2, 1 + 0 * onsets], 1e-12)
 
 
+@exhaustive
+def test_relu6_is_6_however_large_its_argument():
+    close(solve(lambda t, y, z, _: jax.nn.relu6(1e20 + t), 0.0, 1.0, method=LEAN).y1, 6.0)
+
+
 def _store(inflow, y0, t1):
     """By reflection: the running total, less the deepest that it has been below empty."""
     ts = np.linspace(0, t1, 2_000_001)

@@ -139,5 +139,5 @@ _SPELLINGS: dict[str, Callable[..., Any]] = {
 # Their own rules give them no slope at a corner, and so do these.
 _RECTIFIERS: dict[str | None, Callable[[Array], Array]] = {
     "relu": lambda x: jnp.where(x <= 0, 0, x),
-    "relu6": lambda x: jnp.where(x <= 0, 0, x) - jnp.where(x >= 6, x - 6, 0),
+    "relu6": lambda x: jnp.where(x <= 0, 0, jnp.where(x >= 6, 6, x)),
 }
