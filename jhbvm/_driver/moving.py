@@ -101,10 +101,11 @@ def _delay_if(number: int, inputs: Tree) -> Array:
 
     def delay() -> Array:
         if watch.switches:
-            return watch.delay_of_event(number, watch.locked(field, sides.levels), *point)
-        fixed, *now = lax.stop_gradient((field, *point))
-        return watch.delay_of_event(
-            number, field._replace(levels=_levels_on(-1, fixed, None, *now)), *point
-        )
+            before = watch.locked(field, sides.levels)
+        else:
+            before = field._replace(
+                levels=_levels_on(-1, *lax.stop_gradient((field, None, *point)))
+            )
+        return watch.delay_of_event(number, before, *point)
 
     return lax.cond(fired, delay, lambda: jnp.zeros(()))

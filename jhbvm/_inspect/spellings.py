@@ -66,8 +66,8 @@ def _spelling(equation: Any, makers: dict[Any, Any]) -> _Spelling | None:
         return lambda values: [jnp.zeros(result.shape, result.dtype)]
     if name == "convert_element_type" and equation.params["new_dtype"].kind == "b":
         return of(lambda x: x != 0)
-    is_too_large = name.endswith(("_max", "_min", "cummax", "cummin"))
-    if name not in _SPELLINGS or (is_too_large and not 0 < first.aval.size <= _MOST_COMPARED):
+    is_extreme = name.endswith(("_max", "_min", "cummax", "cummin"))
+    if name not in _SPELLINGS or (is_extreme and not 0 < first.aval.size <= _MOST_COMPARED):
         return None
     return of(functools.partial(_SPELLINGS[name], equation))
 

@@ -13,7 +13,7 @@ from .period import Period
 # This near to either end of a step, as a power of ε, its polynomial is as good as a step.
 _NEAR = 0.6
 _LEAST_KEPT = 1 / 8  # So it is anywhere if it is exact, unless most of its rounding comes later.
-_LEAST_WINDOW = 0.75  # The same for the shortest window of a search.
+_LEAST_WINDOW = 0.75  # A search narrows its windows down to this power of ε, as a part of a step.
 _REACH = 1.02  # How much longer a step that fell short may become.
 # An argument has got clear of its switch after this much noise, or this part of a planned step.
 _CLEAR, _PROGRESS = 16, 1e-3

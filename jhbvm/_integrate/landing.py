@@ -25,7 +25,9 @@ from .period import March, Period, advance
 from .record import Mark
 
 _FREE_TRIES, _MOST_TRIES = 8, 48  # After the first few, a step may only get shorter.
-_MOMENT = 2.0**-10  # Of a step, which counts as at least that much of its period.
+# A test such as v == 0 may hold only for an instant, so it is read this far into a step.
+# A very short step counts as this part of its period, or rounding would swallow that distance.
+_MOMENT = 2.0**-10
 
 
 class Landing(NamedTuple):
