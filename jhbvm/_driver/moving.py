@@ -103,9 +103,8 @@ def _delay_if(number: int, inputs: Tree) -> Array:
         if watch.switches:
             before = watch.locked(field, sides.levels)
         else:
-            before = field._replace(
-                levels=_levels_on(-1, *lax.stop_gradient((field, None, *point)))
-            )
+            fixed, t, y, length = lax.stop_gradient((field, *point))
+            before = field._replace(levels=_levels_on(-1, fixed, None, t, y, length))
         return watch.delay_of_event(number, before, *point)
 
     return lax.cond(fired, delay, lambda: jnp.zeros(()))
