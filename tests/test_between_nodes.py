@@ -137,14 +137,17 @@ def test_pulses_that_repeat():
 
 
 @exhaustive
-def test_a_pulse_of_switches_in_a_loop():
-    def f(t, y, z, starts):
-        def add(i, total):
-            return total + jnp.where((t > starts[i]) & (t < starts[i] + 0.01), 100.0, 0.0)
+@pytest.mark.parametrize(
+    "pulse", [lambda x: jnp.where((x > 0) & (x < 1), 1.0, 0.0), norm.pdf], ids=["box", "smooth"]
+)
+def test_pulses_in_a_loop_of_unknown_length(pulse):
+    def f(t, y, z, p):
+        return lax.fori_loop(0, p[1], lambda i, total: total + pulse(100 * (t - p[0][i])), 0.0)
 
-        return lax.fori_loop(0, jnp.sum(starts < 99), add, 0.0)
-
-    close(solve(f, 0.0, 24.0, jnp.array([3.3, 17.1, 100]), memory=None).y1, 2, 1e-6)
+    # The last few stand alone, where steps have had room to grow.
+    starts = np.append(np.linspace(0.3, 3, 17), [9.7, 13.3, 17.1, 21.9])
+    for count in np.array([2, 21]):
+        close(solve(f, 0.0, 24.0, (starts, count), memory=None).y1, count / 100, 1e-8)
 
 
 @exhaustive
@@ -225,3 +228,44 @@ def test_a_switch_on_a_distance():
     half = optimize.brentq(lambda x: np.hypot(x, 0.06) - 0.1, 0, 1, xtol=1e-15)
     for c in np.linspace(1, 99, 20):
         close(solve(f, [0, 0], 100.0, c, memory=None, method=LEAN).y1[1], 2 * half)
+
+
+# Each is made of kinks alone, and has this area.
+SPIKES = {
+    "hat": (lambda x: jnp.maximum(1 - jnp.abs(x), 0), 1),
+    "parabola": (lambda x: jax.nn.relu(1 - x**2), 4 / 3),
+    "ramps": (lambda x: jnp.clip(x + 1, 0, 1) - jnp.clip(x - 1, 0, 1), 2),
+    "table": (lambda x: jnp.interp(x, jnp.arange(-2.0, 4), jnp.array([0.0, 0, 1, 1, 0, 0])), 2),
+}
+
+
+@pytest.mark.parametrize("names", mostly_exhaustive(["hat"], list(SPIKES)), ids=["hat", "all"])
+def test_a_spike_among_more_kinks_than_are_landed_on(names):
+    """One of many particles passes through it, and the others stay far away."""
+
+    def f(t, y, z, p):
+        x = (y[0] - p[0]) / p[1]
+        return jnp.stack([jnp.ones(40), lax.switch(p[2], [SPIKES[n][0] for n in names], x)])
+
+    y0 = np.stack([np.append(0, -30 - np.arange(39.0)), np.ones(40)])
+    for (which, name), p in itertools.product(enumerate(names), [(13.7, 0.01), (5.1, 1e-4)]):
+        sol = solve(f, y0, 24.0, (*p, np.int32(which)), memory=None, method=LEAN)
+        close(sol.y1[1], np.append(1 + p[1] * SPIKES[name][1], np.ones(39)), 1e-8)
+
+
+@exhaustive
+def test_a_spike_with_no_derivative():
+    def f(t, y, z, _):
+        return lax.stop_gradient(SPIKES["hat"][0]((t - 13.7) / 0.01))
+
+    close(solve(f, 1.0, 24.0, memory=None, method=LEAN).y1, 1.01, 1e-8)
+
+
+@exhaustive
+def test_a_fractional_spike_is_right_or_fails():
+    def f(t, y, z, c):
+        return 1e4 * SPIKES["hat"][0](1e4 * (t - c))
+
+    for c in (0.37, 1.77):
+        sol = solve_fractional(f, 0.0, 3.0, c, order=0.5, memory=None, save="end", throw=False)
+        assert not sol.ok or abs(sol.y1 * (np.pi * (3 - c)) ** 0.5 - 1) < 1e-6

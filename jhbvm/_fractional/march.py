@@ -13,8 +13,9 @@ from jax import Array, lax
 from .._autodiff import loop
 from .._autodiff.reversal import Loop
 from .._autodiff.rules import derivative_only
-from .._inspect.features import EXPONENT, PHASE, POLE
+from .._inspect.features import CORNER, EXPONENT, PHASE, POLE
 from .._integrate.buffers import Buffer
+from .._integrate.error_estimate import Tolerance
 from .._integrate.period import Control, March, Period, Point
 from .._method.equation import Step
 from .._method.linalg import eps_of, product
@@ -22,6 +23,7 @@ from .._method.method import Method
 from .._method.newton import Reuse, nothing_to_reuse
 from .._method.polynomial import Piece
 from .._status import Status, succeeded, work
+from .._switching.corners import error_at_corners
 from .._switching.steepness import excess_of_step
 from .._switching.unlocked import MOST_BLUR, Jumps, blur_of, jumps_within, may_jump, nan_if_moving
 from .._trees import Record, Tree, choose, read_row, shapes_of, static, zeros
@@ -37,7 +39,7 @@ class GradedMesh(Record):
     order: float = static()
     steps: Any  # In each period. It is traced, so that one program serves every count.
     max_steps: int = static()
-    is_checked: bool = static()  # Against another mesh.
+    tolerance: Tolerance | None  # If it is checked against another mesh.
     exponentials: Exponentials
     t1: Array
     last_period: Array
@@ -137,8 +139,10 @@ def _solve(
     root, reuse = solve_step(at, state.peak, guess, reuse, wanted)
     status, gamma = root.status, jnp.where(wanted & succeeded(root.status), root.gamma, 0)
     jumps = _jumps(at, gamma, period, upper == 1, wanted & succeeded(status))
-    if route.mesh.is_checked:
-        status, reach = _checked(at, gamma, period, jumps, status)
+    if route.mesh.tolerance is not None:
+        hides_pulse = _hides_pulse(at, gamma, period, route.mesh.tolerance)
+        status = jnp.where(succeeded(status) & hides_pulse, int(Status.NOT_CONVERGED), status)
+        status, reach = _stopped_by(jumps, at, status)
         old = old._replace(step_size=jnp.where(wanted, reach, old.step_size))
     is_good = wanted & succeeded(status)
     spent = old.work + root.work + work(steps=is_good & (at.step.h > 0))
@@ -162,15 +166,19 @@ def _jumps(at: FractionalStep, gamma: Array, period: Period, is_last: Array, wan
     )
 
 
-def _checked(
-    at: FractionalStep, gamma: Array, period: Period, jumps: Jumps | None, status: Array
-) -> tuple[Array, Array]:
-    """A jump or a pulse might hide from the nodes of two meshes. More steps resolve only a pulse.
-    Also the length of a step that would end just before the jump."""
-    if period.field.switches and _PULSES & set(period.field.switches.features):
-        step, atol = at.step, jnp.zeros((), gamma.dtype)
-        excess, _ = excess_of_step(step, _interpolated(at, gamma), period.length, atol, _PULSES)
-        status = jnp.where(succeeded(status) & (excess > 1), int(Status.NOT_CONVERGED), status)
+def _hides_pulse(at: FractionalStep, gamma: Array, period: Period, tolerance: Tolerance) -> Array:
+    """A pulse might hide from the nodes of two meshes, so their agreeing does not rule it out."""
+    features = set(period.field.switches.features) if period.field.switches else set()
+    where, is_hidden = (at.step, _interpolated(at, gamma), period.length), jnp.asarray(False)
+    if _PULSES & features:
+        is_hidden |= excess_of_step(*where, jnp.zeros((), gamma.dtype), _PULSES)[0] > 1
+    if CORNER in features:
+        is_hidden |= error_at_corners(*where, *tolerance) > 1
+    return is_hidden
+
+
+def _stopped_by(jumps: Jumps | None, at: FractionalStep, status: Array) -> tuple[Array, Array]:
+    """No number of steps resolves a jump. Also the length of a step that ends just before it."""
     if jumps is None:
         return status, jnp.zeros(())
     reach = jnp.where(jumps.any(), jumps.around[0] * at.step.h, 0)

@@ -108,18 +108,15 @@ def _solve(problem: Problem, solver: Solver, output: Output, plan: _Plan, y0: Tr
     span, y = problem.span, start.point.y
     exponentials = Exponentials.of(plan.order, span.offset1, y)
     steps, last = jnp.asarray(plan.steps, int), (span.end.n - span.begin.n).astype(float)
-    is_checked = isinstance(asked, AdaptiveMesh)
+    tolerance = None
+    if isinstance(asked, AdaptiveMesh):
+        tolerance = tolerance_of(flat_tolerances(asked, problem.layout), y.dtype)
     mesh: Tree = GradedMesh(
-        plan.order, steps, plan.max_steps, is_checked, exponentials, span.t1, last
+        plan.order, steps, plan.max_steps, tolerance, exponentials, span.t1, last
     )
     solver = solver._replace(mesh=mesh, keep=tuple(x for x in solver.keep if x != "source"))
     task = Task(problem, solver, output, start._replace(fading=Fading.at(y, exponentials)), times)
-    if is_checked:
-        end, kept, rows = refined(
-            task, tolerance_of(flat_tolerances(asked, problem.layout), y.dtype)
-        )
-    else:
-        end, kept, rows = attempt(task)
+    end, kept, rows = attempt(task) if tolerance is None else refined(task, tolerance)
     # The message for a stiff step would advise Radau nodes.
     end = end._replace(control=end.control._replace(stiff=jnp.asarray(False)))
     sol = solution_of(Run(problem, solver, start, end, kept), rows, output, jnp.asarray(True))

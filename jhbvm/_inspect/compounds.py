@@ -15,13 +15,13 @@ from .._autodiff.jaxprs import count_whole, uses
 from .._autodiff.rules import as_if
 from .._trees import Tree, inexact_part, irregular, jvp_along, merge
 from .closure import Closure, bind
-from .features import BITS, PHASE, RESULT, STEEP, THRESHOLD
+from .features import BITS, CORNER, PHASE, RESULT, STEEP, THRESHOLD
 from .primitives import expansion, has_own_rules, name_of
 from .sites import SWITCH, Kinds, Look, Seen, Site, as_they_are, joined, opaque_site, plain_site
 from .user import call_with_forward_mode
 from .variation import Moves, Use, Variation, either
 
-_TRIPS = 16  # Of a `while_loop`, that are looked into.
+_TRIPS = 16  # Of a `while_loop`, that have their own rows. Later ones share them in turn.
 _OTHER_SLOPE = 1e-3  # A rule that is this far from the true slope is so on purpose.
 
 
@@ -77,7 +77,7 @@ def _while(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
     first = equation.params["cond_nconsts"]
     fixed = first + equation.params["body_nconsts"]
 
-    def first_trips(*inputs: Array) -> Tree:
+    def some_trips(*inputs: Array) -> Tree:
         def advance(carry: list[Array], _: None) -> Tree:
             (goes_on,) = test(inputs[:first], carry)
 
@@ -89,34 +89,63 @@ def _while(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
 
         return lax.scan(advance, list(inputs[fixed:]), length=_TRIPS)
 
-    stand_in = Closure.of(first_trips, *(v.aval for v in equation.invars))
-    return _seen_through(opaque_site(equation), walk, stand_in, moves, use)
+    stand_in = Closure.of(some_trips, *(v.aval for v in equation.invars))
+    block = _features_within(walk, stand_in, moves, use)
+
+    def run(inputs: list[Array], look: Look, rows: Array) -> Tree:
+        def advance(state: Tree) -> Tree:
+            (carry, goes_on), seen = block.run([*inputs[:fixed], *state[1]], look, rows)
+            return goes_on[-1].any(), carry, {x: _merged(x, state[2][x], seen[x]) for x in seen}
+
+        start = jnp.asarray(True), list(inputs[fixed:]), block.blank(look)
+        return lax.while_loop(lambda state: state[0], advance, start)[1:]
+
+    return _seen_through(opaque_site(equation), Site(run, features=block.features))
 
 
-def _seen_through(site: Site, walk: Any, stand_in: Closure, moves: list[Moves], use: Use) -> Site:
-    """An opaque site, with the steep features of a function that does the same or some of it."""
-    if stand_in.jaxpr.effects:
-        return site
-    walk = dataclasses.replace(walk, takes_kink=_only_in_time, skips_iterates=True)
-    inner = walk(stand_in, moves, use)
-    kinds, features = inner.kinds, collections.Counter({x: inner.features[x] for x in STEEP})
+def _merged(kind: str, old: Array, new: Array) -> Array:
+    """One row of a feature for two. Its argument is the one nearer to zero, with a sign that
+    changes whenever either's does. Phases add up instead, so that each turn of either counts."""
+    a, b = old[:, 0], new[:, 0]
+    nearer = jnp.sign(a) * jnp.sign(b) * jnp.minimum(abs(a), abs(b))
+    both = jnp.stack([abs(a) + abs(b) if kind == PHASE else nearer, old[:, 1] + new[:, 1]], axis=1)
+    is_news = (a != b) & ~jnp.isnan(b)
+    return jnp.where(jnp.isnan(a)[:, None], new, jnp.where(is_news[:, None], both, old))
+
+
+def _features_within(walk: Any, fn: Closure, moves: list[Moves], use: Use) -> Site:
+    """`fn` as a site with no switches. Each of those is a feature instead."""
+    if fn.jaxpr.effects:
+        return Site(lambda inputs, look, rows: (fn(*inputs), {}))
+    inner = dataclasses.replace(walk, takes_kink=_only_in_time, skips_iterates=True)(fn, moves, use)
+    kinds = inner.kinds
     stairs, signs = kinds.is_staircase, ~kinds.is_staircase & ~kinds.is_tie
+    features = collections.Counter({x: inner.features[x] for x in (*sorted(STEEP), CORNER)})
     features += collections.Counter({THRESHOLD: (~kinds.is_tie).sum(), PHASE: stairs.sum()})
 
     def run(inputs: list[Array], look: Look, rows: Array) -> Tree:
-        results, seen = site.run(inputs, look, rows)
-        if not (wanted := look.wanted & set(features)):
-            return results, seen
+        wanted = look.wanted & set(features)
         free = Look(as_they_are, wanted | {SWITCH})
-        found = lax.stop_gradient(
-            inner.run(lax.stop_gradient(inputs), free, jnp.zeros(kinds.size))[1]
-        )
+        results, found = inner.run(inputs, free, jnp.zeros(kinds.size))
         switches = found.pop(SWITCH, jnp.zeros((0, 2)))
         turns = np.pi * switches[stairs]
         more = {THRESHOLD: jnp.concatenate([switches[signs], jnp.sin(turns)]), PHASE: turns}
-        return results, joined([seen, found, {x: more[x] for x in wanted & set(more)}])
+        return results, joined([found, {x: more[x] for x in wanted & set(more)}])
 
-    return Site(run, features=site.features + features)
+    return Site(run, features=features)
+
+
+def _seen_through(opaque: Site, stand_in: Site) -> Site:
+    """The `opaque` site, with the features of another that does the same."""
+
+    def run(inputs: list[Array], look: Look, rows: Array) -> Tree:
+        results, seen = opaque.run(inputs, look, rows)
+        if not look.wanted & set(stand_in.features):
+            return results, seen
+        found = stand_in.run(lax.stop_gradient(inputs), look, rows)[1]
+        return results, joined([seen, lax.stop_gradient(found)])
+
+    return Site(run, features=opaque.features + stand_in.features)
 
 
 def _only_in_time(moves: Moves, count: int) -> bool:
@@ -131,7 +160,7 @@ def _own_rules(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
     is_plain = not any(uses(fn.jaxpr, x) for x in ("scan", "while", "custom_vjp_call", "new_ref"))
     body = inner(fn, moves, use) if is_plain and not fn.jaxpr.effects else None
     if body is None or body.features[RESULT] or body.features[BITS]:
-        return _seen_through(opaque_site(equation), walk, fn, moves, use)
+        return _seen_through(opaque_site(equation), _features_within(walk, fn, moves, use))
 
     def by_rule(inputs: list[Array]) -> Tree:
         is_reverse = has_own_rules(equation) == "vjp"

@@ -19,6 +19,7 @@ PHASE = "phase"  # In each turn of its argument.
 POLE = "pole"  # Near a zero of its argument, where it may jump.
 ROOT = "root"  # The same, but it has a kink there at worst.
 THRESHOLD = "threshold"  # At a zero of its argument. This is a switch that cannot be locked.
+CORNER = "corner"  # At a zero of its argument. This is a kink that is not locked.
 RAMP = "ramp"  # Between a kink and the next, if they are as good as at one place.
 RESULT = "result"  # Anywhere: nothing is known of it, so only its values can show a jump.
 BITS = "bits"  # Everywhere: it reads the bits of a number.

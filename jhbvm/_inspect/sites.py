@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .closure import bind
-from .features import BITS, RESULT, Argument
+from .features import BITS, CORNER, RESULT, Argument
 from .operations import Operation
 from .variation import Moves
 
@@ -113,6 +113,18 @@ def plain_site(equation: Any) -> Site:
     return Site(lambda inputs, look, rows: (bind(equation, inputs), {}))
 
 
+def corner_site(equation: Any, kink: Site, weight: int) -> Site:
+    """A `kink` that is left free. Each of its rows has its level, times the `weight`."""
+
+    def run(inputs: list[Array], look: Look, rows: Array) -> tuple[Sequence[Array], Seen]:
+        if CORNER not in look.wanted:
+            return bind(equation, inputs), {}
+        seen = kink.run(inputs, Look(as_they_are, frozenset({SWITCH})), rows)[1][SWITCH]
+        return bind(equation, inputs), {CORNER: seen * np.array([[1.0, weight]])}
+
+    return Site(run, features=+collections.Counter({CORNER: kink.kinds.size}))
+
+
 def with_features(site: Site, equation: Any, features: Mapping[str, Argument]) -> Site:
     """Each has a row for each entry of the equation's result."""
 
@@ -122,7 +134,7 @@ def with_features(site: Site, equation: Any, features: Mapping[str, Argument]) -
         return results, seen | {x: _rows(features[x](*inputs), results[0]) for x in wanted}
 
     size = equation.outvars[0].aval.size
-    return Site(run, site.kinds, collections.Counter(dict.fromkeys(features, size)))
+    return Site(run, site.kinds, site.features + collections.Counter(dict.fromkeys(features, size)))
 
 
 def opaque_site(equation: Any) -> Site:

@@ -96,16 +96,22 @@ def may_be_steep(step: Step, gamma: Array, kinds: frozenset[str]) -> Array:
     return ~jnp.all(field.f.map(largest, *ends) <= _MODEST)
 
 
+def points_along(
+    step: Step, gamma: Array, cs: Array | np.ndarray, atol: Array
+) -> tuple[Array, Array]:
+    """t and y at these parts of the step. Then the first again, moved by the noise in each."""
+    ts, ys, eps = step.t + step.h * cs, values_at(step.y, step.h, gamma, cs), eps_of(gamma)
+    nudge = (atol + 16 * eps * jnp.abs(ys[0])) * irregular(step.y.shape, step.y.dtype)
+    return jnp.append(ts, ts[0] + 4 * eps * size_of_times(step)), jnp.vstack([ys, ys[0] + nudge])
+
+
 def excess_of_step(
     step: Step, gamma: Array, length: Array, atol: Array, kinds: frozenset[str] = STEEP
 ) -> tuple[Array, Array]:
     """The worst of those of f, if a shorter step may lessen it. Also whether there is an edge that
     is as sharp as the rounding in t."""
     field, eps = step.field, eps_of(gamma)
-    nodes = grid(max(DEGREE, len(gamma))).nodes
-    nudge = (atol + 16 * eps * jnp.abs(step.y)) * irregular(step.y.shape, step.y.dtype)
-    ts = step.t + jnp.append(step.h * nodes, 4 * eps * size_of_times(step))
-    ys = jnp.vstack([values_at(step.y, step.h, gamma, nodes), step.y + nudge])
+    ts, ys = points_along(step, gamma, grid(max(DEGREE, len(gamma))).nodes, atol)
     seen: Seen = field.f.map(functools.partial(field.switches.observe, field, wanted=kinds), ts, ys)
 
     is_rounding = jnp.abs(step.h) <= 128 * eps_of(step.h) * size_of_times(step)
