@@ -10,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._autodiff.control import only_if
 from .._inspect.features import EXPONENT, PHASE, POLE, ROOT, STEEP, THRESHOLD
 from .._inspect.sites import Seen
 from .._method.equation import Step, increment, size_of_times
 from .._method.linalg import eps_of, finite_or_zero, product
-from .._method.polynomial import values_at
+from .._method.polynomial import value_at, values_at
 from .._trees import irregular
 from .crossing import grid
 
 DEGREE = 8
 _MOST_EXCESS = 5.0
 _MODEST = 64  # A Gaussian whose exponent is within this at both ends of a step reaches its nodes.
+_INSIDE = 0.49  # Of a step. At its very middle, a state that oscillates might repeat itself.
 _MOST_TURN = 1.5  # In radians. Below π/2, the secants of a sine enclose it.
 _LEAST_FOR_A_ROOT = 2.0**-14  # Of a period. Error control can see the kink that is left.
 
@@ -80,20 +82,26 @@ def least_length(step: Step, length: Array, kind: str = POLE) -> Array:
 
 
 def may_be_steep(step: Step, gamma: Array, kinds: frozenset[str]) -> Array:
-    """A quick look at its two ends, which suffices for a network. An exponent that is modest at
-    both has no room for anything narrow between them."""
+    """A quick look, which suffices for a network. An exponent has no room for anything narrow if
+    it is modest at both ends of the step, or changes little between them and a point inside."""
     field = step.field
     if (kinds := kinds & set(field.switches.features)) != {EXPONENT}:
         return jnp.asarray(bool(kinds))
 
-    def largest(t: Array, y: Array) -> Array:
-        return jnp.abs(field.switches.observe(field, t, y, kinds)[EXPONENT][:, 0]).max()
+    def exponents(t: Array, y: Array) -> Array:
+        return field.switches.observe(field, t, y, kinds)[EXPONENT][:, 0]
 
-    ends = (
-        jnp.stack([step.t, step.t + step.h]),
-        jnp.stack([step.y, step.y + increment(step, gamma)]),
-    )
-    return ~jnp.all(field.f.map(largest, *ends) <= _MODEST)
+    ts = jnp.stack([step.t, step.t + step.h])
+    ends = field.f.map(exponents, ts, jnp.stack([step.y, step.y + increment(step, gamma)]))
+    is_modest = jnp.abs(ends).max(axis=0) <= _MODEST
+
+    def looking_inside(_: Array) -> Array:
+        inside = exponents(step.t + _INSIDE * step.h, value_at(step.y, step.h, gamma, _INSIDE))
+        # A parabola whose vertex is in the step is then within `_MODEST` of it at both ends.
+        is_level = jnp.ptp(jnp.vstack([ends, inside]), axis=0) <= _MODEST / 4
+        return ~jnp.all(is_modest | is_level)
+
+    return only_if(~is_modest.all(), looking_inside, jnp.asarray(False))
 
 
 def points_along(
