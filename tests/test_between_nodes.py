@@ -262,10 +262,21 @@ def test_a_spike_with_no_derivative():
 
 
 @exhaustive
-def test_a_fractional_spike_is_right_or_fails():
+@pytest.mark.parametrize("name", ["hat", "table"])
+def test_a_fractional_spike_is_right_or_fails(name):
     def f(t, y, z, c):
-        return 1e4 * SPIKES["hat"][0](1e4 * (t - c))
+        return 1e4 * SPIKES[name][0](1e4 * (t - c)) / SPIKES[name][1]
 
     for c in (0.37, 1.77):
         sol = solve_fractional(f, 0.0, 3.0, c, order=0.5, memory=None, save="end", throw=False)
         assert not sol.ok or abs(sol.y1 * (np.pi * (3 - c)) ** 0.5 - 1) < 1e-6
+
+
+@exhaustive
+def test_a_spike_in_a_table_with_more_knots_than_steps():
+    def f(t, y, z, table):
+        return jnp.interp(t, np.linspace(0, 1, 2001), table)
+
+    for place in (1203, 1777, 1900):
+        table = np.where(np.arange(2001) == place, 2000.0, 0)
+        close(solve(f, 1.0, 1.0, table, mesh=Adaptive(max_steps=1000), method=LEAN).y1, 2, 1e-8)

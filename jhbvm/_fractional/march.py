@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._autodiff import loop
 from .._autodiff.reversal import Loop
 from .._autodiff.rules import derivative_only
-from .._inspect.features import CORNER, EXPONENT, PHASE, POLE
+from .._inspect.features import EXPONENT, PHASE, POLE
 from .._integrate.buffers import Buffer
 from .._integrate.error_estimate import Tolerance
 from .._integrate.period import Control, March, Period, Point
@@ -23,7 +23,7 @@ from .._method.method import Method
 from .._method.newton import Reuse, nothing_to_reuse
 from .._method.polynomial import Piece
 from .._status import Status, succeeded, work
-from .._switching.corners import error_at_corners
+from .._switching.corners import error_at_corners, may_have_corners
 from .._switching.steepness import excess_of_step
 from .._switching.unlocked import MOST_BLUR, Jumps, blur_of, jumps_within, may_jump, nan_if_moving
 from .._trees import Record, Tree, choose, read_row, shapes_of, static, zeros
@@ -172,8 +172,8 @@ def _hides_pulse(at: FractionalStep, gamma: Array, period: Period, tolerance: To
     where, is_hidden = (at.step, _interpolated(at, gamma), period.length), jnp.asarray(False)
     if _PULSES & features:
         is_hidden |= excess_of_step(*where, jnp.zeros((), gamma.dtype), _PULSES)[0] > 1
-    if CORNER in features:
-        is_hidden |= error_at_corners(*where, *tolerance) > 1
+    if may_have_corners(period.field):
+        is_hidden |= error_at_corners(*where, *tolerance, wanted=~is_hidden) > 1
     return is_hidden
 
 

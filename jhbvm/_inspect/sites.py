@@ -113,14 +113,14 @@ def plain_site(equation: Any) -> Site:
     return Site(lambda inputs, look, rows: (bind(equation, inputs), {}))
 
 
-def corner_site(equation: Any, kink: Site, weight: int) -> Site:
-    """A `kink` that is left free. Each of its rows has its level, times the `weight`."""
+def corner_site(equation: Any, kink: Site) -> Site:
+    """A `kink` that is never locked. Each of its rows has an argument and a level."""
 
     def run(inputs: list[Array], look: Look, rows: Array) -> tuple[Sequence[Array], Seen]:
         if CORNER not in look.wanted:
             return bind(equation, inputs), {}
         seen = kink.run(inputs, Look(as_they_are, frozenset({SWITCH})), rows)[1][SWITCH]
-        return bind(equation, inputs), {CORNER: seen * np.array([[1.0, weight]])}
+        return bind(equation, inputs), {CORNER: seen}
 
     return Site(run, features=+collections.Counter({CORNER: kink.kinds.size}))
 

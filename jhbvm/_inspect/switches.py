@@ -84,8 +84,7 @@ class Walk:
                 equation, operation._replace(is_kink=is_kink), moves, Use.SLOPE in use
             )
             if is_kink and not (Use.SLOPE in use and self.takes_kink(moves, site.kinds.size)):
-                # One comparison in the search of a table may stand for several of its knots.
-                site = corner_site(equation, site, weight=2 if is_seamless else 1)
+                site = corner_site(equation, site)
         elif is_continuous(equation) or jax_function_of(equation):
             site = plain_site(equation)
         else:

@@ -84,8 +84,7 @@ class AdaptiveMesh(Record):
         solved, reuse, error, is_exact, tangent = self._solve(
             method, step, upper - march.fraction, old
         )
-        error = step_sizes.with_features(error, method, period, step, solved, self.tolerance.atol)
-        error = step_sizes.with_corners(error, period, step, solved, self.tolerance)
+        error = step_sizes.with_features(error, method, period, step, solved, self.tolerance)
         if landing is not None:
             ends = Ends(march.fraction, upper, planned)
             found, solved = landing.search(period, march, ends, solved, error <= 1)

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._autodiff.control import only_if
-from .._inspect.features import CORNER, STEEP
+from .._inspect.features import STEEP
 from .._method.equation import Step
 from .._method.linalg import eps_of, tiny_of
 from .._method.method import Method
 from .._method.step import Solved
-from .._switching.corners import error_at_corners
+from .._switching.corners import error_at_corners, may_have_corners
 from .._switching.steepness import excess_of_step, may_be_steep
 from .error_estimate import LEAST_SHARE, Tolerance, order_of
 from .period import March, Period
@@ -29,6 +29,17 @@ def wished_for(march: March, period: Period, longest: Array | None) -> Array:
 
 
 def with_features(
+    error: Array, method: Method, period: Period, step: Step, solved: Solved, tolerance: Tolerance
+) -> Array:
+    """The error of a step, raised if a pulse or a spike in f may lie between its nodes."""
+    error = _with_steepness(error, method, period, step, solved, tolerance.atol)
+    if not may_have_corners(step.field):
+        return error
+    missed = error_at_corners(step, solved.gamma, period.length, *tolerance, wanted=error <= 1)
+    return jnp.maximum(error, missed)
+
+
+def _with_steepness(
     error: Array, method: Method, period: Period, step: Step, solved: Solved, atol: Array
 ) -> Array:
     """A step that is too long for a feature of f counts as having the error that shortens it."""
@@ -41,19 +52,6 @@ def with_features(
         return jnp.maximum(error, jnp.minimum(excess ** (order_of(method.scheme) + 1), 1e30))
 
     return only_if(jnp.isfinite(error) & may_be_steep(step, solved.gamma, STEEP), corrected, error)
-
-
-def with_corners(
-    error: Array, period: Period, step: Step, solved: Solved, tolerance: Tolerance
-) -> Array:
-    """A step that seems good may have passed over a spike made of kinks that are not landed on."""
-    if step.field.switches is None or not step.field.switches.features[CORNER]:
-        return error
-
-    def corrected(error: Array) -> Array:
-        return jnp.maximum(error, error_at_corners(step, solved.gamma, period.length, *tolerance))
-
-    return only_if(error <= 1, corrected, error)
 
 
 def after_cut(period: Period, march: March, wished: Array) -> Array:

@@ -3,20 +3,24 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._autodiff.control import any_member
 from .._inspect.features import CORNER
-from .._method.equation import Step
+from .._inspect.sites import FREE, SWITCH
+from .._method.equation import Field, Step
 from .._method.linalg import finite_or_zero
 from .._trees import choose
 from .crossing import grid
 from .steepness import enclosure, least_length, points_along, tail_of
+from .unlocked import blur_of
 
 _DEGREE = 16  # The interpolant of a smooth f is then about as accurate as the step.
-_NARROWEST = 2.0**-24  # Of a step.
+_NARROWEST = 2.0**-24  # No window is a smaller part of a step than this.
 # A step across a network or a grid may pass thousands of kinks. So the search ends at the first
-# clear window once it has met this many windows and kinks.
+# clear window once it has met this many windows and kinks. There is no such limit for free
+# switches, which are few in any one place, as the knots of a table are.
 _MOST_WORK = 64
 
 
@@ -27,19 +31,30 @@ class _Search(NamedTuple):
     error: Array
 
 
-def error_at_corners(step: Step, gamma: Array, length: Array, rtol: Array, atol: Array) -> Array:
-    """The area of what is rough in f around those kinks, in units of the tolerance.
+def may_have_corners(field: Field) -> bool:
+    """Whether a step might ever pass a kink or a switch of f without landing on it."""
+    switches = field.switches
+    return switches is not None and (switches.can_flip or switches.features[CORNER] > 0)
+
+
+def error_at_corners(
+    step: Step, gamma: Array, length: Array, rtol: Array, atol: Array, wanted: Array
+) -> Array:
+    """The area between f and its interpolant around those, in units of the tolerance.
 
     It goes along the step in windows, and closes in on any gap between two nodes that may hold two
     kinks. Once they are parted, a node lies on any spike between them. `length` is the period's."""
     field, nodes, h = step.field, grid(_DEGREE).nodes, jnp.abs(step.h).astype(gamma.dtype)
     least = jnp.maximum(_NARROWEST, least_length(step, length) / jnp.abs(step.h))
+    margin = blur_of(step)  # f may jump right at either end.
+    wanted &= _are_switches_free(field) | (field.switches.features[CORNER] > 0)
+    most_work = jnp.where(_are_switches_free(field), jnp.inf, _MOST_WORK)
 
     def sample(t: Array, y: Array) -> tuple[Array, Array]:
-        return field.rates(t, y), field.switches.observe(field, t, y, frozenset({CORNER}))[CORNER]
+        return field.rates(t, y), _corners(field, t, y)
 
     def visit(old: _Search) -> _Search:
-        width = jnp.minimum(old.width, 1 - old.start)
+        width = jnp.minimum(old.width, 1 - margin - old.start)
         cs = old.start + width * nodes
         rates, rows = field.f.map(sample, *points_along(step, gamma, cs, atol))
         passed, may_return = _kinks_in_gaps(rows[:-1], jnp.abs(rows[-1, :, 0] - rows[0, :, 0]))
@@ -53,14 +68,32 @@ def error_at_corners(step: Step, gamma: Array, length: Array, rtol: Array, atol:
 
         is_suspect = ((passed >= 2) | may_return) & (jnp.diff(cs) > least)
         gap, work = jnp.argmax(is_suspect), old.work + 1 + passed.sum()
-        onward = jnp.where(work < _MOST_WORK, old.start + width, 1), _DEGREE * width
+        onward = jnp.where(work < most_work, old.start + width, 1), _DEGREE * width
         start, width = choose(is_suspect.any(), (cs[gap], cs[gap + 1] - cs[gap]), onward)
-        is_over = (error > 1) | (start + least >= 1)
+        is_over = (error > 1) | (start + least + margin >= 1)
         return choose(old.start < 1, _Search(jnp.where(is_over, 1, start), width, work, error), old)
 
     zero = jnp.zeros(())
-    whole = _Search(zero, zero + 1, zero, zero)
+    whole = _Search(jnp.where(wanted, margin, 1), zero + 1, zero, zero)
     return lax.while_loop(lambda search: any_member(search.start < 1), visit, whole).error
+
+
+def _are_switches_free(field: Field) -> Array:
+    """They are in a fractional solve, and once the knots of a table have used up the steps."""
+    is_free = True if field.levels is None else jnp.all(field.levels == FREE)
+    return jnp.asarray(field.switches.can_flip) & is_free
+
+
+def _corners(field: Field, t: Array, y: Array) -> Array:
+    """An argument and a level for each kink that is never locked. Then those of each switch, which
+    are NaN unless it is free."""
+    seen = field.switches.observe(field, t, y, frozenset({CORNER, SWITCH}))
+    rows = [seen[CORNER]] if CORNER in seen else []
+    if field.switches.can_flip:
+        # Each counts as two, since one comparison in a table may stand for several of its knots.
+        doubled = seen[SWITCH][~field.switches.kinds.is_tie] * np.array([[1.0, 2.0]])
+        rows.append(jnp.where(_are_switches_free(field), doubled, jnp.nan))
+    return jnp.concatenate(rows)
 
 
 def _kinks_in_gaps(rows: Array, noise: Array) -> tuple[Array, Array]:
@@ -71,4 +104,5 @@ def _kinks_in_gaps(rows: Array, noise: Array) -> tuple[Array, Array]:
     low, high = enclosure(arguments)
     changes = finite_or_zero(jnp.where(high - low > noise, jnp.abs(jnp.diff(levels, axis=0)), 0))
     may_return = (low < -noise) & (high > noise) & (changes == 0)
+    # A level is a sign, so it changes by 2 at a kink.
     return changes.sum(axis=1) / 2, may_return.any(axis=1)
