@@ -11,7 +11,7 @@ from jax import lax
 from jax.scipy.stats import norm
 from scipy import integrate, optimize, special
 
-from jhbvm import Adaptive, Event, Samples, Status, Uniform, solve, solve_fractional
+from jhbvm import HBVM, Adaptive, Event, Samples, Status, Uniform, solve, solve_fractional
 
 from .problems import BOTH_MESHES, LEAN, close, matches, minus_y, mostly_exhaustive
 
@@ -280,3 +280,17 @@ def test_a_spike_in_a_table_with_more_knots_than_steps():
     for place in (1203, 1777, 1900):
         table = np.where(np.arange(2001) == place, 2000.0, 0)
         close(solve(f, 1.0, 1.0, table, mesh=Adaptive(max_steps=1000), method=LEAN).y1, 2, 1e-8)
+
+
+@exhaustive
+def test_the_slope_in_the_place_of_steep_edges():
+    """It is what is left of terms that are 5000 times as large."""
+
+    def final(centre):
+        def f(t, y, z, centre):
+            return t * jnp.diff(jax.nn.sigmoid(5000 * (t - centre) + jnp.array([-10.0, 10])))[0]
+
+        return solve(f, 1.0, 24.0, centre, memory=None, method=HBVM(8, 8, iteration="fixed_point"))
+
+    slope = jax.jacfwd(lambda centre: final(centre).y1)
+    close(lax.map(slope, np.linspace(2, 22, 400)), np.full(400, 0.004), 1e-6)

@@ -14,7 +14,7 @@ from jhbvm import HBVM, Event, Floor, solve
 pytestmark = pytest.mark.exhaustive
 # For a value, and for each mode. The slope in the centre of a narrow pulse is what is left of two
 # terms that are 10⁵ times as large. Anything that is missed costs far more than these.
-TOLERANCES = 1e-8, 1e-5, 1e-5
+TOLERANCES = 1e-8, 1e-6, 1e-6
 
 
 @pytest.fixture

@@ -68,8 +68,11 @@ def advance(
     following = probe + terms[0]
     # The probe's length is arbitrary: judge it as if it were no longer than the state.
     size *= jnp.maximum(1, jnp.max(jnp.maximum(jnp.abs(probe), jnp.abs(following)) / size))
-    last = jnp.abs(terms[-1])
-    gap = last if bound_inside else last * (last / (size_of(terms) + tiny_of(last)))
+    before, total = jnp.abs(terms[-2]), size_of(terms) + tiny_of(terms)
+    # The last coefficient may be small by accident, so it is also predicted from the one before.
+    decay = (before / total) ** (1 / max(len(terms) - 2, 1))
+    last = jnp.maximum(jnp.abs(terms[-1]), before * decay)
+    gap = last if bound_inside else last * (last / total)
     error = jnp.max(gap / (_SHARE * floored(rtol) * size))
     if at.step.field.integrand is not None:
         own, terms = jvp_along(lambda x: accrued(method.rule, *x), at[:2], (direction, moved))
