@@ -19,6 +19,7 @@ from .._trees import Tree, inexact_part, irregular, jvp_along
 from .error_estimate import Tolerance, reference_for
 
 _SHARE = 0.25  # Of the tolerance, for each step.
+_HIGH_S = 6
 _ACCURACY = 0.01  # Of the tolerance. Its iteration need go no further.
 _LEAST_RTOL = 1e3  # In ε. A tangent is noisier than the state, having no compensated sum.
 
@@ -68,10 +69,12 @@ def advance(
     following = probe + terms[0]
     # The probe's length is arbitrary: judge it as if it were no longer than the state.
     size *= jnp.maximum(1, jnp.max(jnp.maximum(jnp.abs(probe), jnp.abs(following)) / size))
-    before, total = jnp.abs(terms[-2]), size_of(terms) + tiny_of(terms)
+    last, total = jnp.abs(terms[-1]), size_of(terms) + tiny_of(terms)
     # The last coefficient may be small by accident, so it is also predicted from the one before.
-    decay = (before / total) ** (1 / max(len(terms) - 2, 1))
-    last = jnp.maximum(jnp.abs(terms[-1]), before * decay)
+    # The prediction is too large for most solutions, which at a low order would cost many steps.
+    if len(terms) > _HIGH_S:
+        before = jnp.abs(terms[-2])
+        last = jnp.maximum(last, before * (before / total) ** (1 / (len(terms) - 2)))
     gap = last if bound_inside else last * (last / total)
     error = jnp.max(gap / (_SHARE * floored(rtol) * size))
     if at.step.field.integrand is not None:
