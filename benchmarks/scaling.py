@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jhbvm import HBVM, Adaptive, Floor, Samples, Uniform, solve
+from jhbvm import HBVM, Adaptive, Delay, Floor, Samples, Uniform, solve
 
 from . import workloads
 from .measure import compiled, describe, race
@@ -100,7 +100,44 @@ def samples() -> None:
     compare("irregular samples, solve and gradient", make, -0.001, 10_000, 100_000)
 
 
+def delays() -> None:
+    def make(t1: int) -> Callable[[Any], Any]:
+        def f(t: Any, y: Any, z: Any, p: Any) -> Any:
+            return jnp.sin(t) - p * z[0] - 0.3 * z[1]
+
+        memory = Delay(0.01), Delay(1.0)
+        return checked(jax.grad(lambda p: solve(f, 1.0, t1, p, memory=memory, save="end").y1), 1.0)
+
+    compare("span, gradient through two delays", make, 1.0, 5, 50)
+
+
+def cycles() -> None:
+    def make(count: int) -> Callable[[Any], Any]:
+        def f(t: Any, y: Any, z: Any, duty: Any) -> Any:
+            return jnp.where(t % 1 < duty, 1.0, 0.0) - y
+
+        return checked(jax.grad(lambda duty: solve(f, 0.0, count, duty, memory=None).y1), 0.3)
+
+    compare("cycles of PWM, gradient", make, 0.3, 2500, 25_000)
+
+
+def tables() -> None:
+    def make(interpolates: bool, rows: int) -> Callable[[Any], Any]:
+        def f(t: Any, y: Any, z: Any, table: Any) -> Any:
+            return (jnp.interp(t, days, table) if interpolates else z) - y / 9
+
+        def final(table: Any) -> Any:
+            memory = None if interpolates else Samples(days, values=table, latency=0.3, init=0.0)
+            return solve(f, 0.0, days[-1], table, memory=memory, save="end").y1
+
+        days = np.arange(float(rows))
+        return checked(lambda size: jax.grad(final)(size * jnp.sin(days)), 1.0)
+
+    compare("rows with a latency, gradient", functools.partial(make, False), 1.0, 2000, 20_000)
+    compare("knots of interp, gradient", functools.partial(make, True), 1.0, 1000, 10_000)
+
+
 if __name__ == "__main__":
-    for row in [long_run, rows, max_steps, chain, heat, samples]:
+    for row in [long_run, rows, max_steps, chain, heat, samples, delays, cycles, tables]:
         if row.__name__ in sys.argv[1:] or not sys.argv[1:]:
             row()

@@ -17,9 +17,8 @@ from ._inputs.iteration import suited_to
 from ._inputs.method import HBVM, check_method
 from ._inputs.state import check_state
 from ._layout import Layout, as_arrays
-from ._memory.base import Constant
 from ._method.derivative import single_step
-from ._method.equation import Field, Step
+from ._method.equation import Constant, Field, Step
 from ._method.linalg import eps_of
 from ._method.method import Method
 from ._method.step import accuracy_for

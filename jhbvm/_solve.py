@@ -10,6 +10,7 @@ from ._inputs.mesh import Adaptive, Uniform
 from ._inputs.method import HBVM, HIGHEST_DEFAULT_S
 from ._inputs.output import Wanted, check_output
 from ._inputs.problem import check_problem
+from ._inputs.room import with_room_for_a_long_run
 from ._inputs.state import State, check_state, start_of
 from ._inputs.times import schedule
 from ._results.eager import run
@@ -89,6 +90,7 @@ def solve(
     problem, traced_output = with_traces(problem, args, output)
     saving = saving._replace(fn=traced_output)
 
+    solver = with_room_for_a_long_run(solver, (problem, y))
     sol = run(problem, solver, saving, y0._replace(bookmark=None) if isinstance(y0, State) else y)
     sol = sol._replace(state=sol.state._replace(bookmark=sol.state.bookmark or times.following))
     return sol.check() if throw and not is_traced(sol) and not sol.ok else sol

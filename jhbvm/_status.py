@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     NO_CONSISTENT_STATE = 19
     ROUGH_WINDOW = 20
     INACCURATE = 21
+    REGROWN = 22
 
 
 class Stats(NamedTuple):

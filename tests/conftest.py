@@ -33,6 +33,27 @@ def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as users do")
 
 
+# Each takes about a minute or more.
+_COSTLY = {
+    "test_a_moving_jump_is_followed[jumps3-False]",
+    "test_values_and_gradients[_non_normal-5]",
+    "test_values_and_gradients[_non_normal-6]",
+    "test_a_stiff_model_gets_newton",
+    "test_a_break_at_which_a_switch_flips_moves_only_once",
+    "test_jumps_in_an_input_and_in_f_echo_for_ever",
+    "test_a_gradient_through_delays_keeps_only_what_they_read[memory1]",
+    "test_a_gradient_through_delays_keeps_only_what_they_read[memory2]",
+    "test_dry_friction",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.name in _COSTLY:
+            item.add_marker(pytest.mark.costly)
+
+
 def pytest_configure(config):
     if not config.getoption("--optimised"):  # This halves the time spent compiling.
         flags = os.environ.get("XLA_FLAGS", "")

@@ -11,7 +11,7 @@ from jax import lax
 
 from jhbvm import HBVM, Event, Floor, solve
 
-pytestmark = pytest.mark.exhaustive
+pytestmark = [pytest.mark.exhaustive, pytest.mark.costly]
 # For a value, and for each mode. The slope in the centre of a narrow pulse is what is left of two
 # terms that are 10⁵ times as large. Anything that is missed costs far more than these.
 TOLERANCES = 1e-8, 1e-6, 1e-6

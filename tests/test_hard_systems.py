@@ -75,7 +75,6 @@ def _with_gradients(y0, a):
 def _check(a, y0, direction):
     (by_y0, by_a), y1 = _with_gradients(y0, a)
     propagator, change = _exact(a, direction)
-    # The default atol is 1e-12 and rtol 1e-9, so below 1e-3 errors are absolute.
     size = np.abs(propagator) @ np.abs(y0) + 1e-3
     assert np.all(np.abs(y1 - propagator @ y0) <= 1e-7 * size)
     assert np.all(np.abs(by_y0 - propagator.sum(axis=0)) <= 1e-7 * size.sum())

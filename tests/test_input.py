@@ -78,7 +78,7 @@ def test_other_floats_compile_nothing():
     def f(t, y, z, args):
         return args["a"] * y
 
-    solve(f, 1.0, 2.0, {"a": -1.0})
+    solve(f, 1.0, 2.0, {"a": -1.0}, mesh=Adaptive(atol=1e-9))
     mesh = Adaptive(rtol=1e-11, atol=1e-13)
     with compiling() as programs:
         sol = solve(f, 2, 1.5, {"a": -2.0}, memory=Floor(0.9), mesh=mesh)

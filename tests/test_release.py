@@ -13,7 +13,7 @@ from .problems import AB, FINE, linear
 
 SIGNATURES = """
 HBVM(k, s, *, iteration='auto', quadrature='gauss', linear_solve=None)
-Adaptive(rtol=None, atol=None, max_steps=4096)
+Adaptive(rtol=None, atol=None, max_steps=None)
 Delay(tau, history=None, *, jump=None, max_periods=None)
 Experiment(y0, ts, data, *, observe=None, sigma=None, args=None, t0=0.0, memory=Floor())
 Floor(period=1.0, *, lags=0, history=None, at=0.0, update=None, init=None, jump=None,

@@ -12,8 +12,9 @@ from jax import Array, lax
 from .. import _trees as trees
 from .._trees import Tree
 from .control import any_member, only_if
-from .reversal import Loop, reverse
+from .reversal import reverse
 from .rules import linear, with_jvp
+from .steps import Loop, Place, attempt, is_first_part
 
 
 def run(loop: Loop, count: Array, x: Tree, params: Tree, rows: Tree) -> tuple[Tree, Tree]:
@@ -39,19 +40,18 @@ def tangents(loop: Loop, args: Tree, moving: Tree) -> tuple[Tree, Tree]:
 def _run(loop: Loop, args: Tree) -> tuple[Tree, Tree]:
     count, _, params, _ = args
 
-    def take_step(carry: Tree) -> Tree:
-        i, scratch, x, rows = carry
-        wanted = i < count
-        scratch, solved, slots = loop.solve(i, scratch, x, params, wanted)
-        following, outputs = loop.apply(solved, x, params)
-        rows = {name: add_row(rows[name], slots[name], outputs[name], wanted) for name in rows}
-        return i + 1, scratch, trees.choose(wanted, following, x), rows
+    def take_step(carry: tuple[Place, Tree]) -> tuple[Place, Tree]:
+        (at, rows), wanted = carry, carry[0].i < count
+        at, taken, outputs = attempt(loop, params, at, wanted)
+        wanted = wanted if taken.accepted is None else taken.accepted & is_first_part(taken.part)
+        return at, {k: add_row(rows[k], taken.slots[k], outputs[k], wanted) for k in rows}
 
     def take_steps(start: Tree) -> Tree:
-        carry = (jnp.zeros_like(count, shape=()), loop.start(start[0], params), *start)
-        return lax.while_loop(lambda c: any_member(c[0] < count), take_step, carry)[2:]
+        carry = Place.first(loop, start[0], params), start[1]
+        end, rows = lax.while_loop(lambda c: any_member(c[0].i < count), take_step, carry)
+        return end.x, rows
 
-    # The scratch may be large, so a loop with no steps does not even set it up.
+    # The warm start may be large, so a loop with no steps does not even set it up.
     return only_if(any_member(count > 0), take_steps, (args[1], args[3]))
 
 
@@ -61,22 +61,45 @@ def add_row(rows: Tree, slot: Array, row: Tree, wanted: Array) -> Tree:
     return trees.write_row(rows, slot, trees.choose(wanted, trees.add(old, row), old))
 
 
-def _push(loop: Loop, fixed: Tree, operand: Tree) -> Tree:
-    """Forward mode is the same loop on pairs, so it can be differentiated in its turn."""
-    (count, x, params), (dx, dparams, drows) = fixed, operand
+def _paired(loop: Loop, keeps_outputs: bool) -> Loop:
+    """The same loop on pairs of a value and its tangent. Its outputs are only the tangents, unless
+    it `keeps_outputs`."""
 
-    def apply(solved: Tree, x: Tree, params: Tree) -> tuple[Tree, Tree]:
+    def solve(i: Array, cursor: Tree, warm: Tree, part: Tree, *pairs_and_wanted: Tree) -> Tree:
+        x, params, wanted = pairs_and_wanted
+        return loop.solve(i, cursor, warm, part, x[0], params[0], wanted)
+
+    def apply(solved: Tree, x: Tree, params: Tree, nudge: Array | None) -> Tree:
         at, along = zip(x, params, strict=True)
-        (new, _), (dnew, doutputs) = trees.jvp_along(lambda a: loop.apply(solved, *a), at, along)
-        return (new, trees.pick(loop.moves, dnew)), doutputs
+        (new, outputs, finer), (dnew, doutputs, dfiner) = trees.jvp_along(
+            lambda args: loop.apply(solved, *args, nudge), at, along
+        )
+        outputs = {k: (outputs[k], doutputs[k]) for k in outputs} if keeps_outputs else doutputs
+        finer = None if nudge is None else (finer, trees.pick(loop.moves, dfiner))
+        return (new, trees.pick(loop.moves, dnew)), outputs, finer
 
-    paired = loop._replace(
+    def enter(solved: Tree, x: Tree, params: Tree) -> Tree:
+        (at, along), own = zip(x, params, strict=True), loop.enter
+        assert own is not None
+        new, dnew = trees.jvp_along(lambda args: own(solved, *args), at, along)
+        return new, trees.pick(loop.moves, dnew)
+
+    demand = loop.demand
+    return loop._replace(
         start=lambda x, params: loop.start(x[0], params[0]),
-        solve=lambda i, scratch, x, params, wanted: loop.solve(i, scratch, x[0], params[0], wanted),
+        solve=solve,
         apply=apply,
         moves=(loop.moves, loop.moves),
+        demand=demand and (lambda params: demand(params[0])),
+        enter=loop.enter and enter,
+        tangents=(loop.tangents, loop.moves),
     )
-    (_, dx), drows = run(paired, count, (x, dx), (params, dparams), drows)
+
+
+def _push(loop: Loop, fixed: Tree, operand: Tree) -> Tree:
+    """Forward mode is a loop too, so it can be differentiated in its turn."""
+    (count, x, params), (dx, dparams, drows) = fixed, operand
+    (_, dx), drows = run(_paired(loop, False), count, (x, dx), (params, dparams), drows)
     return dx, drows
 
 
@@ -85,6 +108,16 @@ def _pull(loop: Loop, pattern: Tree, fixed: Tree, cotangents: Tree) -> Tree:
 
     def backwards(args: Tree) -> Tree:
         return reverse(loop, pattern, *args[0], *args[1])
+
+    def change(args: Tree, moving: Tree) -> Tree:
+        """d(Lᵀλ) is the gradient of ⟨dλ, result⟩ + ⟨λ, d result⟩, which reverses the pairs."""
+        ((count, x, params), (x_bar, rows_bar)), ((_, dx, dparams), dcotangents) = args, moving
+        dx = trees.merge(trees.pick(loop.moves, dx), trees.zeros(trees.pick(loop.moves, x)))
+        dx_bar, drows_bar = trees.merge(dcotangents, trees.zeros(args[1]))
+        given = (dx_bar, x_bar), {k: (drows_bar[k], rows_bar[k]) for k in rows_bar}
+        pairs = count, (x, dx), (params, dparams)
+        x_bars, params_bars, _ = _pull(_paired(loop, True), (pattern, None), pairs, given)
+        return x_bars[0], params_bars[0]
 
     def pairing(direction: Tree, args: Tree) -> Array:
         fixed, cotangents = args
@@ -97,7 +130,7 @@ def _pull(loop: Loop, pattern: Tree, fixed: Tree, cotangents: Tree) -> Tree:
         # loop on the right has a reverse mode.
         wanted = trees.pattern_of(moving)
         return _pull(loop, pattern, *args)[:2], linear(
-            loop.native(lambda args, moving: trees.jvp_along(backwards, args, moving)[1]),
+            change,
             lambda args, direction: trees.pull_back(
                 functools.partial(pairing, direction), args, wanted, jnp.ones(())
             ),

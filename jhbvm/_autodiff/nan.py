@@ -35,6 +35,26 @@ def nan_derivatives_where(failed: Array, values: Tree, causes: Tree) -> Tree:
     return jax.tree.map(linked, values)
 
 
+def nan_second_derivatives_where(failed: Array, values: Tree, causes: Array) -> Tree:
+    """The same for the `causes` that have `failed`, but the first derivatives are kept too."""
+
+    def jvp(args: Tree, moving: Tree) -> tuple[Array, Array]:
+        return flat(args), _zero_but_for_derivatives(args, moving[1])
+
+    def flat(args: Tree) -> Array:
+        return with_jvp(lambda args: jnp.zeros_like(args[1]), jvp, args)
+
+    link = flat((failed, causes)).sum()
+    return jax.tree.map(lambda value: value + link.astype(value.dtype), values)
+
+
+def _zero_but_for_derivatives(fixed: Tree, change: Array) -> Array:
+    def diagonal(fixed: Tree, change: Array) -> Array:
+        return _zeros_of(fixed[0] & (change != 0), fixed[1])
+
+    return linear(diagonal, _zero_but_for_derivatives, fixed, change)
+
+
 def call_guarded(fn: Callable[..., Tree], *args: Tree) -> Tree:
     """`fn(*args)` for a pytree `fn`, with no 0·NaN to spoil a masked gradient if it gives NaN."""
 

@@ -1,7 +1,7 @@
 """y′ may jump twice at one time, and a neutral delay keeps nothing of what lay between.
 
 Its echo is then a single jump, which cannot follow both if they move apart. So the derivative is
-NaN in whatever sets the time of a jump: the clocks, and the parameters of switches and conditions.
+NaN in whatever sets the time of a jump: the clocks, and all that switches and conditions read.
 """
 
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ def unless_echoes_meet(
 
 def _causes(problem: Problem, carry: Carry, interval: Interval) -> Tree:
     clock, parts = problem.span.clock, problem.memory.parts
-    held, interval, y = lax.stop_gradient((carry.held, interval, carry.point.y))
+    held, interval, y = carry.held, lax.stop_gradient(interval), carry.point.y
     field, t = problem.field(held, interval), jnp.zeros(())
     conditions = [parts[i].condition(interval.start, y, field.held(t)) for i in problem.events]
     latencies = [parts[i].latency for i in problem.memory.having("latency")]

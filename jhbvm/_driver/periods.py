@@ -20,6 +20,7 @@ from .boundary import arrive, take_samples
 from .consistency import made_consistent
 from .problem import Carry, Problem, Segment, Solver, failing, failing_by
 from .timetable import leg_of, rows_for, segment_of
+from .views import unless_out_of_view, with_views
 
 
 def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, Segment]:
@@ -28,12 +29,21 @@ def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, Se
     body = functools.partial(_cross_segment, problem, solver)
 
     def scan(carry: Carry, first: Array, count: int) -> tuple[Carry, Tree]:
-        numbers = first + jnp.arange(count)
-        rows = None if problem.is_cut else rows_for(problem, problem.span.begin.n + numbers)
-        return lax.scan(body, carry, (numbers, rows))
+        """The number of a segment is carried, since an array of them all could be huge."""
+
+        def cross(state: tuple[Carry, Array], rows: Tree) -> Tree:
+            carry, kept = body(state[0], (state[1], rows))
+            return (carry, state[1] + 1), kept
+
+        periods = problem.span.begin.n + first + jnp.arange(count)
+        rows = None if problem.is_cut else rows_for(problem, periods)
+        (carry, _), kept = lax.scan(cross, (carry, first), rows, length=count)
+        return carry, kept
 
     count = solver.segments + 1  # One more only takes the sample at t1.
-    if not solver.checkpoint:
+    if solver.segments == 1:
+        end, kept = _cross_only_segment(problem, solver, start)
+    elif not solver.checkpoint:
         end, kept = scan(start, jnp.zeros((), int), count)
     else:  # Reverse mode keeps the start of √n blocks, and the inside of one.
         size = math.isqrt(count)
@@ -45,6 +55,16 @@ def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, Se
         kept = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], blocks)
     is_unfinished = (end.completed == solver.segments) & ~end.is_finished
     return failing(end, is_unfinished, Status.MAX_PERIODS), kept
+
+
+def _cross_only_segment(problem: Problem, solver: Solver, carry: Carry) -> tuple[Carry, Tree]:
+    """A scan would copy what a derivative records of it, which may have room for a long run."""
+    idle, kept = solver._replace(march=lambda *args: args[3]), []
+    for number, each in enumerate((solver, idle)):
+        rows = None if problem.is_cut else rows_for(problem, problem.span.begin.n + number)
+        carry, row = _cross_segment(problem, each, carry, (jnp.asarray(number), rows))
+        kept.append(row)
+    return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *kept)
 
 
 def _cross_segment(problem: Problem, solver: Solver, carry: Carry, row: Tree) -> tuple[Carry, Tree]:
@@ -62,6 +82,7 @@ def _cross_segment(problem: Problem, solver: Solver, carry: Carry, row: Tree) ->
     if problem.advanced:
         carry, reading = read_ahead(problem, solver, carry, leg, may_sample & carry.ticks[0].due)
         may_sample &= succeeded(carry.control.status)
+    carry = with_views(problem, carry, leg.interval.offset)
     carry = take_samples(problem, solver, carry, leg.interval, may_sample, reading)
     carry = _unless_overrun_is_used(problem, carry, wanted)
     period = segment_of(problem, solver, carry, leg.interval)
@@ -69,6 +90,7 @@ def _cross_segment(problem: Problem, solver: Solver, carry: Carry, row: Tree) ->
     carry = made_consistent(problem, carry, period, leg.interval, is_changed)
     opening = carry.point.y, carry.report.y
     carry, fired = _march(problem, solver, carry, period, leg.interval, wanted)
+    carry = unless_out_of_view(problem, carry, leg.interval.offset, wanted)
     carry, before = arrive(
         problem, solver, carry, leg, fired, wanted & succeeded(carry.control.status)
     )

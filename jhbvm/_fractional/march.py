@@ -11,12 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._autodiff import loop
-from .._autodiff.reversal import Loop
 from .._autodiff.rules import derivative_only
+from .._autodiff.steps import Loop
 from .._inspect.features import EXPONENT, PHASE, POLE
 from .._integrate.buffers import Buffer
 from .._integrate.error_estimate import Tolerance
+from .._integrate.finer_rule import with_z_nudged
 from .._integrate.period import Control, March, Period, Point
+from .._integrate.scales import near_zero
 from .._method.equation import Step
 from .._method.linalg import eps_of, product
 from .._method.method import Method
@@ -43,6 +45,8 @@ class GradedMesh(Record):
     exponentials: Exponentials
     t1: Array
     last_period: Array
+    nudge: Array | None = None  # See `Trial`.
+    divides = False
 
     def point(self, i: Array, eps: float) -> Array:
         """The i-th, from 0 to 1. It is exponential in i at first, and then linear."""
@@ -102,7 +106,9 @@ def march(method: Method, mesh: GradedMesh, period: Period, start: March, _: boo
     moves = _State(Fading._make([True] * 3))
     steps = Loop(_start, jax.jit(solve), apply, moves, mesh.max_steps, method.tuning.native)
     count = jnp.where(start.running, mesh.steps, 0)
-    end, rows = loop.run(steps, count, state, _Route(method, mesh, period), rows)
+    end, rows = loop.run(
+        steps, count, state, _Route(method, mesh, with_z_nudged(period, mesh.nudge)), rows
+    )
     return start._replace(
         point=Point.at(end.fading.y)._replace(peak=end.peak),
         control=end.control,
@@ -112,9 +118,9 @@ def march(method: Method, mesh: GradedMesh, period: Period, start: March, _: boo
     )
 
 
-def _start(state: _State, route: _Route) -> tuple[Array, Reuse]:
-    y = state.fading.y
-    return zeros(y, route.method.scheme.s), nothing_to_reuse(route.method, route.method.scheme.s, y)
+def _start(state: _State, route: _Route) -> tuple[None, tuple[Array, Reuse]]:
+    y, s = state.fading.y, route.method.scheme.s
+    return None, (zeros(y, s), nothing_to_reuse(route.method, s, y))
 
 
 def _step_to(upper: Array, state: _State, route: _Route) -> tuple[FractionalStep, Array]:
@@ -130,9 +136,16 @@ def _step_to(upper: Array, state: _State, route: _Route) -> tuple[FractionalStep
 
 
 def _solve(
-    spares: dict[str, int], i: Array, scratch: Tree, state: _State, route: _Route, wanted: Array
+    spares: dict[str, int],
+    i: Array,
+    cursor: None,
+    warm: Tree,
+    part: None,
+    state: _State,
+    route: _Route,
+    wanted: Array,
 ) -> Tree:
-    (guess, reuse), old, period = scratch, state.control, route.period
+    (guess, reuse), old, period = warm, state.control, route.period
     wanted &= succeeded(old.status)
     upper = route.mesh.point(i + 1, eps_of(guess))
     at = _step_to(upper, state, route)[0]
@@ -140,7 +153,9 @@ def _solve(
     status, gamma = root.status, jnp.where(wanted & succeeded(root.status), root.gamma, 0)
     jumps = _jumps(at, gamma, period, upper == 1, wanted & succeeded(status))
     if route.mesh.tolerance is not None:
-        hides_pulse = _hides_pulse(at, gamma, period, route.mesh.tolerance)
+        rtol, atol = route.mesh.tolerance
+        atol = near_zero(rtol, state.peak) if atol is None else atol
+        hides_pulse = _hides_pulse(at, gamma, period, Tolerance(rtol, atol))
         status = jnp.where(succeeded(status) & hides_pulse, int(Status.NOT_CONVERGED), status)
         status, reach = _stopped_by(jumps, at, status)
         old = old._replace(step_size=jnp.where(wanted, reach, old.step_size))
@@ -152,7 +167,7 @@ def _solve(
         saved = rule(state.cursors[name], spares[name], period, upper * period.end, at.step.h)
         cursors[name], slots[name] = choose(is_good, saved, (state.cursors[name], spares[name]))
     guess = jnp.zeros_like(gamma).at[0].set(gamma[0])
-    return (guess, reuse), _Solved(upper, gamma, control, cursors, jumps), slots
+    return None, (guess, reuse), _Solved(upper, gamma, control, cursors, jumps), slots
 
 
 def _jumps(at: FractionalStep, gamma: Array, period: Period, is_last: Array, wanted: Array) -> Tree:
@@ -186,13 +201,18 @@ def _stopped_by(jumps: Jumps | None, at: FractionalStep, status: Array) -> tuple
 
 
 def _apply(
-    differentiable: Callable, likes: dict[str, Piece], solved: _Solved, state: _State, route: _Route
-) -> tuple[_State, dict[str, Piece]]:
+    differentiable: Callable,
+    likes: dict[str, Piece],
+    solved: _Solved,
+    state: _State,
+    route: _Route,
+    nudge: None,
+) -> tuple[_State, dict[str, Piece], None]:
     mesh, old = route.mesh, state.fading
 
     def take() -> tuple[Fading, dict[str, Piece]]:
         at, recalled = _step_to(solved.upper, state, route)
-        gamma = differentiable(at, solved.gamma, solved.control.stiff)
+        gamma = differentiable(_nudged(at, mesh.nudge), solved.gamma, solved.control.stiff)
         if solved.jumps is not None:
             gamma = nan_if_moving(at.step, _interpolated(at, gamma), solved.jumps, gamma)
         y = recalled + at.power / math.gamma(mesh.order + 1) * gamma[0]
@@ -206,7 +226,13 @@ def _apply(
     fading, pieces = lax.cond(is_good, take, lambda: (old, zeros(likes)))
     peak = lax.stop_gradient(jnp.maximum(state.peak, jnp.abs(fading.y)))
     fraction = jnp.where(is_good, solved.upper, state.fraction)
-    return _State(fading, peak, solved.control, fraction, solved.cursors), pieces
+    return _State(fading, peak, solved.control, fraction, solved.cursors), pieces, None
+
+
+def _nudged(at: FractionalStep, nudge: Array | None) -> FractionalStep:
+    if nudge is None:
+        return at
+    return at._replace(recalled=at.recalled * (1 + nudge))
 
 
 def _interpolated(at: FractionalStep, gamma: Array) -> Array:

@@ -3,29 +3,32 @@
 It is one step fewer than twice, so that they share no point next to which a kink in f could hide.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._autodiff.rules import as_if, with_jvp
+from .._autodiff.convergence import Trial, converged_tangents
+from .._autodiff.nan import nan_derivatives_where
+from .._autodiff.rules import with_jvp
 from .._driver.periods import integrate
 from .._driver.problem import Carry, Problem, Segment, Solver
 from .._driver.resolution import require_resolved
 from .._inputs.output import Output
 from .._integrate.error_estimate import Tolerance
-from .._integrate.probe import floored, pushes
+from .._integrate.scales import near_zero, rounding_of_rates
+from .._method.equation import Step
 from .._method.linalg import eps_of
 from .._results.assemble import rows_of
 from .._results.saving import Rows, Run
 from .._results.saving_times import Times
 from .._status import Status, succeeded
-from .._trees import Tree, jvp_along, zeros
+from .._trees import Tree, zeros
 
 # y is y0 plus a long sum, which may cancel it. So this many ε of its largest value are noise.
 _ROUNDING_OF_PEAK = 64
+_LEAST_FOR_DERIVATIVES = 64  # Their rtol, in ε.
 _MORE_STEPS_MAY_HELP = Status.OK, Status.NOT_CONVERGED, Status.NON_FINITE
 
 
@@ -56,7 +59,6 @@ class Attempt(NamedTuple):
 class _Search(NamedTuple):
     steps: Array  # Of the next attempt.
     latest: Attempt
-    probe: Any  # A tangent of its values, if they are being differentiated.
     agrees: Array  # For each of them, with the attempt before.
     work: Array
 
@@ -70,48 +72,61 @@ def attempt(task: Task) -> Attempt:
 
 
 def refined(task: Task, tolerance: Tolerance) -> Attempt:
-    """The finer of the first two that agree. Only that one is differentiated."""
-
-    def results(x: Attempt) -> Tree:
-        return x.rows.ts, x.rows.ys, x.end.report.y
-
-    steps, found = _searched(task, tolerance, None)
-    args = task.with_steps(steps)
-    ts, ys, y1 = as_if(lambda x: results(attempt(x)), args, results(found), lambda fn: fn)
-    end = found.end._replace(report=found.end.report._replace(y=y1))
-    return Attempt(end, found.kept, found.rows._replace(ts=ts, ys=ys))
+    """The finer of the first two that agree. At a steady state any mesh is right for y, so its
+    derivatives go on from those two until they agree as well."""
+    return _with_rule((task, tolerance))[1]
 
 
-def _searched(task: Task, tolerance: Tolerance, probed: tuple[bool, ...] | None) -> Tree:
-    """At a steady state any mesh is right for y, but not for its derivatives. So if those are
-    taken, a tangent must agree too. `probed` says which of y0 and the parameters it moves."""
-
+def _with_rule(args: tuple[Task, Tolerance]) -> tuple[Array, Attempt]:
     def jvp(args: Tree, moving: Tree) -> Tree:
-        moves = [x is not None for x in (moving[0].start.point.y, *moving[0].problem.f.captured)]
-        moves[0] |= not any(moves)
-        result = _searched(args[0], args[1], tuple(map(max, probed or moves, moves)))
-        return result, jax.tree.map(lambda _: None, result)
+        result = coarser, found = _with_rule(args)
+        rtol = jnp.maximum(args[1].rtol, _LEAST_FOR_DERIVATIVES * eps_of(args[1].rtol))
+        ts, ys, y1 = converged_tangents(_on_level, rtol, (args[0], coarser), (moving[0], None))
+        end, kept, rows = jax.tree.map(lambda _: None, found)
+        end = end._replace(report=end.report._replace(y=y1))
+        return result, (None, Attempt(end, kept, rows._replace(ts=ts, ys=ys)))
 
-    return with_jvp(lambda args: _search(args[0], args[1], probed), jvp, (task, tolerance))
+    return with_jvp(lambda args: _search(*args), jvp, args)
 
 
-def _search(task: Task, tolerance: Tolerance, probed: tuple[bool, ...] | None) -> Tree:
+def _on_level(trial: Trial, args: tuple[Task, Array]) -> Tree:
+    """The results that have derivatives. Those are NaN on a mesh with too many steps."""
+    (task, coarser), mesh = args, args[0].solver.mesh
+    steps = ((coarser - 1) << trial.level) + 1
+    is_too_fine = steps > mesh.max_steps  # type: ignore[union-attr]
+    task = task._replace(solver=task.solver._replace(mesh=mesh._replace(nudge=trial.nudge)))
+    found = attempt(task.with_steps(jnp.where(is_too_fine, coarser, steps)))
+    results = found.rows.ts, found.rows.ys, found.end.report.y
+    return nan_derivatives_where(is_too_fine, results, results)
+
+
+def _allowed(task: Task, tolerance: Tolerance, found: Attempt) -> Array:
+    """The change in each value. With no atol, each component has one in its own units."""
+    (rtol, atol), end, mesh = tolerance, found.end, task.solver.mesh
+    peak, span = end.point.peak, task.problem.span
+    noise = _ROUNDING_OF_PEAK * eps_of(peak) * peak
+    if atol is None:  # A component may be nothing but the rounding of the others.
+        last = span.interval(span.end.n - span.begin.n)
+        step = Step(task.problem.field(end.held, last), jnp.zeros(()), end.point.y, last.length)
+        reach = span.offset1.astype(peak.dtype) ** mesh.order  # type: ignore[union-attr]
+        rounding = _ROUNDING_OF_PEAK * reach * rounding_of_rates(step, peak)
+        atol = near_zero(rtol, peak) + jnp.minimum(rounding, noise.max())
+    return jax.vmap(Tolerance(rtol, atol + noise).at)(jnp.abs(found.values))
+
+
+def _search(task: Task, tolerance: Tolerance) -> tuple[Array, Attempt]:
+    """Also the number of steps in the coarser of the two."""
     mesh: Tree = task.solver.mesh
     first, most = mesh.steps, mesh.max_steps
-    solve = jax.jit(functools.partial(_with_probe, probed))
+    solve = jax.jit(attempt)
 
     def double(old: _Search) -> _Search:
-        new, probe = solve(task.with_steps(old.steps))
-        noise = _ROUNDING_OF_PEAK * eps_of(new.values) * new.end.point.peak[None]
-        allowed = jax.vmap(tolerance.at)(jnp.abs(new.values)) + noise
-        is_close = jnp.abs(new.values - old.latest.values) <= allowed
-        if probe is not None:  # It is NaN where f has no derivative, and y is still wanted there.
-            rtol = floored(tolerance.rtol)
-            is_close &= ~(jnp.abs(probe - old.probe) > rtol * jnp.abs(probe).max() + allowed)
+        new = solve(task.with_steps(old.steps))
+        is_close = jnp.abs(new.values - old.latest.values) <= _allowed(task, tolerance, new)
         agrees = is_close.all(axis=1) & _is_reached(task, new) & _is_reached(task, old.latest)
         is_padding = jnp.append(jnp.arange(len(new.rows.ts)) >= new.rows.filled, False)
         agrees = (agrees & (old.steps > first)) | is_padding
-        return _Search(2 * old.steps - 1, new, probe, agrees, old.work + new.end.control.work)
+        return _Search(2 * old.steps - 1, new, agrees, old.work + new.end.control.work)
 
     def goes_on(search: _Search) -> Array:
         may_help = jnp.isin(search.latest.end.control.status, jnp.array(_MORE_STEPS_MAY_HELP, int))
@@ -119,24 +134,10 @@ def _search(task: Task, tolerance: Tolerance, probed: tuple[bool, ...] | None) -
         is_open = ~search.agrees.all() & (search.steps <= most)
         return is_open & (may_help | (search.steps <= 2 * first))
 
-    blank, probe = zeros(jax.eval_shape(solve, task))
-    start = _Search(first, blank, probe, jnp.zeros(len(blank.values), bool), blank.end.control.work)
+    blank = zeros(jax.eval_shape(solve, task))
+    start = _Search(first, blank, jnp.zeros(len(blank.values), bool), blank.end.control.work)
     search = lax.while_loop(goes_on, double, start)
-    return (search.steps + 1) // 2, search.latest._replace(end=_judged(task, search))
-
-
-def _with_probe(probed: tuple[bool, ...] | None, task: Task) -> tuple[Attempt, Array | None]:
-    def varied(inputs: list[Array]) -> Attempt:
-        start = task.start._replace(point=task.start.point._replace(y=inputs[0]))
-        problem = task.problem._replace(f=task.problem.f._replace(captured=inputs[1:]))
-        return attempt(task._replace(problem=problem, start=start))
-
-    if probed is None:
-        return attempt(task), None
-    inputs = [jnp.asarray(x) for x in (task.start.point.y, *task.problem.f.captured)]
-    moving = [x if moves else None for x, moves in zip(inputs, probed, strict=True)]
-    result, tangent = jvp_along(varied, inputs, pushes(moving))
-    return result, tangent.values
+    return (search.steps + 3) // 4, search.latest._replace(end=_judged(task, search))
 
 
 def _offsets(task: Task, x: Attempt) -> Array:

@@ -10,7 +10,7 @@ from .._inputs import checks
 from .._inputs.cache import compile_once
 from .._inputs.functions import with_traces
 from .._inputs.memory import Floor, Samples, is_advanced, latency_of
-from .._inputs.mesh import Adaptive, Uniform, flat_tolerances, tolerance_of
+from .._inputs.mesh import USUAL_STEPS, Adaptive, Uniform, flat_tolerances
 from .._inputs.method import HBVM
 from .._inputs.output import Output, Wanted, check_output
 from .._inputs.problem import check_problem
@@ -110,7 +110,7 @@ def _solve(problem: Problem, solver: Solver, output: Output, plan: _Plan, y0: Tr
     steps, last = jnp.asarray(plan.steps, int), (span.end.n - span.begin.n).astype(float)
     tolerance = None
     if isinstance(asked, AdaptiveMesh):
-        tolerance = tolerance_of(flat_tolerances(asked, problem.layout), y.dtype)
+        tolerance = flat_tolerances(asked, problem.layout).tolerance
     mesh: Tree = GradedMesh(
         plan.order, steps, plan.max_steps, tolerance, exponentials, span.t1, last
     )
@@ -160,5 +160,5 @@ def _plan(order: Any, mesh: Uniform | Adaptive, periods: int) -> _Plan:
         )
     if isinstance(mesh, Uniform):
         return _Plan(order, mesh.steps, mesh.steps)
-    most = checks.integer(mesh.max_steps, "For solve_fractional, max_steps", least)
+    most = checks.integer(mesh.max_steps or USUAL_STEPS, "For solve_fractional, max_steps", least)
     return _Plan(order, _FIRST_STEPS, min(most, _MOST_STEPS // periods))

@@ -1,7 +1,7 @@
 """Where steps fall."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,12 @@ from .._integrate.error_estimate import Tolerance
 from .._integrate.march import Mesh
 from .._integrate.uniform import UniformMesh
 from .._layout import Layout, as_arrays
-from .._method.linalg import eps_of_time
+from .._method.linalg import eps_of, eps_of_time
+from .._trees import merge
 from . import checks
 from .times import Schedule
+
+AnyMesh = TypeVar("AnyMesh", bound=Mesh)
 
 _DEFAULT_TOLERANCES: dict[str, Any] = {"float64": (1e-9, 1e-12), "float32": (1e-5, 1e-7)}
 _LEAST_RTOL = 4  # In ε. Rounding alone makes an error of about this.
@@ -24,6 +27,9 @@ _LEAST_STEP = 32  # In ε of the period. Mesh points closer than this cannot be 
 # to be safe reserves no more than this many steps in all.
 _MOST_RECORDED = 2**26
 _LEAST_BETWEEN_CUTS = 512
+# With no `max_steps`, a solve may take this many attempts in all, spread over its span, and run
+# ahead of that pace by the usual number. One that could never finish thus fails at once.
+_MOST_STEPS, USUAL_STEPS = 2**24, 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,8 +55,10 @@ class Adaptive:
 
     Args:
         rtol: The relative tolerance. By default 1e-9, or 1e-5 in float32.
-        atol: The absolute tolerance, one number or shaped like y0. By default 1e-12, or 1e-7.
+        atol: The absolute tolerance, one number or shaped like y0. By default each component
+            has its own, in proportion to the size that it has had, so that no units matter.
         max_steps: The most steps, accepted or rejected, from one sample or event to the next.
+            By default any number, so long as they make progress.
         dt_max: The longest step, so that none passes over a pulse that a callback hides.
 
     >>> sol = jhbvm.solve(lambda t, y, z, args: -y, 1.0, 1.0, mesh=jhbvm.Adaptive(rtol=1e-12))
@@ -60,11 +68,12 @@ class Adaptive:
 
     rtol: Any = None
     atol: Any = None
-    max_steps: int = 4096
+    max_steps: int | None = None
     dt_max: Any = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "max_steps", checks.integer(self.max_steps, "max_steps", 1))
+        if self.max_steps is not None:
+            object.__setattr__(self, "max_steps", checks.integer(self.max_steps, "max_steps", 1))
         _tolerances_are_valid(self.rtol, self.atol)
         _is_valid_bound(self.dt_max)
 
@@ -103,34 +112,53 @@ def check_mesh(
         most = int(1 / (_LEAST_STEP * eps_of_time()))
         steps = checks.integer(mesh.steps, "Without jax_enable_x64, steps", 1, most)
         return UniformMesh(np.asarray(steps, float), capacity=steps, is_cut=times.cuts > 0), True
-    rtol, atol = _DEFAULT_TOLERANCES[layout.dtype.name]
+    rtol = _DEFAULT_TOLERANCES[layout.dtype.name][0]
     rtol = checks.reals(rtol if mesh.rtol is None else mesh.rtol, "rtol", 0)
-    atol = as_arrays(atol if mesh.atol is None else mesh.atol, "atol")
+    atol = as_arrays(mesh.atol, "atol")
     least = _LEAST_RTOL * float(np.finfo(layout.dtype).eps)
     remedy = ", or use float64 with jax_enable_x64" if layout.dtype == np.float32 else ""
     message = f"rtol = {{}} cannot be reached in {layout.dtype}, where the least is {least:.1e}. "
     message += f"Raise it{remedy}."
     valid = checks.holds(lambda x: (x == 0) | (x >= least), message, rtol)
-    room = _MOST_RECORDED >> (times.periods + times.cuts).bit_length()
-    room = max(room, _LEAST_BETWEEN_CUTS if times.cuts else Adaptive.max_steps)
     longest = None if mesh.dt_max is None else checks.reals(mesh.dt_max, "dt_max", 0)
-    tolerance, capacity = Tolerance(rtol, atol), min(mesh.max_steps, room)
+    refund = np.asarray(0 if mesh.max_steps else _MOST_STEPS / times.periods, float)
     is_default = mesh.rtol is None and mesh.atol is None
     valid &= (is_default or _tolerances_are_valid(rtol, atol)) & _is_valid_bound(longest)
-    return AdaptiveMesh(tolerance, mesh.max_steps, capacity, has_delay, longest), valid
+    checked = AdaptiveMesh(
+        tolerance=Tolerance(rtol, atol),
+        max_steps=mesh.max_steps or USUAL_STEPS,
+        refund=refund,
+        capacity=_room_in_record(mesh, times),
+        bound_inside=has_delay,
+        longest=longest,
+        asked_steps=mesh.max_steps,
+    )
+    return checked, valid
+
+
+def _room_in_record(mesh: Adaptive, times: Schedule) -> int:
+    most = _MOST_RECORDED >> (times.periods + times.cuts).bit_length()
+    most = max(most, _LEAST_BETWEEN_CUTS if times.cuts else USUAL_STEPS)
+    return min(mesh.max_steps or USUAL_STEPS, most)
 
 
 def tolerance_of(mesh: Mesh, dtype: np.dtype) -> Tolerance:
-    """For what must be judged on a uniform mesh too, which then gets the default."""
-    if isinstance(mesh, AdaptiveMesh):
-        return mesh.tolerance
-    return Tolerance(*(jnp.asarray(x, dtype) for x in _DEFAULT_TOLERANCES[dtype.name]))
+    """For a check of the input, which a uniform mesh makes too. No result depends on its atol."""
+    usual = Tolerance(*(jnp.asarray(x, dtype) for x in _DEFAULT_TOLERANCES[dtype.name]))
+    return merge(mesh.tolerance, usual) if isinstance(mesh, AdaptiveMesh) else usual
 
 
-def flat_tolerances(mesh: Mesh, layout: Layout) -> Mesh:
+def flat_tolerances(mesh: AnyMesh, layout: Layout) -> AnyMesh:
     if not isinstance(mesh, AdaptiveMesh):
         return mesh
     rtol, atol = lax.stop_gradient(mesh.tolerance)
-    rtol, atol = jnp.asarray(rtol, layout.dtype), layout.flatten_scales(atol, "atol")
+    rtol = jnp.asarray(rtol, layout.dtype)
+    if atol is None:  # There is then nothing but rtol to go by.
+        least = max(_DEFAULT_TOLERANCES[layout.dtype.name][1], _LEAST_RTOL * eps_of(rtol))
+        rtol = jnp.where(rtol == 0, least, rtol)
+    else:
+        atol = layout.flatten_scales(atol, "atol")
     longest = None if mesh.longest is None else lax.stop_gradient(jnp.asarray(mesh.longest, float))
-    return mesh._replace(tolerance=Tolerance(rtol, atol), longest=longest)
+    return mesh._replace(
+        tolerance=Tolerance(rtol, atol), longest=longest, refund=jnp.asarray(mesh.refund, float)
+    )

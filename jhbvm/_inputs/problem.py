@@ -17,7 +17,7 @@ from .._trees import module_for
 from . import checks
 from .mass import check_mass
 from .memory import Delay, Event, Window, clocks_of, is_advanced, latency_of, parts_of, spacing_of
-from .mesh import Adaptive, Uniform, WithoutNewton, check_mesh
+from .mesh import USUAL_STEPS, Uniform, WithoutNewton, check_mesh
 from .method import check_method
 from .times import Schedule
 
@@ -105,8 +105,8 @@ def _memory(
         )
     history = part.history if callable(part.history) else as_arrays(part.history, "history")
     if isinstance(part, Delay | Window):
-        steps = mesh.steps if isinstance(mesh, Uniform) else mesh.max_steps
-        steps = steps if is_alone else 2 * max(steps, Adaptive.max_steps)
+        steps = mesh.steps if isinstance(mesh, Uniform) else mesh.max_steps or USUAL_STEPS
+        steps = steps if is_alone else 2 * max(steps, USUAL_STEPS)
         delay = *common, steps + _ROOM_FOR_STOPS, is_alone, history
         if isinstance(part, Delay):
             return Delayed(*delay, part.derivative)

@@ -26,13 +26,14 @@ def resume(problem: Problem, method: Method, start: Carry, state: State) -> Carr
         )
     y = jnp.append(start.point.y[: problem.layout.shown], state.hidden)
     ticks = zip(start.ticks, state.ticks, strict=True)
+    step_size, lost = lax.stop_gradient((state.step_size, state.lost))
     return start._replace(
         point=Point(y, *lax.stop_gradient((state.remainder, state.peak))),
         report=start.report._replace(y=y),
         held=tuple(map(_held, state.held, start.held)),
         ticks=tuple(tick._replace(due=due, n=n) for tick, (due, n) in ticks),
         sides=lax.stop_gradient(_sides(problem, start, state)),
-        control=start.control._replace(step_size=lax.stop_gradient(state.step_size)),
+        control=start.control._replace(step_size=step_size, lost=lost),
     )
 
 
@@ -63,11 +64,12 @@ def state_of(problem: Problem, solver: Solver, carry: Carry, has_marched: Any = 
         y=problem.layout.unflatten(carry.point.y),
         hidden=carry.point.y[problem.layout.shown :],
         remainder=carry.point.remainder,
-        held=carry.held,
+        held=tuple(x._replace(view=None) for x in carry.held),
         ticks=tuple((tick.due, tick.n) for tick in carry.ticks),
         sides=lax.stop_gradient(carry.sides),
         step_size=lax.stop_gradient(carry.control.step_size),
         peak=lax.stop_gradient(carry.point.peak),
+        lost=lax.stop_gradient(carry.control.lost),
         has_newton=jnp.asarray(solver.method.has_newton & has_marched),
         bookmark=None,
         switches=_kinds(problem),

@@ -7,8 +7,10 @@ from .._driver.consistency import scrutinised
 from .._driver.moving import has_shifts
 from .._driver.problem import Carry, Problem, Report, Solver, failing
 from .._driver.timetable import first_ticks, moving_fraction
+from .._driver.views import viewed, with_views
 from .._inspect.tables import Overrun, reads_tables
 from .._integrate.period import Control, Point
+from .._integrate.regrowth import Lost
 from .._memory import updates
 from .._memory.base import Held
 from .._memory.echoes import Echoes
@@ -32,12 +34,12 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
     problem = with_mass(traced(problem._replace(memory=memory), method, held, y), method)
     mesh, y, is_rough = with_moments(problem, flat_tolerances(solver.mesh, layout), held, y)
     solver = solver._replace(mesh=mesh)
-    problem = watched(problem, solver, held, y)
+    problem = watched(problem, solver, viewed(problem, held), y)
     are_delays = [bool(x.present) for x in held]
     is_disturbed = not all(are_delays) or (len(held) > 1 and problem.jumping) or problem.watch
     if any(are_delays) and is_disturbed:
         held = tuple(x._replace(echoes=x.present and Echoes.none()) for x in held)
-        problem = watched(problem, solver, held, y)
+        problem = watched(problem, solver, viewed(problem, held), y)
     solver = solver._replace(method=suited_to(method, problem.f, y.size))
     start = failing(_first_carry(problem, held, y), is_rough, Status.ROUGH_WINDOW)
     if isinstance(y0, State):
@@ -49,7 +51,7 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
     jumps = [problem.memory.parts[i].jump for i in memory.having("jump")]
     if any(x.doubt for x in start.held) or any(map(reads_tables, jumps)):
         start = start._replace(overrun=Overrun.none())
-    return problem, solver, start
+    return problem, solver, with_views(problem, start, span.interval(jnp.zeros((), int)).offset)
 
 
 def _first_carry(problem: Problem, held: tuple[Held, ...], y: Array) -> Carry:
@@ -75,6 +77,6 @@ def _first_carry(problem: Problem, held: tuple[Held, ...], y: Array) -> Carry:
         completed=zero,
         events=jnp.zeros(len(problem.events), int),
         is_finished=no,
-        control=Control(status, work(), stiff=no, step_size=jnp.zeros(()), jitter=jitter),
+        control=Control(status, work(), no, jnp.zeros(()), jitter, Lost.none(y)),
         buffers={},
     )

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._integrate.regrowth import Lost
 from .._layout import Layout, as_arrays
 from .._memory.base import Held
 from .._switching.watch import Sides
@@ -24,6 +25,7 @@ class State(Record):
     sides: Sides | None
     step_size: Array
     peak: Array
+    lost: Lost
     has_newton: Array  # Whether its last period was taken by a program with Newton's iteration.
     bookmark: Bookmark | None
     switches: bytes = static()  # The kinds that `sides` belongs to.

@@ -15,6 +15,7 @@ from .._switching.watch import Watch
 _FEW_KINKS, _MANY_KINKS, _HIGH_S, _SMALL_STATE = 8, 512, 6, 32
 # A derivative reserves this many bytes for marks, but at least so many marks for each segment.
 _BYTES_OF_MARKS, _LEAST_MARKS, _MARKS_FOR_EVENTS = 2**22, 128, 32
+_BYTES_FOR_A_STEP = 64  # Raising `max_steps` makes more room.
 
 
 def watched(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array) -> Problem:
@@ -22,6 +23,7 @@ def watched(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array) 
     mesh = solver.mesh if isinstance(solver.mesh, AdaptiveMesh) else None
     field = problem.field(held, problem.span.interval(jnp.zeros((), int)))
     takes_many = solver.method.scheme.s >= _HIGH_S and y.size <= _SMALL_STATE
+    takes_many |= mesh is not None and mesh.lands_on_more
     most_kinks = _MANY_KINKS if takes_many else _FEW_KINKS
     switches = Switches.of(field, y, most_kinks if mesh else 0)
     follows = mesh is not None and switches is not None and switches.can_flip
@@ -40,8 +42,10 @@ def watched(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array) 
     )
     if mesh and switches and follows:
         count, is_small = switches.kinds.size, not switches.kinds.is_staircase.any()
-        marks = _BYTES_OF_MARKS // (solver.segments * (20 + count * (1 if is_small else 8)))
+        marks = max(_BYTES_OF_MARKS, _BYTES_FOR_A_STEP * mesh.max_steps) // (
+            solver.segments * (20 + count * (1 if is_small else 8))
+        )
         room = min(mesh.capacity, max(_LEAST_MARKS, marks))
-        atol = mesh.tolerance.atol if switches.kinds.is_kink.any() else None
+        atol = jnp.zeros_like(y) if switches.kinds.is_kink.any() else None  # Each step sets it.
         watch = watch._replace(switches=count, room=room, has_small_levels=is_small, atol=atol)
     return problem._replace(switches=switches, watch=watch)

@@ -5,8 +5,11 @@ from jax import Array
 
 from .._driver.problem import Problem
 from .._integrate.adaptive import AdaptiveMesh
+from .._integrate.error_estimate import Tolerance
 from .._integrate.march import Mesh
+from .._integrate.scales import Borrowed
 from .._memory.base import Held
+from .._memory.window import Moments, Windowed
 from .._method.linalg import eps_of
 from .mesh import tolerance_of
 
@@ -25,6 +28,16 @@ def with_moments(
         y = window.among(y, moments)
         is_rough |= jnp.maximum(misfit, window.kernel.misfit) > rtol
         if isinstance(mesh, AdaptiveMesh):
-            atol = window.among(mesh.tolerance.atol, window.tolerated(mesh.tolerance))
-            mesh = mesh._replace(tolerance=mesh.tolerance._replace(atol=atol))
+            mesh = _with_tolerance_of(window, mesh, y)
     return mesh, y, is_rough
+
+
+def _with_tolerance_of(window: Windowed, mesh: AdaptiveMesh, y: Array) -> AdaptiveMesh:
+    if (atol := mesh.tolerance.atol) is not None:
+        atol = window.among(atol, window.tolerated(mesh.tolerance))
+        return mesh._replace(tolerance=mesh.tolerance._replace(atol=atol))
+    weights = window.tolerated(Tolerance(jnp.zeros((), y.dtype), jnp.ones_like(y)))
+    own = jnp.broadcast_to(jnp.arange(window.layout.shown), weights.whole.shape)
+    sources = Moments(jnp.zeros((), int), own, own)
+    old = mesh.borrowed or Borrowed(jnp.zeros(y.shape, int), jnp.zeros_like(y))
+    return mesh._replace(borrowed=Borrowed(*map(window.among, old, (sources, weights))))

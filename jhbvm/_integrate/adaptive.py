@@ -1,94 +1,97 @@
 """The adaptive mesh: accept a step if its error is within the tolerance, and size the next."""
 
 import functools
-import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._autodiff.control import any_member
-from .._method.derivative import Linearisation
-from .._method.equation import Field, Step, increment
-from .._method.linalg import eps_of
+from .._method.equation import Step, increment
+from .._method.linalg import eps_of, finite_or_zero
 from .._method.method import Method
 from .._method.newton import Accuracy
 from .._method.step import accuracy_for
-from .._status import Status, first_failure, succeeded
-from .._trees import Record, Tree, choose, read_row, static, write_row
-from . import probe, record, step_sizes
+from .._status import Status, first_failure, succeeded, work
+from .._trees import Record, choose, read_row, static, write_row
+from . import record, scales, step_sizes
 from .aiming import Ends
-from .error_estimate import (
-    LEAST_SHARE,
-    Tolerance,
-    error_of_integral,
-    error_ratio,
-    order_of,
-    solve_with_reference,
-)
+from .error_estimate import Tolerance, order_of
+from .judging import REFERENCE_ACCURACY, Allowance, Judged, judged
 from .landing import Landing
 from .period import March, Period, Point, WarmStart, advance
+from .regrowth import Regrowth, regrowth
 
-# An error within this many last corrections of the iteration is round-off: f is the difference of
-# much larger terms. Past this many tolerances, steps shrink all the same.
-_CORRECTIONS, _MOST_ROUND_OFF = 8, 100
-# The reference needs only enough digits to measure the error: this part of what is allowed.
-_REFERENCE_ACCURACY = 0.05
-
-_SPENT = 0.75  # Of `max_steps`. See `Locks.at`.
+_SPENT = 0.75  # Of `max_steps`, or of the record. See `Locks.at`.
+_LEAP = 1e3  # A component that one step makes this many times larger was as good as zero.
 
 
 class _State(NamedTuple):
     march: March
-    attempts: Array
+    attempts: Array  # Less those that its progress has earned back.
     was_rejected: Array
     warm: WarmStart
-    tangent: Array | None  # See `probe`.
     landing: Landing | None
+    # The largest that each component of y and of any integral has been. One that starts from zero
+    # has no size yet, and takes what a rejected step would have made it.
+    scale: Array
+    rounding: Array  # That of f. One measurement may find none by chance, so it is remembered.
+    mild: Array  # The length of the latest step that was not stiff.
 
 
 class AdaptiveMesh(Record):
-    tolerance: Tolerance
+    tolerance: Tolerance  # Its atol is None if the user gave none. See `scales`.
     max_steps: int = static()
+    refund: Any  # Crossing a whole period earns back this many attempts.
     capacity: int = static()  # The room in the record of one period.
     bound_inside: bool = static()  # Whether the polynomial inside a step feeds back, as a delay's.
     longest: Array | None = None  # Of a step.
-    # Which of the values that f and the integrand close over are being differentiated, if any.
-    probed: tuple[bool, ...] | None = static(default=None)
+    first: Array | None = None  # If given, steps double from this part of the period at a boundary.
+    borrowed: scales.Borrowed | None = None
+    is_recorded: bool = static(default=False)
+    asked_steps: int | None = static(default=None)  # The user's `max_steps`.
+    nudge: Array | None = None  # If a derivative compares whole meshes. See `Trial`.
+    lands_on_more: bool = static(default=False)  # On many kinks, even where that is slower.
+    is_adaptive = True
 
     def cross(self, method: Method, period: Period, start: March) -> March:
         """The number of steps is not known in advance, so this is a `while_loop`."""
-        y, zero = start.point.y, jnp.zeros((), int)
-        warm = WarmStart.at_sample(method, y, with_reference=True)
-        tangent = None if self.probed is None else probe.first_tangent(y, self.tolerance)
-        first = _State(start, zero, zero > 0, warm, tangent, Landing.at_sample(method, period, y))
+        y, zero = start.point.y, jnp.zeros(())
+        warm, scale = WarmStart.at_sample(method, y, with_reference=True), _peaks(start)
+        landing = Landing.at_sample(method, period, y)
+        first = _State(
+            start, zero, zero > 0, warm, landing, scale, jnp.zeros_like(scale), jnp.zeros_like(y[0])
+        )
         attempt = functools.partial(self._attempt, method, period)
         return lax.while_loop(lambda state: any_member(state.march.running), attempt, first).march
 
     def _attempt(self, method: Method, period: Period, old: _State) -> _State:
-        march, landing, wished = (
-            old.march,
-            old.landing,
-            step_sizes.wished_for(old.march, period, self.longest),
-        )
+        march, landing = old.march, old.landing
+        wished = step_sizes.wished_for(march, period, self.longest, self.first)
         # Divide the rest of the period evenly, so as to land on its end with no sliver.
         rest = (period.end - march.fraction) * jnp.abs(period.length)
         code = record.encode(jnp.maximum(jnp.ceil(rest / wished * (1 - 1e-6)), 1))
         # Without the barriers, XLA would compile these values again for each use of them.
-        planned = lax.optimization_barrier(record.end_of_step(code, march.fraction, period.end))
-        upper, most = planned, self.capacity if self.is_recorded else self.max_steps
+        planned = record.end_of_step(code, march.fraction, period.end, self.nudge)
+        planned = lax.optimization_barrier(planned)
+        upper, count = planned, march.point.y.size
+        near = self._near(old.scale[:count]) + 4 * old.mild * old.rounding[:count]
         if landing is not None:
-            is_spent = old.attempts > int(_SPENT * most)
+            is_spent = old.attempts > _SPENT * self.max_steps
+            is_spent |= self.is_recorded and march.steps > int(_SPENT * self.capacity)
+            if period.watch.atol is not None:
+                period = period._replace(watch=period.watch._replace(atol=near))
             landing, march, period, upper = landing.begin(period, march, planned, is_spent)
         step = period.step(march.point.y, march.fraction, upper)
-        solved, reuse, error, is_exact, tangent = self._solve(
-            method, step, upper - march.fraction, old
-        )
-        error = step_sizes.with_features(error, method, period, step, solved, self.tolerance)
+        allowance = self._allowance(step, upper - march.fraction, old)
+        verdict, regrown = self._judged(method, step, allowance, old)
+        solved, reuse, error = verdict[:3]
+        rough = Tolerance(self.tolerance.rtol, near)
+        error = step_sizes.with_features(error, method, period, step, solved, rough)
         if landing is not None:
             ends = Ends(march.fraction, upper, planned)
             found, solved = landing.search(period, march, ends, solved, error <= 1)
-            found = found._replace(is_exact=found.is_exact & is_exact)
+            found = found._replace(is_exact=found.is_exact & verdict.is_exact)
             error = jnp.where(succeeded(solved.status), error, jnp.inf)
 
         factor = step_sizes.growth(error, order_of(method.scheme), old.was_rejected)
@@ -98,7 +101,8 @@ class AdaptiveMesh(Record):
         )
         step_size = jnp.maximum(jnp.abs(step.h) * factor, jnp.where(is_sound, wished, 0))
         is_stuck = ((error > 1) | (step.h != 0)) & step_sizes.is_unresolved(period, step, step_size)
-        status = self._verdict(step, solved.status, is_stuck, old)
+        has_regrown = regrown is not None and regrown.has_surfaced & (error <= 1)
+        status = self._status(step, solved.status, is_stuck, has_regrown, old)
         if not method.has_newton:  # A shorter step would not give the result that Newton gives.
             gives_up = jnp.isinf(error) & (not method.shortens)
             gives_up |= method.tuning.holds_up_batch(march.steps)
@@ -120,67 +124,78 @@ class AdaptiveMesh(Record):
             )
             warm = warm._replace(gamma=jnp.where(is_cut, 0, warm.gamma))  # y′ may jump there.
         step_size = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)
-        after = after._replace(control=after.control._replace(step_size=step_size))
-        (gamma, h), tangent = choose(accepted, (warm[:2], tangent), (old.warm[:2], old.tangent))
-        attempts = old.attempts + (1 if landing is None else (landing.tries == 0).astype(int))
-        return _State(after, attempts, ~is_good, WarmStart(gamma, h, reuse), tangent, landing)
-
-    def _solve(self, method: Method, step: Step, fraction: Array, old: _State) -> Tree:
-        """Also the error, in units of what is allowed and infinite on failure, whether it is
-        negligible inside the step too, and the probe."""
-        tolerance, tangent, h = self.tolerance, old.tangent, step.h.astype(step.y.dtype)
-        rough = _REFERENCE_ACCURACY * tolerance.for_step(jnp.abs(step.y), fraction)
-        own = accuracy_for(step, eps_of(h) * tolerance.atol, 4 * rough)
-        asked = [own, accuracy_for(step, rough)]
-        guess, reuse, wanted = old.warm.guess(method, step.h), old.warm.reuse, old.march.running
-        if old.landing is not None:
-            guess = old.landing.first_guess(step, guess)
-        solved, finer, reuse = solve_with_reference(method, step, asked, guess, reuse, wanted)
-
-        size = jnp.maximum(jnp.abs(step.y), jnp.abs(step.y + increment(step, solved.gamma)))
-        floor = jnp.minimum(_CORRECTIONS * solved.correction, _MOST_ROUND_OFF * tolerance.at(size))
-        allowed = jnp.maximum(tolerance.for_step(size, fraction), floor)
-        error = error_ratio(h * solved.gamma, h * finer, allowed, size, self.bound_inside)
-        is_exact = (
-            old.landing is not None
-            and error_ratio(h * solved.gamma, h * finer, allowed, size, True) <= _REFERENCE_ACCURACY
+        control = after.control._replace(step_size=step_size)
+        if regrown is not None:
+            lost = choose(accepted & march.running, regrown.lost, control.lost)
+            control = control._replace(lost=lost)
+        gamma, h = choose(accepted, warm[:2], old.warm[:2])
+        attempts = old.attempts + (1 if landing is None else (landing.tries == 0).astype(float))
+        attempts = jnp.maximum(attempts - self.refund * (after.fraction - march.fraction), 0)
+        has_leapt = (verdict.sizes > _LEAP * old.scale) & jnp.isfinite(error)
+        foreseen = jnp.where(has_leapt, verdict.sizes, old.scale)
+        scale = jnp.maximum(finite_or_zero(foreseen), _peaks(after))
+        rounding = old.rounding if allowance.rounding is None else allowance.rounding
+        mild = jnp.where(
+            solved.used_newton | (step.h == 0), old.mild, abs(step.h).astype(scale.dtype)
         )
-        if (integral := old.march.integral) is not None:
-            both = solved.gamma, finer
-            error = jnp.maximum(
-                error,
-                error_of_integral(method.scheme, step, both, integral.peak, tolerance, fraction),
-            )
-        error = jnp.where(succeeded(solved.status), error, jnp.inf)
-        if tangent is not None and self.probed is not None:
-            # Where y is known only to its round-off, no more is asked of the probe.
-            excess = jnp.maximum(1, jnp.max(floor / tolerance.at(size)) / LEAST_SHARE)
-            loosened = Tolerance(excess * tolerance.rtol, excess * tolerance.atol)
-            direction = probe.direction(step, tangent, self.probed, not self.bound_inside)
-            at = Linearisation(step, finer, reuse.stiff[1], wanted=error <= 1)
-            its_error, tangent = probe.advance(method, at, direction, loosened, self.bound_inside)
-            error = jnp.where(error <= 1, jnp.maximum(error, its_error), error)
-        return (
-            solved,
-            reuse,
-            jnp.where(jnp.isnan(error), jnp.inf, error).astype(float),
-            is_exact,
-            tangent,
-        )
+        after, warm = after._replace(control=control), WarmStart(gamma, h, reuse)
+        return _State(after, attempts, ~is_good, warm, landing, scale, rounding, mild)
 
-    def _verdict(self, step: Step, status: Array, stuck: Array, old: _State) -> Array:
+    def _near(self, scale: Array) -> Array:
+        """The absolute tolerance for anything but the error of a step."""
+        rtol, atol = self.tolerance
+        return scales.near_zero(rtol, scale) if atol is None else atol
+
+    def _allowance(self, step: Step, fraction: Array, old: _State) -> Allowance:
+        (rtol, atol), scale = self.tolerance, old.scale
+        if atol is not None:  # An integral gets the least of the absolute tolerances.
+            atol = jnp.append(atol, jnp.full(scale.size - atol.size, atol.min()))
+            return Allowance(Tolerance(rtol, atol), fraction, atol)
+        atol = scales.absolute_tolerance(rtol, step, scale, self.borrowed)
+        rounding = jnp.maximum(scales.rounding_of_rates(step, scale), old.rounding / 16)
+        return Allowance(Tolerance(rtol, atol), fraction, self._near(scale), rounding)
+
+    def _judged(
+        self, method: Method, step: Step, allowance: Allowance, old: _State
+    ) -> tuple[Judged, Regrowth | None]:
+        march, guess = old.march, old.warm.guess(method, step.h)
+        guess = guess if old.landing is None else old.landing.first_guess(step, guess)
+        start, peak = (guess, old.warm.reuse, march.running), march.integral and march.integral.peak
+        verdict = judged(method, step, allowance, start, peak, self.bound_inside)
+        if self.tolerance.atol is not None:
+            return verdict, None
+        solved, y = verdict.solved, step.y + increment(step, verdict.solved.gamma)
+        regrown = regrowth(
+            march.control.lost, step, y, march.point.peak, verdict.gap, self.tolerance.rtol
+        )
+        excess = jnp.clip(regrown.exponent.astype(float) / method.scheme.s, 0, 4)
+        error = jnp.maximum(verdict.error, excess ** (order_of(method.scheme) + 1))
+        measured = work(evaluations=march.running.astype(int) * len(scales.POINTS))
+        solved = solved._replace(work=solved.work + measured)
+        return verdict._replace(solved=solved, error=error), regrown
+
+    def _status(
+        self, step: Step, status: Array, stuck: Array, has_regrown: Array | bool, old: _State
+    ) -> Array:
         """Whether to give up. A step that merely failed is tried again, shorter."""
         is_undefined, size = status == int(Status.NON_FINITE), jnp.abs(step.y)
         unlocked = step.field._replace(levels=None)
         has_slope = jnp.all(jnp.isfinite(unlocked(step.t + step.h * 1e-12, step.y)))
+        allowed = Tolerance(self.tolerance.rtol, self._near(size)).at(size)
         is_full = self.is_recorded and old.march.steps >= self.capacity
         return first_failure(
             (is_undefined & (stuck | ~has_slope), Status.NON_FINITE),
-            (jnp.any(self.tolerance.at(size) < eps_of(size) * size), Status.TOLERANCE_TOO_SMALL),
+            (jnp.any(allowed < eps_of(size) * size), Status.TOLERANCE_TOO_SMALL),
             (stuck, Status.STEP_TOO_SMALL),
+            (has_regrown, Status.REGROWN),
             (old.attempts >= self.max_steps, Status.MAX_STEPS),
             (is_full, Status.RECORD_FULL),
         )
+
+    @property
+    def divides(self) -> bool:
+        """Whether a derivative divides single steps for its accuracy."""
+        return self.nudge is None and not self.bound_inside
 
     def blank_record(self, s: int, y: Array) -> Array:
         """With a spare entry, since a rejected attempt is written too."""
@@ -188,18 +203,19 @@ class AdaptiveMesh(Record):
 
     def point_after(self, period: Period, fraction: Array, i: Array, codes: Array) -> Array:
         """The end of the i-th step of a march that has been recorded."""
-        return record.end_of_step(read_row(codes, i), fraction, period.end)
+        return record.end_of_step(read_row(codes, i), fraction, period.end, self.nudge)
 
     def accuracy(self, step: Step, point: Point) -> Accuracy:
         """For a step that is taken again: round-off, or as a last resort the reference's."""
-        tolerable = _REFERENCE_ACCURACY * self.tolerance.at(jnp.abs(point.y))
-        return accuracy_for(step, eps_of(point.y) * self.tolerance.atol, tolerable)
+        tolerance = Tolerance(self.tolerance.rtol, self._near(point.peak))
+        tolerable = REFERENCE_ACCURACY * tolerance.at(jnp.abs(point.y))
+        return accuracy_for(step, eps_of(point.y) * tolerance.atol, tolerable)
 
-    @property
-    def is_recorded(self) -> bool:
-        return self.probed is not None
+    def for_derivatives(self, s: int, checkpoint: bool) -> "AdaptiveMesh":
+        return self._replace(is_recorded=True)
 
-    def for_derivatives(self, moving: Field, s: int, checkpoint: bool) -> "AdaptiveMesh":
-        """It then keeps a record, and controls the error of a tangent too."""
-        moves = [x is not None for x in probe.parameters(moving)]
-        return self._replace(probed=tuple(map(operator.or_, self.probed or moves, moves)))
+
+def _peaks(march: March) -> Array:
+    """Of y, and then of any integral. y may have just jumped."""
+    peak = jnp.maximum(march.point.peak, jnp.abs(march.point.y))
+    return jnp.append(peak, march.integral.peak) if march.integral else peak

@@ -7,7 +7,7 @@ jump in f cannot hide outside the outermost nodes.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ _SHARE = 0.25
 LEAST_SHARE = 0.005
 # An estimate within this many ε of the state is rounding, and a smaller step would not help.
 _ROUNDING = 4
+_STALL_AT_ROUNDING = 2
 
 
 def reference_for(scheme: Scheme) -> Scheme:
@@ -45,7 +46,7 @@ def order_of(scheme: Scheme) -> int:
 
 class Tolerance(NamedTuple):
     rtol: Array
-    atol: Array
+    atol: Any
 
     def at(self, size: Array) -> Array:
         return self.atol + self.rtol * size + tiny_of(size)
@@ -69,21 +70,24 @@ def error_ratio(own: Array, reference: Array, allowed: Array, size: Array, insid
     return jnp.max(jnp.maximum(at_end, within) / allowed)
 
 
-def error_of_integral(
-    scheme: Scheme, step: Step, gammas: Tree, peak: Array, tolerance: Tolerance, fraction: Array
-) -> Array:
-    """The same, from γ of each. The integral gets the least of the absolute tolerances."""
+def integrated(scheme: Scheme, step: Step, gammas: Tree, peak: Array) -> tuple[Array, Array, Array]:
+    """What an integral has in place of hγ, from γ of each. Then its size."""
     rules = coefficients(scheme), coefficients(reference_for(scheme))
     own, finer = (accrued(rule, step, gamma) for rule, gamma in zip(rules, gammas, strict=True))
-    size = peak + size_of(own)
-    allowed = Tolerance(tolerance.rtol, tolerance.atol.min()).for_step(size, fraction)
-    return error_ratio(own, finer, allowed, size, inside=False)
+    return own, finer, peak + size_of(own)
 
 
 def solve_with_reference(
-    method: Method, step: Step, asked: list[Accuracy], guess: Array, reuse: Reuse, wanted: Array
+    method: Method,
+    step: Step,
+    asked: list[Accuracy],
+    rounding: Array | float,
+    guess: Array,
+    reuse: Reuse,
+    wanted: Array,
 ) -> tuple[Solved, Array, Reuse]:
-    """The step, with the work and the status of both. Then the reference's γ.
+    """The step, with the work and the status of both. Then the reference's γ. Fixed-point
+    iteration need not get below the `rounding` of f.
 
     Each has its own fixed-point iteration, which is short. They share one copy of Newton's, which
     is long and seldom runs: a loop takes them in turn, with the step's arrays padded.
@@ -91,10 +95,14 @@ def solve_with_reference(
     schemes = method.scheme, reference_for(method.scheme)
     own, finer = (equation_of(coefficients(scheme), step) for scheme in schemes)
     first = by_fixed_point(method, own, guess, asked[0].negligible, wanted & ~reuse.stiff[0])
+    floor = STALL * (asked[0].negligible + eps_of(guess) * size_of(first.gamma))
     converged = first.converged | _is_at_round_off_in_norm(first, asked[0])
+    converged |= jnp.all(first.correction <= _STALL_AT_ROUNDING * rounding + floor)
     first, guess = first._replace(gamma=_padded(first.gamma), converged=converged), _padded(guess)
     may_contract = first.converged & ~reuse.stiff[1]
-    second = by_fixed_point(method, finer, first.gamma, asked[1].negligible, may_contract)
+    second = by_fixed_point(
+        method, finer, first.gamma, asked[1].negligible + rounding, may_contract
+    )
     needs_newton = wanted & ~second.converged
     # Copies: JAX remembers the type that it gave an array, even if 64-bit mode has changed since.
     rules = jax.tree.map(lambda x: x.astype(step.h.dtype), stacked(*schemes))
@@ -113,6 +121,7 @@ def solve_with_reference(
     both = first._replace(
         gamma=first.gamma[:-1],
         correction=first.correction + second.correction,
+        rounding=jnp.maximum(first.rounding, second.rounding),
         converged=first.converged & second.converged,
         defined=first.defined & second.defined,
         work=first.work + second.work,

@@ -16,6 +16,7 @@ from .._method.polynomial import Piece
 from .._status import succeeded
 from .._trees import Tree, zeros
 from .adaptive import AdaptiveMesh
+from .finer_rule import with_z_nudged
 from .period import March, Period
 from .record import Mark
 from .replay import Route, State, replay_of
@@ -30,7 +31,7 @@ DECISIONS = "jhbvm_decisions"
 def march(method: Method, mesh: Mesh, period: Period, start: March, checkpoint: bool) -> March:
     """Step from `period.begin` until `period.end`, an event or a failure, and return the last good
     state. With `checkpoint`, the point and the rows can be computed again from the `DECISIONS`."""
-    replay = replay_of(method.tuning.native, mesh.capacity, period, start)
+    replay = replay_of(method.tuning.native, mesh, period, start)
     # JAX may ask for a derivative several times, and `jit` then saves tracing this again.
     forward = jax.jit(method.tuning.native(_cross, lambda end: succeeded(end.control.status)))
 
@@ -39,7 +40,7 @@ def march(method: Method, mesh: Mesh, period: Period, start: March, checkpoint: 
 
     def jvp(args: Tree, moving: Tree) -> tuple[March, March]:
         (mesh, period, start), (_, dperiod, dstart) = args, moving
-        recording = mesh.for_derivatives(dperiod.field, method.scheme.s, checkpoint)
+        recording = mesh.for_derivatives(method.scheme.s, checkpoint)
         watch = period.watch and period.watch._replace(is_recorded=True)
         end = cross(recording, period._replace(watch=watch), start)
         cursors = {name: start.buffers[name].cursor for name in _rows(start)}
@@ -48,7 +49,7 @@ def march(method: Method, mesh: Mesh, period: Period, start: March, checkpoint: 
         end = checkpoint_name(_with(end, State(None), {}), DECISIONS) if is_replayed else end
         marks = end.watched and end.watched.marks
         route = Route(
-            period._replace(watch=None),
+            with_z_nudged(period, mesh.nudge)._replace(watch=None),
             method._replace(patient=True),
             mesh,
             end.record,

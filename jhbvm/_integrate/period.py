@@ -85,6 +85,7 @@ class Control(NamedTuple):
     stiff: Array  # Whether the latest step needed Newton's iteration.
     step_size: Array  # To try next, or 0 for no opinion.
     jitter: Array | None = None  # If t is coarse: the most that |t| times a jump in y′ has been.
+    lost: Any = None  # See `regrowth`.
 
 
 class Watched(NamedTuple):

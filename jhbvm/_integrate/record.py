@@ -52,10 +52,12 @@ def encode(parts: Array) -> Array:
     return ((bits + unsigned.type((1 << shift) - 1)) >> shift).astype(jnp.uint16)
 
 
-def end_of_step(code: Array, fraction: Array, end: Array) -> Array:
+def end_of_step(code: Array, fraction: Array, end: Array, nudge: Array | None = None) -> Array:
+    """A `nudge` lengthens it by that relative amount, so that all the roundings in it change."""
     unsigned, shift = _bits_of(fraction.dtype)
     parts = lax.bitcast_convert_type(code.astype(unsigned) << shift, fraction.dtype)
-    return jnp.where(parts > 1, fraction + (end - fraction) / parts, end)
+    nudged = parts if nudge is None else parts * (1 - nudge.astype(parts.dtype))
+    return jnp.where(parts > 1, fraction + (end - fraction) / nudged, end)
 
 
 def _bits_of(dtype: jnp.dtype) -> tuple[jnp.dtype, int]:

@@ -1,6 +1,7 @@
 """The steps of a march again, as a loop with derivatives.
 
-It solves each step's equation again, and differentiates y + hγ₀. It makes no decision of its own.
+It solves each step's equation again, and differentiates y + hγ₀. On an adaptive mesh, it also gives
+that by a finer rule, so that a step which is too long for a derivative can be divided.
 """
 
 import functools
@@ -11,14 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._autodiff.reversal import Loop
+from .._autodiff.division import Demand
 from .._autodiff.rules import as_if
+from .._autodiff.steps import Loop, Part, is_first_part
 from .._inspect.sites import SWITCH
 from .._method.derivative import implicit_gamma
 from .._method.equation import Step, accrued, increment
 from .._method.linalg import eps_of
 from .._method.polynomial import Piece
 from .._status import succeeded
+from .._switching.corners import nan_if_kinks_move
 from .._switching.saltation import Flip, across
 from .._switching.unlocked import (
     Jumps,
@@ -30,6 +33,7 @@ from .._switching.unlocked import (
     nan_if_moving,
 )
 from .._trees import Tree, choose, read_row, shapes_of
+from .finer_rule import by_finer_rule, demand_of, ends_of, with_y_nudged
 from .period import March, Period, Point, WarmStart, solve_next
 from .record import Mark
 from .uniform import Roots
@@ -50,16 +54,17 @@ class State(NamedTuple):
     point: Any
     integral: Any = None
     arrival: Any = None  # y at the latest crossing, before any switch had flipped.
+    delay: Any = None  # 0, with the derivatives of the time of the latest flip.
 
     @classmethod
     def of(cls, period: Period, march: March) -> "State":
-        return cls(march.point, march.integral, march.point.y if _can_flip(period) else None)
+        flips = (march.point.y, jnp.zeros(())) if _can_flip(period) else ()
+        return cls(march.point, march.integral, *flips)
 
 
-class _Scratch(NamedTuple):
+class _Cursor(NamedTuple):
     lower: Array
-    warm: WarmStart
-    cursors: dict[str, Array]
+    buffers: dict[str, Array]
     marked: Array | None
     mark: Mark | None
     before_all: Array | None  # The levels before the latest crossing.
@@ -75,32 +80,42 @@ class _Solved(NamedTuple):
     jumps: Jumps | None = None  # Those that it passed over.
 
 
-def replay_of(native: Callable, most_steps: int, period: Period, start: March) -> Loop:
+def replay_of(native: Callable, mesh: Tree, period: Period, start: March) -> Loop:
     spares = {name: buffer.spare for name, buffer in start.buffers.items()}
     likes = {k: shapes_of(x.rows) for k, x in start.buffers.items() if x.rows is not None}
     only_y = Point(True, None, None)  # type: ignore[arg-type]
-    moves = State(only_y, start.integral and only_y, _can_flip(period) or None)
-    solve, apply = (
-        functools.partial(_solve, spares),
-        functools.partial(_apply, implicit_gamma(), likes),
-    )
+    moves = State(only_y, start.integral and only_y, *[_can_flip(period) or None] * 2)
+    solve = jax.jit(functools.partial(_solve, spares))
+    apply = functools.partial(_apply, implicit_gamma(), likes)
     # A step that misses a crossing is one more than a uniform mesh has.
-    most_steps += period.watch.room if period.watch else 0
-    return Loop(_start, jax.jit(solve), apply, moves, most_steps, native)
+    most_steps = mesh.capacity + (period.watch.room if period.watch else 0)
+    demand, enter = _demand if mesh.divides else None, _flip if _can_flip(period) else None
+    return Loop(_start, solve, apply, moves, most_steps, native, demand, enter)
 
 
-def _start(state: State, route: Route) -> _Scratch:
+def _demand(route: Route) -> Demand:
+    return demand_of(route.method, route.mesh.tolerance, route.period.field.switches is not None)
+
+
+def _start(state: State, route: Route) -> tuple[_Cursor, WarmStart]:
     warm = WarmStart.at_sample(route.method, state.point.y)
     if route.marks is None:
-        return _Scratch(route.period.begin, warm, route.cursors, None, None, None)
+        return _Cursor(route.period.begin, route.cursors, None, None, None), warm
     mark = Mark.none(route.marks.levels.shape[1])
-    return _Scratch(route.period.begin, warm, route.cursors, jnp.zeros((), int), mark, mark.levels)
+    return _Cursor(route.period.begin, route.cursors, jnp.zeros((), int), mark, mark.levels), warm
 
 
 def _solve(
-    spares: dict[str, int], i: Array, old: _Scratch, state: State, route: Route, wanted: Array
+    spares: dict[str, int],
+    i: Array,
+    old: _Cursor,
+    warm: WarmStart,
+    part: Part | None,
+    state: State,
+    route: Route,
+    wanted: Array,
 ) -> Tree:
-    (period, method, mesh, record, *_), lower, warm = route, old.lower, old.warm
+    (period, method, mesh, record, *_), lower = route, old.lower
     upper, new, flip = mesh.point_after(period, lower, i, record), old, None
     if route.marks is not None:
         new, upper, flip = _by_marks(route.marks, i, old, upper)
@@ -108,6 +123,12 @@ def _solve(
         levels = period.field.switches.with_ties_free(new.mark.in_force)
         period = _locked(period, levels)._replace(follows_jump=new.mark.is_jump)
     upper = jnp.where(wanted, upper, lower)  # A member of a batch that has finished stands still.
+    rules, h = period.save_rules, (upper - lower) * period.length
+    saved = {k: rules[k](cursor, spares[k], period, upper, h) for k, cursor in old.buffers.items()}
+    cursors, slots = ({k: pair[index] for k, pair in saved.items()} for index in (0, 1))
+    new = new._replace(lower=upper, buffers=cursors)
+
+    lower, upper = ends_of(part, lower, upper)
     step = period.step(state.point.y, lower, upper).made_consistent()
     if isinstance(record, Roots):
         gamma, stiff = read_row(record, i)
@@ -115,18 +136,16 @@ def _solve(
         root, warm = solve_next(method, step, mesh.accuracy(step, state.point), warm, wanted)
         gamma = jnp.where(wanted & ~succeeded(root.status), jnp.nan, root.gamma)
         stiff = warm.reuse.stiff[0]
+    flip = flip and flip._replace(switch=jnp.where(is_first_part(part), flip.switch, -1))
     solved = _Solved(lower, upper, gamma, stiff, period.field.levels, flip)
-    if may_jump(period.field):
+    if part is not None and part.whole is not None:
+        solved = solved._replace(flip=part.whole.flip, jumps=part.whole.jumps)
+    elif may_jump(period.field):
         solved = _with_jumps(period, step, solved, wanted, route.marks is not None)
-    rules = period.save_rules
-    saved = {
-        k: rules[k](cursor, spares[k], period, upper, step.h) for k, cursor in old.cursors.items()
-    }
-    cursors, slots = ({k: pair[part] for k, pair in saved.items()} for part in (0, 1))
-    return new._replace(lower=upper, warm=warm, cursors=cursors), solved, slots
+    return new, warm, solved, slots
 
 
-def _by_marks(marks: Mark, i: Array, old: Any, upper: Array) -> tuple[_Scratch, Array, Flip | None]:
+def _by_marks(marks: Mark, i: Array, old: Any, upper: Array) -> tuple[_Cursor, Array, Flip | None]:
     mark = read_row(marks, old.marked).unpacked()
     is_marked = mark.step.astype(int) == i + 1
     mark = choose(
@@ -169,39 +188,58 @@ def _with_jumps(
 
 
 def _apply(
-    differentiable: Callable, likes: dict[str, Piece], solved: _Solved, state: State, route: Route
-) -> tuple[State, dict[str, Piece]]:
+    differentiable: Callable,
+    likes: dict[str, Piece],
+    solved: _Solved,
+    state: State,
+    route: Route,
+    nudge: Array | None,
+) -> tuple[State, dict[str, Piece], State | None]:
     period, method = _locked(route.period, solved.levels), route.method
     step = period.step(state.point.y, solved.lower, solved.upper)
-    if solved.flip is not None:
-        state, delay = _flipped(method.tuning.native, step, solved.flip, state)
-        step = step._replace(y=state.point.y).made_consistent()
-        state = state._replace(point=state.point.moved_to(step.y))
-    gamma = differentiable(method, step, solved.gamma, solved.stiff)
-    changes = increment(step, gamma), state.integral and accrued(method.rule, step, gamma)[0]
+    at = with_y_nudged(step, route.mesh.nudge)
+    gamma = differentiable(method, at, solved.gamma, solved.stiff)
+    changes = increment(step, gamma), state.integral and accrued(method.rule, at, gamma)[0]
     if solved.jumps is not None:
         changes, gamma = nan_if_moving(step, gamma, solved.jumps, (changes, gamma))
-    pieces = {name: period.piece(name, like, step, gamma) for name, like in likes.items()}
+    if route.mesh.is_adaptive:
+        changes = nan_if_kinks_move(step, gamma, changes)
+    # Where steps are divided, a saved γ is only the guess for a shorter step.
+    saved = lax.stop_gradient(gamma) if route.mesh.divides else gamma
+    pieces = {name: period.piece(name, like, step, saved) for name, like in likes.items()}
     if solved.flip is not None:  # A buffer that has only times is for those of jumps.
-        pieces |= {name: x._replace(t=x.t + delay) for name, x in pieces.items() if x.y is None}
+        pieces |= {
+            name: x._replace(t=x.t + state.delay) for name, x in pieces.items() if x.y is None
+        }
     if solved.jumps is not None:  # A saved time takes the step again, from its start.
         again = {name: x.y for name, x in pieces.items() if x.segment is not None}
         again = nan_if_moving(step, gamma, solved.jumps, again) if again else again
         pieces |= {name: pieces[name]._replace(y=y) for name, y in again.items()}
     integral = state.integral and state.integral.plus(changes[1])
-    return state._replace(point=state.point.plus(changes[0]), integral=integral), pieces
+    own = state._replace(point=state.point.plus(changes[0]), integral=integral)
+    if nudge is None:
+        return own, pieces, None
+    y, accrual = by_finer_rule(differentiable, method, step, solved.gamma, solved.stiff, nudge)
+    integral = state.integral and state.integral.plus(accrual)
+    return own, pieces, state._replace(point=state.point._replace(y=y), integral=integral)
 
 
-def _flipped(native: Callable, step: Step, flip: Flip, state: State) -> tuple[State, Array]:
+def _flip(solved: _Solved, state: State, route: Route) -> State:
+    """Across the switch that was crossed just before a step, if any."""
+    if (flip := solved.flip) is None:
+        return state
+    step = _locked(route.period, solved.levels).step(state.point.y, solved.lower, solved.upper)
+
     def saltation(args: Tree) -> Tree:
         return lax.cond(args[1].switch >= 0, across, lambda *args: (args[3], jnp.zeros(())), *args)
 
     arrival, size = jnp.where(flip.is_first, step.y, state.arrival), step.y.size
     x = jnp.append(step.y, state.integral.y) if state.integral else step.y
     args = step.field._replace(levels=None), flip, step.t, x, arrival
-    x, delay = as_if(saltation, args, (x, jnp.zeros(())), native)
+    x, delay = as_if(saltation, args, (x, jnp.zeros(())), route.method.tuning.native)
     integral = state.integral and state.integral._replace(y=x[size:])
-    return State(state.point._replace(y=x[:size]), integral, arrival), delay
+    y = step._replace(y=x[:size]).made_consistent().y
+    return State(state.point._replace(y=x[:size]).moved_to(y), integral, arrival, delay)
 
 
 def _can_flip(period: Period) -> bool:

@@ -22,9 +22,11 @@ _SHRINKAGE_AFTER_MISJUDGING = 0.4  # The error did not follow its order: a kink,
 _TOLERANCES_FOR_AN_EDGE = 100
 
 
-def wished_for(march: March, period: Period, longest: Array | None) -> Array:
-    first = _FIRST_STEP * jnp.abs(period.length) + tiny_of(period.length)
-    wished = jnp.where(march.control.step_size > 0, march.control.step_size, first)
+def wished_for(march: March, period: Period, longest: Array | None, first: Array | None) -> Array:
+    length = jnp.abs(period.length) + 16 * tiny_of(period.length)
+    wished = jnp.where(march.control.step_size > 0, march.control.step_size, _FIRST_STEP * length)
+    if first is not None:
+        wished = jnp.minimum(wished, (first + march.fraction - period.begin) * length)
     return wished if longest is None else jnp.minimum(wished, longest)
 
 

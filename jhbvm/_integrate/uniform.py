@@ -34,6 +34,7 @@ class UniformMesh(Record):
     capacity: int = static()  # The length of the scan, which is at least that.
     is_cut: bool = static(default=False)  # Whether a march may end at an event or a latency.
     is_recorded: bool = static(default=False)  # Its points are known without a record.
+    is_adaptive, divides, nudge = False, False, None
 
     def cross(self, method: Method, period: Period, start: March) -> March:
         """A march that covers only part of the period, or that fails, idles through the rest."""
@@ -101,7 +102,7 @@ class UniformMesh(Record):
     def accuracy(self, step: Step, point: Point) -> Accuracy:
         return to_round_off(step, point.peak)
 
-    def for_derivatives(self, moving: Any, s: int, checkpoint: bool) -> "UniformMesh":
+    def for_derivatives(self, s: int, checkpoint: bool) -> "UniformMesh":
         is_short = self.capacity * s <= _MOST_ROWS_KEPT
         return self._replace(is_recorded=is_short and not (checkpoint or self.is_cut))
 

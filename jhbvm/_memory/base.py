@@ -8,6 +8,7 @@ from jax import Array
 
 from .._inspect.tables import Doubt
 from .._layout import Layout
+from .._method.equation import Constant
 from .._method.method import Method
 from .._trees import Record, Tree, static
 from .clock import Interval, Tick
@@ -26,6 +27,7 @@ class Held(NamedTuple):
     echoes: Any = None  # For a delay, if y may jump or kink between its samples.
     n: Array | None = None  # For a delay, the number of its latest sample,
     since: Any = None  # and its offset, unless it is the only memory.
+    view: Any = None  # The part of `past` and of the echoes that it reads for now, if not all.
 
 
 class Memory(Record):
@@ -62,13 +64,6 @@ class Memory(Record):
     def describe(self, method: Method) -> str:
         """What a state must have been made with, for this memory to resume from it."""
         raise NotImplementedError
-
-
-class Constant(NamedTuple):
-    z: Tree
-
-    def __call__(self, t: Array) -> Tree:
-        return self.z
 
 
 class Source(Record):

@@ -16,7 +16,7 @@ from .._method.polynomial import Piece, evaluate, slope_at
 from .._trees import Tree, static
 from .base import THROUGHOUT, Held, Memory, flat_history
 from .clock import Interval, Tick
-from .echoes import echoes_around
+from .echoes import echoes_around, latest_echo
 
 
 class Delayed(Memory):
@@ -26,6 +26,8 @@ class Delayed(Memory):
     is_alone: bool = static()
     history: Any  # Once traced: (the time since t0, y0) -> y, one delay earlier.
     derivative: bool = static(default=False)
+    # If given, a segment reads no more steps than this. Reverse mode keeps only those.
+    view: int | None = static(default=None)
 
     def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
         at, start = flat_history(self.history, self.layout), first.start - first.length
@@ -36,17 +38,38 @@ class Delayed(Memory):
         return self._replace(history=history), Held(y0, buffer, buffer, n=n, since=since)
 
     def sample(self, held: Held, tick: Tick, reading: Array, others: Tree) -> Held:
-        return held._replace(
+        new = held._replace(
             past=held.present,
             present=trees.zeros(held.present),
             echoes=held.echoes and held.echoes.at_sample(),
             n=tick.n,
             since=None if self.is_alone else tick.offset,
         )
+        return new if held.view is None else self.looking_from(new, jnp.zeros(()))
+
+    def looking_from(self, held: Held, t: Array) -> Held:
+        """With a view of what it reads from this time on, counted from its latest sample."""
+        assert self.view is not None
+        past, size = held.past, self.view
+
+        def part(rows: Array, row: Array) -> Array:
+            return lax.dynamic_slice_in_dim(rows, row, min(size, len(rows)))
+
+        first = jnp.clip(_row_at(past.rows.t, past.cursor, t, []) - 1, 0, past.spare + 1 - size)
+        steps = Buffer(past.cursor - first, jax.tree.map(lambda x: part(x, first), past.rows))
+        echoes = held.echoes and jnp.stack(
+            [part(x, jnp.maximum(latest_echo(x, t) - 1, 0)) for x in held.echoes.past]
+        )
+        return held._replace(view=(steps, echoes))
+
+    def has_left_view(self, held: Held, t: Array) -> Array:
+        steps = held.view[0]
+        return (steps.cursor > steps.spare + 1) & (t >= steps.rows.t[-1])
 
     def source(self, held: Held, offset: Array, within: Tree = THROUGHOUT) -> Partial:
         lead = None if self.is_alone else offset - held.since
-        pieces = held.past, held.echoes and held.echoes.past, within if self.derivative else None
+        past = held.view or (held.past, held.echoes and held.echoes.past)
+        pieces = *past, within if self.derivative else None
         return Partial(Delayed._value, self._replace(jump=None), held.z, held.n == 0, lead, *pieces)
 
     def describe(self, method: Method) -> str:
@@ -74,7 +97,8 @@ class Delayed(Memory):
         # Where z jumps, a step must read its own side, even past a switch that is locked.
         bounds = [] if within is None else [[x if lead is None else x + lead for x in within]]
         bounds += [] if echoes is None else [[*echoes_around(times, t)] for times in echoes]
-        piece = trees.read_row(past.rows, _row_at(past.rows.t, past.cursor, t, bounds))
+        count = jnp.minimum(past.cursor, past.spare + 1)
+        piece = trees.read_row(past.rows, _row_at(past.rows.t, count, t, bounds))
         computed = self.read(piece, t)
         return self.layout.unflatten(jnp.where(is_first, self._before_t0(t, y0), computed))
 

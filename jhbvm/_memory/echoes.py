@@ -74,12 +74,17 @@ def lag_of_others(ticks: Sequence[Tick], delay: int, jumping: Sequence[int]) -> 
     return derivative_only(offset - own)
 
 
-def echoes_around(times: Array, t: Array) -> tuple[Array, Array]:
-    """Each is moved inwards, by more than its rounding."""
+def latest_echo(times: Array, t: Array) -> Array:
+    """Its index among `times`, whose number is a power of two."""
 
     def halve(index: Array, stride: Array) -> tuple[Array, None]:
         return jnp.where(read_row(times, index + stride) <= t, index + stride, index), None
 
     strides = len(times) >> jnp.arange(1, len(times).bit_length())
-    index, inwards = lax.scan(halve, jnp.zeros((), int), strides)[0], eps_of_time() ** 0.7
+    return lax.scan(halve, jnp.zeros((), int), strides)[0]
+
+
+def echoes_around(times: Array, t: Array) -> tuple[Array, Array]:
+    """Each is moved inwards, by more than its rounding."""
+    index, inwards = latest_echo(times, t), eps_of_time() ** 0.7
     return read_row(times, index) * (1 + inwards), read_row(times, index + 1) * (1 - inwards)

@@ -43,6 +43,15 @@ def residual(equation: Equation, gamma: Array) -> Array:
     return eta if forcing is None else eta - forcing
 
 
+class Constant(NamedTuple):
+    """A z that is held, as a function of time."""
+
+    z: Any
+
+    def __call__(self, t: Array) -> Any:
+        return self.z
+
+
 class Field(NamedTuple):
     """y′ = f(t, y, z) between two samples, on flat states, with t counted from the first."""
 

@@ -59,6 +59,7 @@ class Root(NamedTuple):
     converged: Array
     defined: Array  # Whether f was finite where the iteration began.
     work: Array
+    rounding: Array  # What that of f does to γ, if Newton's iteration has measured it.
 
 
 class _State(NamedTuple):
@@ -115,6 +116,7 @@ def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wante
         converged=end.error <= STALL,
         defined=(end.iterations > iteration.block) | ~jnp.isnan(end.error),
         work=work(iterations=end.iterations, evaluations=end.iterations * iteration.nodes),
+        rounding=jnp.zeros_like(negligible),
     )
 
 

@@ -12,6 +12,7 @@ from .._trees import read_row
 _MAX_SMALL_RESULT = 2048
 _MAX_SMALL_MATRIX = 96
 _MAX_UNROLLED = 12
+_SWEEPS = 3  # Balancing scales the rows and then the columns this many times.
 
 
 def product(left: Array | np.ndarray, right: Array) -> Array:
@@ -52,7 +53,21 @@ def _sum(terms: list[Array]) -> Array:
 
 def inverse(matrix: Array, stride: Array | None = None) -> Array:
     """An explicit inverse: it is applied many times, and only to precondition. In a small matrix,
-    only rows that are a multiple of `stride` apart are exchanged."""
+    only rows that are a multiple of `stride` apart are exchanged.
+
+    Pivots are chosen by size, so the matrix is first balanced, to rid it of units (Sinkhorn, 1964).
+    """
+    sizes, ones = jnp.abs(lax.stop_gradient(matrix)), jnp.ones_like(matrix[0])
+
+    def balance(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = 1 / product(scales[1][None], sizes.T)[0]
+        return rows, 1 / product(rows[None], sizes)[0]
+
+    rows, columns = lax.fori_loop(0, _SWEEPS, balance, (ones, ones))
+    return columns[:, None] * _inverse(rows[:, None] * matrix * columns[None], stride) * rows[None]
+
+
+def _inverse(matrix: Array, stride: Array | None) -> Array:
     size = len(matrix)
     if size > _MAX_SMALL_MATRIX:
         return jnp.linalg.inv(matrix)

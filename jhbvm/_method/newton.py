@@ -71,7 +71,8 @@ def newton(
         is_root = resume & round_off.is_root
         factors, is_fresh = P.refresh(J, factors, J.state(start), resume | (starts == 0), ~is_root)
         noise = round_off.floor[None] / len(start) * irregular(start.shape, start.dtype, seed=1)
-        negligible = accuracy.negligible + finite_or_zero(size_of(P.apply(J, factors, noise)))
+        rounding = finite_or_zero(size_of(P.apply(J, factors, noise)))
+        negligible = accuracy.negligible + rounding
 
         def update(gamma: Array) -> Array:
             correction = P.apply(J, factors, residual(prepared, gamma))
@@ -87,6 +88,7 @@ def newton(
         trials = work(iterations=round_off.trials, evaluations=round_off.trials * len(J.rule.nodes))
         new = new._replace(
             correction=jnp.where(is_root, old.correction, new.correction),
+            rounding=rounding,
             converged=is_root | new.converged | is_close,
             work=old.work + new.work + trials + work(factorisations=is_fresh),
         )

@@ -27,6 +27,7 @@ class Solved(NamedTuple):
     used_newton: Array
     status: Array
     work: Array
+    rounding: Array  # What that of f does to y, if Newton's iteration has measured it.
 
 
 def solve_step(
@@ -58,7 +59,9 @@ def by_fixed_point(
 ) -> Root:
     if not method.tries_fixed_point:
         no, unknown = jnp.asarray(False), jnp.full_like(negligible, jnp.inf)
-        return Root(guess, unknown, converged=no, defined=~no, work=work())
+        return Root(
+            guess, unknown, converged=no, defined=~no, work=work(), rounding=jnp.zeros_like(unknown)
+        )
     if equation.forcing is not None:  # It is added, and so rounded, in every iteration.
         negligible += eps_of(guess) * size_of(equation.forcing)
     iteration = method.tuning.fixed_point(method.tuning.prepare(equation), guess)
@@ -78,8 +81,10 @@ def outcome(
         (~root.defined | (root.converged & overflowed), Status.NON_FINITE),
         (~root.converged, Status.NOT_CONVERGED),
     )
-    correction = jnp.abs(step.h).astype(step.y.dtype) * root.correction
-    return Solved(root.gamma, correction, used_newton, status, root.work)
+    h = jnp.abs(step.h).astype(step.y.dtype)
+    return Solved(
+        root.gamma, h * root.correction, used_newton, status, root.work, h * root.rounding
+    )
 
 
 def accuracy_for(step: Step, negligible: Any = 0.0, tolerable: Any = 0.0) -> Accuracy:

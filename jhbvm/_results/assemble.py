@@ -14,6 +14,7 @@ from .._driver.resolution import require_resolved
 from .._inputs import checks
 from .._inputs.output import Output
 from .._inputs.set_up import set_up
+from .._integrate.adaptive import AdaptiveMesh
 from .._integrate.buffers import Buffer, EveryStep, empty_buffer
 from .._status import Status, succeeded
 from .._trees import Tree, choose, read_row
@@ -71,7 +72,11 @@ def solve_from(
     result = Result(solution, jnp.asarray(rows.filled))
     if pause is None:
         return result
-    ballast = _interrupt.ballast(end.completed) if solver.mesh.capacity > _MANY_STEPS else None
+    ballast = (
+        _interrupt.ballast(end.completed)
+        if isinstance(solver.mesh, AdaptiveMesh) or solver.mesh.capacity > _MANY_STEPS
+        else None
+    )
     return result._replace(progress=Progress(end, kept), is_finished=is_finished, ballast=ballast)
 
 
@@ -127,8 +132,8 @@ def _to_keep(problem: Problem, output: Output) -> tuple[str, ...]:
 
 
 def _require_room(end: Carry, problem: Problem) -> Carry:
-    """Between events there may be more steps than a period has room for."""
-    for name in ("steps", "dense") if problem.is_cut else ():
+    """There may be more steps than were expected."""
+    for name in ("steps", "dense"):
         if (buffer := end.buffers.get(name)) is not None:
             is_full, last = buffer.cursor > buffer.spare, read_row(buffer.rows, buffer.spare - 1)
             reached = lax.stop_gradient(problem.span.interval(last.period).offset + last.t)

@@ -18,6 +18,7 @@ from .._status import Status
 from .._trees import Tree, is_traced
 from .assemble import Result, solve_from
 from .instalments import in_instalments, up_to
+from .polynomials import keeps_polynomials, solve_keeping_polynomials
 from .solution import Solution
 
 # The room that it first tries for adaptive steps.
@@ -28,14 +29,19 @@ _NEWTON_MAY_HELP = (Status.NOT_CONVERGED, Status.NON_FINITE)
 
 
 def run(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Solution:
-    """Under `jit`, this is just `solve_from`."""
+    """Under `jit`, this is just one program."""
     if checks.runs_at_once((problem, solver, output, y0)):
         sol, rows, *_ = _debugged(lambda: _with_little_room(problem, solver, output, y0))
     else:
-        sol, rows, *_ = specialise(solve_from, problem, solver, output, y0)()
+        sol, rows, *_ = _as_one_program(problem, solver, output, y0)
     if is_traced(sol) or not (output.rows is None or problem.events):
         return sol
     return trimmed(sol, int(rows))
+
+
+def _as_one_program(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Result:
+    solve = solve_keeping_polynomials if keeps_polynomials(problem, solver, output) else solve_from
+    return specialise(solve, problem, solver, output, y0)()
 
 
 def trimmed(sol: Solution, rows: int) -> Solution:
@@ -65,7 +71,9 @@ def _debugged(solve: Callable[[], Result]) -> Result:
 
 def _with_little_room(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Result:
     def with_room(capacity: int) -> Result:
-        return _newton_on_demand(problem, solver, output._replace(capacity=capacity), y0)
+        args = problem, solver, output._replace(capacity=capacity), y0
+        is_whole = is_traced(args) and keeps_polynomials(problem, solver, output)
+        return _as_one_program(*args) if is_whole else _newton_on_demand(*args)
 
     most = capacity = output.capacity
     if not is_traced((problem, solver, output, y0)):
@@ -74,7 +82,7 @@ def _with_little_room(problem: Problem, solver: Solver, output: Output, y0: Tree
         solver = _with_longer_scans(problem, solver, output)
     result = with_room(capacity)
     steps = result.solution.stats.steps
-    may_need_more = (capacity < most or (most > 0 and problem.is_cut)) and not is_traced(steps)
+    may_need_more = most > 0 and not is_traced(steps)
     return with_room(power_of_two(int(steps))) if may_need_more and steps > capacity else result
 
 

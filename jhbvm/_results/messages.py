@@ -48,8 +48,8 @@ _EXPLANATIONS = {
         "singular. If not, loosen rtol and atol."
     ),
     Status.MAX_STEPS: (
-        "one period took max_steps = {max_steps} steps. Raise max_steps in Adaptive(…), or loosen "
-        "rtol and atol."
+        "one period took max_steps = {max_steps} steps, or by default that many with hardly any "
+        "progress. Raise max_steps in Adaptive(…), or loosen rtol and atol."
     ),
     Status.MAX_PERIODS: "t1 is more than max_periods = {max_periods} periods away. Raise that.",
     Status.NO_HELD_VALUE: (
@@ -72,7 +72,8 @@ _EXPLANATIONS = {
     ),
     Status.RECORD_FULL: (
         "one period took more steps or switches than a derivative of so many periods and events "
-        "can record. Solve fewer at a time, joined by sol.state, or loosen rtol and atol."
+        "can record. Raise max_steps in Adaptive(…), solve in parts joined by sol.state, or loosen "
+        "rtol and atol."
     ),
     Status.OUT_OF_BOUNDS: (
         "update or jump read index {overrun.entry} of a table of size {overrun.size}, which is out "
@@ -113,6 +114,11 @@ _EXPLANATIONS = {
     Status.ROUGH_WINDOW: (
         "the kernel or the history of a Window is not smooth enough to be resolved to rtol. Raise "
         "modes, loosen rtol, or write a kernel that has pieces as a sum of several Windows."
+    ),
+    Status.REGROWN: (
+        "a component decayed so far below its peak that it lost its accuracy, and has now grown "
+        "back by itself. Pass an atol in Adaptive(…) that is far below its least value, or solve "
+        "for its logarithm."
     ),
     Status.INACCURATE: (
         "past there, f jumps, or {max_steps} steps in each period do not reach the tolerance. "

@@ -53,7 +53,7 @@ def _held(run: Run, index: int, offsets: Array, side: str) -> Tree:
 def _delayed(run: Run, index: int, dense: Any, offsets: Array, side: str) -> Tree:
     """From the steps of this solve, or within a delay of its start from what it began with."""
     span, part = run.problem.span, run.problem.memory.parts[index]
-    held, tick = run.start.held[index], run.start.ticks[index]
+    held, tick = run.start.held[index]._replace(view=None), run.start.ticks[index]
     tau = span.clock.period if part.spacing is None else part.spacing
     following = tick._replace(n=tick.n + 1, offset=tick.offset + tau)
     periods = (held, tick.offset), (part.sample(held, following, None, None), following.offset)

@@ -15,8 +15,8 @@ from .._driver.problem import Carry, Problem, Solver, failing
 from .._inputs.output import Output
 from .._integrate.buffers import StepsContaining
 from .._integrate.period import Point
+from .._integrate.single import step_to
 from .._memory.clock import Interval, Place, Span
-from .._method.derivative import single_step
 from .._method.equation import Field, Step
 from .._method.polynomial import Piece, evaluate, truncate
 from .._status import succeeded, work
@@ -134,8 +134,7 @@ def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) ->
             )
         step = Step(field, piece.t, piece.y, t - piece.t)
         guess = truncate(method.rule, piece.gamma, step.h / jnp.where(piece.h == 0, 1, piece.h))
-        accuracy = solver.mesh.accuracy(step, largest)
-        y, solved = single_step(method, step, accuracy, guess, target.reached)
+        y, solved = step_to(method, solver.mesh, step, largest, guess, target.reached)
         status, spent = jnp.where(target.reached, solved.status, 0), solved.work
     y = after_jumps(problem, target.ticks, y) if target.ticks else y
     return y if target.settling is None else y + target.settling, status, spent

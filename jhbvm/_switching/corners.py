@@ -1,5 +1,6 @@
 """A few kinks that steps do not land on may make a spike, of which no node shows anything."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,15 +8,18 @@ import numpy as np
 from jax import Array, lax
 
 from .._autodiff.control import any_member
+from .._autodiff.nan import nan_second_derivatives_where
 from .._inspect.features import CORNER
 from .._inspect.sites import FREE, SWITCH
 from .._method.equation import Field, Step
 from .._method.linalg import finite_or_zero
-from .._trees import choose
+from .._method.polynomial import values_at
+from .._trees import Tree, choose
 from .crossing import grid
 from .steepness import enclosure, least_length, points_along, tail_of
 from .unlocked import blur_of
 
+_MARGIN = 1e-6  # Of a step.
 _DEGREE = 16  # The interpolant of a smooth f is then about as accurate as the step.
 _NARROWEST = 2.0**-24  # No window is a smaller part of a step than this.
 # A step across a network or a grid may pass thousands of kinks. So the search ends at the first
@@ -76,6 +80,21 @@ def error_at_corners(
     zero = jnp.zeros(())
     whole = _Search(jnp.where(wanted, margin, 1), zero + 1, zero, zero)
     return lax.while_loop(lambda search: any_member(search.start < 1), visit, whole).error
+
+
+def nan_if_kinks_move(step: Step, gamma: Array, values: Tree) -> Tree:
+    """`values`, with NaN second derivatives if the step passes a kink that moves. The Jacobian of f
+    jumps there, so they would lack the movement of that jump."""
+    field, switches = step.field, step.field.switches
+    if switches is None or not (switches.features[CORNER] or switches.kinds.is_kink.any()):
+        return values
+    # One that a step has landed on is within rounding of its end, on either side.
+    margin = lax.stop_gradient(jnp.where(step.h == 0, 0, _MARGIN + 64 * blur_of(step)))
+    cs = jnp.stack([margin, 1 - margin])
+    points = step.t + step.h * cs, values_at(step.y, step.h, gamma, cs)
+    rows = field.f.map(functools.partial(_corners, field), *points)
+    is_passed = (jnp.abs(rows[1, :, 1] - rows[0, :, 1]) > 1) & (step.h != 0)
+    return nan_second_derivatives_where(is_passed, values, jnp.where(is_passed, rows[0, :, 0], 0))
 
 
 def _are_switches_free(field: Field) -> Array:

@@ -1,0 +1,216 @@
+"""Error control for a derivative: a step is divided until the derivative is accurate across it.
+
+At a steady state y has no error at any step size, but its derivatives do. So each entry of the very
+tangent or cotangent that is being computed is compared with what a finer rule makes of it. Its
+error counts against its present size, so it keeps its digits as it decays, down to a floor.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _trees as trees
+from .._trees import Tree
+
+MOST_ATTEMPTS = 2**20  # At parts of the steps of one loop. After that, the derivative is NaN.
+_SAFETY, _MOST_GROWTH = 0.85, 4.0
+_LEAST_SHRINKAGE, _MOST_SHRINKAGE = 1 / 2, 1 / 8
+_NARROWEST = 64  # In ε of the step.
+# An entry that starts from zero has no size yet, so it gets this part of what a long step makes it.
+_SHARE_OF_FORESEEN = 1e-3
+_MARGIN = 8  # A nudge is this much less than the tolerance, and its effect counts this many times.
+# Rounding does not follow the order, and may hold parts short. So at times a long one is tried.
+_BOLD = 19
+_NOISY = 16  # An entry that a nudge changes by this many tolerances keeps that allowance.
+# Among many entries some are always near zero by chance. So those of a large array are taken to
+# share a unit, and it counts as one entry, its largest. Beside a very large array, as a network's
+# biases are beside its weights, a smaller one counts as large too.
+_LARGE, _VERY_LARGE, _LARGE_BESIDE_THAT = 64, 256, 8
+_LONGEST_REDUCED = 2048
+# Where tanh has all but saturated, its slope is a staircase of roundings, and an entry that is
+# still zero would close in on every stair. So after many rejections, this power of ε is allowed.
+_MANY_REJECTIONS, _OF_STAIRS = 256, 0.85
+# The rounding in a cotangent grows with the stiffness of a step, so past this many tolerances the
+# step is divided all the same. If it is this part of the entry, no division will help.
+_MOST_FOR_STIFFNESS, _MOSTLY_ROUNDING = 300, 1e-3
+# The iterations do not resolve an entry that is this power of ε times the largest beside it, or
+# that is so near to underflow.
+_OF_LARGEST, _OF_UNDERFLOW = 2.6, 0.85
+
+
+class Demand(NamedTuple):
+    """What is asked of a derivative in each step."""
+
+    tolerance: Array  # Relative to each entry.
+    order: int
+    retries: bool  # Whether a step whose iteration fails is divided too.
+    may_lack: bool  # Whether the step's own rule may make NaN on purpose, and not only by failing.
+
+
+class Pace(NamedTuple):
+    """How a derivative is getting through one step, whose length counts as 1."""
+
+    done: Array
+    width: Array  # Of the next part.
+    is_nudged: Array  # Whether that is a second look at a part that was rejected,
+    gaps: Tree  # with these differences between the two rules.
+    floors: Tree  # No entry counts as smaller than this. It is NaN for one that does not exist.
+    # The fields below last from one step to the next, since a stiff step does not damp rounding.
+    noise: Tree  # The rounding that earlier parts left in each entry.
+    attempts: Array  # At parts.
+    rejections: Array
+
+    @classmethod
+    def first(cls, entries: Tree) -> "Pace":
+        """An array that is judged as a whole has only one gap and one floor."""
+        largest = max(x.size for x in jax.tree.leaves(entries))
+        large, zero = _LARGE_BESIDE_THAT if largest > _VERY_LARGE else _LARGE, jnp.zeros(())
+        zeros = jax.tree.map(
+            lambda x: jnp.zeros(() if x.size > large else x.shape, x.dtype), entries
+        )
+        none = jnp.zeros((), int)
+        return cls(zero, zero + 1, zero > 0, zeros, zeros, zeros, none, none)
+
+    def for_next_step(self) -> "Pace":
+        zero, zeros = jnp.zeros_like(self.done), trees.zeros(self.noise)
+        return Pace(
+            zero, zero + 1, zero > 0, zeros, zeros, self.noise, self.attempts, self.rejections
+        )
+
+    @property
+    def reach(self) -> Array:
+        """The end of the next part."""
+        return jnp.where(self.done + 1.25 * self.width >= 1, 1, self.done + self.width)
+
+    def nudge(self, demand: Demand) -> Array:
+        """It differs each time, since one that is too like the last may round the same way."""
+        factor = 1 + (self.attempts % 5 - 2).astype(demand.tolerance.dtype) / 5
+        return jnp.where(self.is_nudged, factor * demand.tolerance / _MARGIN, 0)
+
+
+class _Comparison(NamedTuple):
+    """Of the two rules, for the entries of one array."""
+
+    size: Array
+    gap: Array  # Infinite if an iteration failed.
+    foreseen: Array  # For one that was zero, what both rules make it.
+    is_undefined: Array  # Only the step's own rule says so, as at a jump that moves.
+
+
+def judged(
+    pace: Pace, demand: Demand, before: Tree, own: Tree, finer: Tree, are_cotangents: Tree
+) -> tuple[Pace, Array, Tree]:
+    """The pace after an attempt, whether that is accepted, and the entries if it is.
+
+    An entry may be what is left of larger terms, and then no division makes it accurate. So a part
+    that is rejected is tried again with the finer rule's data nudged by the tolerance, and any
+    change that this makes is allowed too. `are_cotangents` says which arrays are those of x."""
+
+    def measure(
+        is_cotangent: bool, first_gap: Array, floor: Array, noise: Array, *entries: Array
+    ) -> Tree:
+        found = _compared(floor.shape, demand.may_lack, *entries)
+        least = float(jnp.finfo(noise.dtype).eps) ** _OF_STAIRS
+        noise = jnp.where(pace.rejections > _MANY_REJECTIONS, jnp.maximum(noise, least), noise)
+        spread = _spread(demand.tolerance, pace.is_nudged, found, first_gap, is_cotangent)
+        return *_error(
+            demand.tolerance,
+            found,
+            jnp.where(pace.is_nudged, first_gap, found.gap),
+            spread,
+            floor,
+            noise,
+        ), found.gap
+
+    each = jax.tree.map(
+        measure, are_cotangents, pace.gaps, pace.floors, pace.noise, before, own, finer
+    )
+    errors, floors, noise, gaps = jax.tree.transpose(jax.tree.structure(own), None, each)
+    error = functools.reduce(jnp.maximum, jax.tree.leaves(errors))
+
+    width, has_failed = pace.reach - pace.done, jnp.isinf(error)
+    is_narrowest = width <= _NARROWEST * jnp.finfo(width.dtype).eps
+    # The finer rule has nodes at both ends, where f may have no derivative.
+    error = jnp.where(has_failed & is_narrowest, 0, error)
+    is_hopeless = is_narrowest & (error**2 * demand.tolerance.astype(float) > 1)
+    is_hopeless |= (pace.attempts >= MOST_ATTEMPTS) | (has_failed & (not demand.retries))
+    accepted = (error <= 1) | is_narrowest | is_hopeless
+    looks_again = ~accepted & ~pace.is_nudged & ~has_failed
+
+    factor = _SAFETY * error ** (-1 / (demand.order + 1))
+    shrinkage = jnp.clip(factor, _MOST_SHRINKAGE, _LEAST_SHRINKAGE)
+    is_bold = pace.is_nudged | (pace.attempts % _BOLD == _BOLD - 1)
+    factor = jnp.where(is_bold, _MOST_GROWTH, factor)
+    factor = jnp.where(accepted, jnp.clip(factor, 1, _MOST_GROWTH), shrinkage)
+    following = Pace(
+        done=jnp.where(accepted, pace.reach, pace.done),
+        width=jnp.where(looks_again, pace.width, jnp.where(is_hopeless, 1, width * factor)),
+        is_nudged=looks_again,
+        gaps=gaps,
+        floors=floors,
+        rejections=pace.rejections + (~accepted & ~looks_again).astype(int),
+        noise=trees.choose(accepted, noise, pace.noise),
+        attempts=pace.attempts + (width < 1).astype(int),
+    )
+
+    def marked(x: Array, floor: Array) -> Array:
+        """A part may have missed the jump that the whole step met."""
+        return jnp.where(is_hopeless | (jnp.isnan(floor) & (width < 1)), jnp.nan, x)
+
+    return following, accepted, jax.tree.map(marked, own, floors)
+
+
+def _compared(
+    shape: tuple[int, ...], may_lack: bool, before: Array, own: Array, finer: Array
+) -> _Comparison:
+    """With fields of this `shape`, which is that of the entries, or that of one number."""
+    is_undefined, gap = jnp.isnan(own) & jnp.isfinite(finer) & may_lack, finer - own
+    counts = jnp.isfinite(before) & ~is_undefined
+    gap = jnp.where(counts, jnp.where(jnp.isfinite(gap), gap, jnp.inf), 0)
+    size = jnp.where(counts & jnp.isfinite(own), jnp.maximum(jnp.abs(before), jnp.abs(own)), 0)
+    if shape != own.shape:
+        # One number tells both, which saves a pass over the array.
+        size, gap = _largest(jnp.where(is_undefined, jnp.inf, size)), _largest(jnp.abs(gap))
+        return _Comparison(size, gap, jnp.zeros_like(size), jnp.isinf(size))
+    foreseen = jnp.where((before == 0) & jnp.isfinite(gap), jnp.fmin(size, jnp.abs(finer)), 0)
+    return _Comparison(size, gap, foreseen, is_undefined)
+
+
+def _spread(
+    tolerance: Array, is_nudged: Array, found: _Comparison, first_gap: Array, is_cotangent: bool
+) -> Array:
+    """The allowance that a second look gives to each entry."""
+    is_seen = is_nudged & jnp.isfinite(found.gap)
+    spread = _MARGIN * jnp.where(is_seen, jnp.abs(found.gap - first_gap), 0)
+    if not is_cotangent:
+        return spread
+    capped = jnp.minimum(spread, _MOST_FOR_STIFFNESS * tolerance.astype(spread.dtype) * found.size)
+    return jnp.where(spread > _MOSTLY_ROUNDING * found.size, spread, capped)
+
+
+def _error(
+    tolerance: Array, found: _Comparison, gap: Array, spread: Array, floor: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """The largest in an array, in units of what is allowed. Also its new floors and noise."""
+    precision, tolerance, gap = jnp.finfo(floor.dtype), tolerance.astype(floor.dtype), jnp.abs(gap)
+    noise = jnp.fmax(noise, jnp.where(spread > _NOISY * tolerance * found.size, spread, 0))
+    of_rounding = jnp.where(spread > _MOSTLY_ROUNDING * found.size, spread / tolerance, 0)
+    floor = jnp.maximum(floor, jnp.maximum(_SHARE_OF_FORESEEN * found.foreseen, of_rounding))
+    floor = jnp.where(found.is_undefined, jnp.nan, floor)
+    allowed = tolerance * jnp.maximum(found.size, floor) + jnp.maximum(spread, noise)
+    allowed += float(precision.eps) ** _OF_LARGEST * found.size.max(initial=0)
+    allowed += float(precision.tiny) ** _OF_UNDERFLOW
+    ratio = jnp.where(jnp.isinf(gap), jnp.inf, jnp.minimum(gap / allowed, precision.max**0.25))
+    return jnp.max(jnp.where(jnp.isnan(floor), 0, ratio), initial=0).astype(float), floor, noise
+
+
+def _largest(sizes: Array) -> Array:
+    """XLA would hand a long reduction to a library, which keeps the loops around it from being
+    fused. So the array is first folded."""
+    sizes = sizes.ravel()
+    while len(sizes) > _LONGEST_REDUCED:
+        sizes = functools.reduce(jnp.maximum, jnp.split(jnp.pad(sizes, (0, -len(sizes) % 8)), 8))
+    return sizes.max()

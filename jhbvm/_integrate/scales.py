@@ -1,0 +1,70 @@
+"""The absolute tolerance when the user gives none. It has the units of each component, since it is
+made from the size that the component has had, and from the rounding in its part of f."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._method.equation import Step, size_of_times
+from .._method.linalg import eps_of, finite_or_zero, product
+from .._trees import irregular
+
+_DEPTH = 0.75  # A component keeps its relative accuracy down to this power of ε, times its scale.
+_NEAR = 1e-3  # Of rtol, times the scale: what is too small to look for a kink or a pulse in.
+# The leading edge of a front on a grid is made of ever smaller numbers, which are costly to follow.
+# So in a state that is larger than this, none counts as less than ε² of the largest.
+_FEW_COMPONENTS = 64
+# In a step that is as short as this many roundings of t, the absolute tolerance rises to rtol times
+# the scale, and in a shorter one to at most this many times that.
+_ROUNDINGS_OF_TIME, _MOST_FOR_A_JUMP = 128, 16
+# Where f is evaluated to measure its rounding. At equal distances it could round alike each time.
+POINTS = np.sqrt([0.0, 2, 7, 13, 19, 31])
+_BEYOND_A_PARABOLA = np.linalg.qr(np.vander(POINTS, 3), "complete")[0][:, 3:].T
+
+
+class Borrowed(NamedTuple):
+    """The hidden components of a state take their absolute tolerance from those that are shown."""
+
+    sources: Array
+    weights: Array  # Zero for those that are shown.
+
+
+def depth_of(y: Array) -> float:
+    return float(eps_of(y) ** _DEPTH)
+
+
+def near_zero(rtol: Array, scale: Array) -> Array:
+    return _NEAR * rtol * scale
+
+
+def absolute_tolerance(rtol: Array, step: Step, scale: Array, borrowed: Borrowed | None) -> Array:
+    """For each component of y and of any integral, whose sizes have been up to `scale`."""
+    y, padding = jnp.abs(step.y), (0, scale.size - step.y.size)
+    # A step that nears the rounding of t cannot be made shorter, to cross a jump more finely.
+    least = _ROUNDINGS_OF_TIME * eps_of(y) * size_of_times(step)
+    coarseness = (least / jnp.where(step.h == 0, 1, step.h)).astype(y.dtype) ** 2
+    atol = rtol * jnp.clip(coarseness, depth_of(y), _MOST_FOR_A_JUMP) * scale
+    if y.size > _FEW_COMPONENTS:
+        atol += jnp.pad(jnp.full_like(y, rtol * eps_of(y) ** 2 * y.max()), padding)
+    if borrowed is not None:
+        atol += jnp.pad(borrowed.weights * near_zero(rtol, y[borrowed.sources]), padding)
+    return atol
+
+
+def rounding_of_rates(step: Step, scale: Array) -> Array:
+    """That of f and of any integrand, as what a parabola leaves of them at points that are too
+    close for anything else to show (Moré and Wild, 2011). A component that is the small difference
+    of large terms cannot be known more finely.
+
+    The points are a little way from the start of the step, where f may be singular."""
+    y, eps = step.y, eps_of(step.y)
+    offsets = eps**0.5 + eps**0.72 * POINTS
+    away = jnp.where(y < 0, -scale[: y.size], scale[: y.size]) * abs(irregular(y.shape, y.dtype))
+    spacing = jnp.maximum(eps**0.72 * jnp.abs(step.h), 8 * eps * size_of_times(step))
+    spacing = jnp.minimum(spacing, jnp.abs(step.h) / 16) * jnp.sign(step.h)
+    ts = step.t + 0.382 * step.h + spacing * POINTS.astype(spacing.dtype)
+    ys = y[None] + offsets.astype(y.dtype)[:, None] * away[None]
+    rates = step.field.f.map(step.field.rates, ts, ys)
+    return finite_or_zero(jnp.abs(product(_BEYOND_A_PARABOLA, rates - rates[:1])).mean(axis=0))
