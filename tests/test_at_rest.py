@@ -34,10 +34,72 @@ def test_parameters_of_any_size_at_saved_times(mode):
 
 @pytest.mark.exhaustive
 def test_dense_output():
-    def evaluated(a):
-        return solve(_forced, 1.0, 10.0, [1.0, a], memory=None, dense=True).evaluate(TIMES)
+    def evaluated(p):
+        return solve(_forced, 1.0, 10.0, [p[0], 1e-15 * p[1]], memory=None, dense=True).evaluate(
+            TIMES
+        )
 
-    close(jax.jit(jax.jacrev(evaluated))(0.0), _response(TIMES), 1e-4)
+    by_k, by_a = jax.jit(jax.jacrev(evaluated))(np.array([1.0, 0])).T
+    close(by_k, -np.expm1(-TIMES), 1e-4)
+    close(by_a * 1e15, _response(TIMES), 1e-4)
+
+
+def test_a_small_entry_among_many_parameters():
+    def final(p):
+        return solve(
+            lambda t, y, z, _: p[1:].mean() + 1e-15 * p[0] * jnp.sin(20 * t) - y, 0.0, 10.0, **END
+        ).y1
+
+    close(jax.jit(jax.grad(final))(np.zeros(300))[0] * 1e15, _response(10.0))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+def test_a_small_oscillator_among_many_components(mode):
+    def final(y0):
+        def f(t, y, z, _):
+            return jnp.concatenate([10 * y[1::-1] * np.array([1, -1.0]), -y[2:] / 100])
+
+        return solve(f, y0, 80.0, **END).y1
+
+    def change(y0, given):
+        return (
+            jax.jvp(final, (y0,), (given,))[1]
+            if mode == "forward"
+            else jax.vjp(final, y0)[1](given)[0]
+        )
+
+    found = jax.jit(change)(np.zeros(100), np.append([1e-15, 0], np.ones(98)))
+    close(found[0] * 1e15, np.cos(800), 1e-8)
+
+
+@pytest.mark.exhaustive
+def test_a_small_entry_through_thousands_of_divisions():
+    def final(a):
+        return solve(_forced, 1e-15, 5000.0, [1e-15, a], **END).y1
+
+    close(jax.jit(jax.grad(final))(0.0) * 1e15, _response(5000.0), 1e-8)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize(
+    "rise",
+    [lambda x: (1 + jnp.tanh(x / 2)) / 2, jax.nn.sigmoid, lambda x: 1 / (1 + jnp.exp(-x))],
+    ids=["tanh", "sigmoid", "exp"],
+)
+def test_the_rounding_in_a_saturated_pulse_is_not_followed(rise, mode):
+    """A slope there is a staircase of roundings, with more stairs than could ever be resolved."""
+
+    def final(p, unit):
+        def f(t, y, z, _):
+            return unit * p[0] * (rise(8 * (p[2] - t)) - rise(8 * (p[1] - t)))
+
+        return solve(f, 0.0, 20.0, **END).y1
+
+    slopes = jax.jit(mode(final))
+    for unit in 1e-15, 1.0, 1e15:
+        close(slopes(np.array([2.0, 9, 12]), unit) / unit, [3, -2, 2])
 
 
 @pytest.mark.exhaustive

@@ -151,6 +151,55 @@ def test_so_does_one_that_a_delay_brings_back_unless_it_is_right():
     assert fine.ok and (sol.status == Status.REGROWN or abs(sol.y1 / fine.y1 - 1) < 1e-6)
 
 
+def _in_season(t, low, high):
+    return jnp.where(t < 29.5, low, high)
+
+
+@pytest.mark.parametrize(
+    ("memory", "gains"),
+    mostly_exhaustive(
+        (Floor(), (1.0, 1e2)),
+        (Floor(update=lambda n, t, y, z, _: 2 * y), (0.5, 50.0)),
+        (Floor(jump=lambda n, t, y, _: _in_season(t - 1, 1e3, 1e9) * y), (0.0, 0.0)),
+    ),
+)
+def test_so_does_one_that_samples_bring_back(memory, gains):
+    """y is multiplied by a known factor in each period."""
+
+    def f(t, y, z, _):
+        return jnp.stack([_in_season(jnp.floor(t), *gains) * z[0] - 12 * y[0], 0])
+
+    sol = solve(f, np.ones(2), 70.0, memory=memory, throw=False)
+    ts, decay = np.arange(70.0), np.exp(-12)
+    factors = decay + (1 - decay) / 12 * _in_season(ts, *gains) * (2 if memory.update else 1)
+    factors *= _in_season(ts, 1e3, 1e9) if memory.jump else 1
+    assert sol.status == Status.REGROWN or abs(sol.y1[0] / np.prod(factors) - 1) < 1e-6
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("rate", [0.0, 1.0])
+def test_so_does_one_that_a_lost_one_seeds_if_it_then_grows(rate):
+    def f(t, y, z, _):
+        return jnp.array([-y[0], jnp.where(t > 80, y[0] + rate * y[1], 0)])
+
+    sol = solve(f, np.array([1.0, 0]), 160.0, throw=False, **END)
+    if rate:
+        assert sol.status == Status.REGROWN or abs(sol.y1[1] - 0.5) < 1e-6
+    else:
+        assert sol.ok and abs(sol.y1).max() < 1e-18
+
+
+@pytest.mark.exhaustive
+def test_a_controller_that_is_given_a_new_set_point_has_not_regrown():
+    def update(n, t, y, z, _):
+        return 3 * (_in_season(t / 3, 0.7, 0.2) - y[0])
+
+    def f(t, y, z, _):
+        return jnp.array([y[1], 50 * (z - y[1])])
+
+    close(solve(f, np.zeros(2), 180.0, memory=Floor(0.25, update=update)).y1, [0.2, 0])
+
+
 @pytest.mark.exhaustive
 def test_prey_that_come_back_from_near_extinction():
     def logarithms(t, x):

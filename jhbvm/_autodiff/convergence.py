@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .. import _trees as trees
 from .._trees import Tree
 from .rules import linear, with_jvp
 
-_MOST_LEVELS = 16
+_MOST_LEVELS, _MOST_DIRECTIONS = 16, 16
 # The finer of two is far more accurate than their difference, which may be this many tolerances.
 _TOLERANCES = 32
 # In an array with more rows than this, some are near zero by chance. So none counts as less than
@@ -77,25 +78,37 @@ def _nudged(trial: Trial, changes: Tree) -> Tree:
     return jax.tree.unflatten(structure, each)
 
 
-def sufficient_level(fn: Callable[..., Tree], rtol: Array, args: Tree, moving: Tree) -> Array:
-    """One that suits a change in all the arguments that are `moving`, each in proportion to its
-    size. It is for results that belong to one mesh, which must be chosen before any cotangent of
-    theirs is known."""
+def sufficient_level(
+    fn: Callable[..., Tree], rtol: Array, args: Tree, moving: Tree
+) -> tuple[Array, Array]:
+    """One that suits a change in each number that is `moving`, and whether any does. It is for
+    results that belong to one mesh, which must be chosen before any cotangent of theirs is known.
+
+    If there are many numbers, several change at once, each in proportion to its size."""
     args = lax.stop_gradient(args)
     leaves, structure = jax.tree.flatten(trees.pick(moving, args))
     if not leaves:
-        return jnp.zeros((), int)
+        return jnp.zeros((), int), jnp.asarray(True)
     sizes = (jnp.where(x == 0, jnp.ones_like(x), x) for x in leaves)
     changes = [x * trees.irregular(x.shape, x.dtype, seed) for seed, x in enumerate(sizes)]
 
-    def pushed(trial: Trial) -> Tree:
+    firsts = np.cumsum([0, *(x.size for x in leaves)])
+    count = int(np.clip(firsts[-1], 1, _MOST_DIRECTIONS))
+    groups = [
+        (first + np.arange(x.size)).reshape(x.shape) % count
+        for first, x in zip(firsts, leaves, strict=False)
+    ]
+
+    def pushed(trial: Trial, group: Array) -> Tree:
+        own = [jnp.where(ours == group, x, 0) for ours, x in zip(groups, changes, strict=True)]
         return trees.jvp_along(
-            functools.partial(fn, trial), args, jax.tree.unflatten(structure, changes)
+            functools.partial(fn, trial), args, jax.tree.unflatten(structure, own)
         )[1]
 
-    end = _search(pushed, lax.stop_gradient(rtol))
-    lost = jax.tree.map(lambda x, y: jnp.isnan(x) & ~jnp.isnan(y), end.finer, end.coarser)
-    return end.level - (trees.any_leaf(jnp.any, lost) | (end.level == 1)).astype(int)
+    each = jax.vmap(pushed, (None, 0), -1)
+    end = _search(lambda trial: each(trial, jnp.arange(count)), lax.stop_gradient(rtol))
+    is_open = jax.tree.map(lambda x, y: jnp.isnan(x) & ~jnp.isnan(y), end.result, end.coarser)
+    return end.level - (end.level == 1).astype(int), ~trees.any_leaf(jnp.any, is_open)
 
 
 def _converged(fn: Callable[..., Tree], rtol: Array, args: Tree) -> Tree:

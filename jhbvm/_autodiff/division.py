@@ -25,14 +25,10 @@ _MARGIN = 8  # A nudge is this much less than the tolerance, and its effect coun
 # Rounding does not follow the order, and may hold parts short. So at times a long one is tried.
 _BOLD = 19
 _NOISY = 16  # An entry that a nudge changes by this many tolerances keeps that allowance.
-# Among many entries some are always near zero by chance. So those of a large array are taken to
-# share a unit, and it counts as one entry, its largest. Beside a very large array, as a network's
-# biases are beside its weights, a smaller one counts as large too.
-_LARGE, _VERY_LARGE, _LARGE_BESIDE_THAT = 64, 256, 8
+# Among many entries some are always near zero by chance. So in an array of more than this many, one
+# counts as up to this many times its size, though not as more than the largest.
+_FEW, _MOST_FOR_CHANCE = 64, 8
 _LONGEST_REDUCED = 2048
-# Where tanh has all but saturated, its slope is a staircase of roundings, and an entry that is
-# still zero would close in on every stair. So after many rejections, this power of ε is allowed.
-_MANY_REJECTIONS, _OF_STAIRS = 256, 0.85
 # The rounding in a cotangent grows with the stiffness of a step, so past this many tolerances the
 # step is divided all the same. If it is this part of the entry, no division will help.
 _MOST_FOR_STIFFNESS, _MOSTLY_ROUNDING = 300, 1e-3
@@ -61,24 +57,14 @@ class Pace(NamedTuple):
     # The fields below last from one step to the next, since a stiff step does not damp rounding.
     noise: Tree  # The rounding that earlier parts left in each entry.
     attempts: Array  # At parts.
-    rejections: Array
 
     @classmethod
     def first(cls, entries: Tree) -> "Pace":
-        """An array that is judged as a whole has only one gap and one floor."""
-        largest = max(x.size for x in jax.tree.leaves(entries))
-        large, zero = _LARGE_BESIDE_THAT if largest > _VERY_LARGE else _LARGE, jnp.zeros(())
-        zeros = jax.tree.map(
-            lambda x: jnp.zeros(() if x.size > large else x.shape, x.dtype), entries
-        )
-        none = jnp.zeros((), int)
-        return cls(zero, zero + 1, zero > 0, zeros, zeros, zeros, none, none)
+        zero, zeros = jnp.zeros(()), trees.zeros(entries)
+        return cls(zero, zero + 1, zero > 0, zeros, zeros, zeros, jnp.zeros((), int))
 
     def for_next_step(self) -> "Pace":
-        zero, zeros = jnp.zeros_like(self.done), trees.zeros(self.noise)
-        return Pace(
-            zero, zero + 1, zero > 0, zeros, zeros, self.noise, self.attempts, self.rejections
-        )
+        return Pace.first(self.noise)._replace(noise=self.noise, attempts=self.attempts)
 
     @property
     def reach(self) -> Array:
@@ -112,9 +98,7 @@ def judged(
     def measure(
         is_cotangent: bool, first_gap: Array, floor: Array, noise: Array, *entries: Array
     ) -> Tree:
-        found = _compared(floor.shape, demand.may_lack, *entries)
-        least = float(jnp.finfo(noise.dtype).eps) ** _OF_STAIRS
-        noise = jnp.where(pace.rejections > _MANY_REJECTIONS, jnp.maximum(noise, least), noise)
+        found = _compared(demand.may_lack, *entries)
         spread = _spread(demand.tolerance, pace.is_nudged, found, first_gap, is_cotangent)
         return *_error(
             demand.tolerance,
@@ -151,7 +135,6 @@ def judged(
         is_nudged=looks_again,
         gaps=gaps,
         floors=floors,
-        rejections=pace.rejections + (~accepted & ~looks_again).astype(int),
         noise=trees.choose(accepted, noise, pace.noise),
         attempts=pace.attempts + (width < 1).astype(int),
     )
@@ -163,18 +146,11 @@ def judged(
     return following, accepted, jax.tree.map(marked, own, floors)
 
 
-def _compared(
-    shape: tuple[int, ...], may_lack: bool, before: Array, own: Array, finer: Array
-) -> _Comparison:
-    """With fields of this `shape`, which is that of the entries, or that of one number."""
+def _compared(may_lack: bool, before: Array, own: Array, finer: Array) -> _Comparison:
     is_undefined, gap = jnp.isnan(own) & jnp.isfinite(finer) & may_lack, finer - own
     counts = jnp.isfinite(before) & ~is_undefined
     gap = jnp.where(counts, jnp.where(jnp.isfinite(gap), gap, jnp.inf), 0)
     size = jnp.where(counts & jnp.isfinite(own), jnp.maximum(jnp.abs(before), jnp.abs(own)), 0)
-    if shape != own.shape:
-        # One number tells both, which saves a pass over the array.
-        size, gap = _largest(jnp.where(is_undefined, jnp.inf, size)), _largest(jnp.abs(gap))
-        return _Comparison(size, gap, jnp.zeros_like(size), jnp.isinf(size))
     foreseen = jnp.where((before == 0) & jnp.isfinite(gap), jnp.fmin(size, jnp.abs(finer)), 0)
     return _Comparison(size, gap, foreseen, is_undefined)
 
@@ -200,11 +176,14 @@ def _error(
     of_rounding = jnp.where(spread > _MOSTLY_ROUNDING * found.size, spread / tolerance, 0)
     floor = jnp.maximum(floor, jnp.maximum(_SHARE_OF_FORESEEN * found.foreseen, of_rounding))
     floor = jnp.where(found.is_undefined, jnp.nan, floor)
-    allowed = tolerance * jnp.maximum(found.size, floor) + jnp.maximum(spread, noise)
-    allowed += float(precision.eps) ** _OF_LARGEST * found.size.max(initial=0)
+    size, largest = jnp.maximum(found.size, floor), _largest(found.size)
+    if size.size > _FEW:
+        size = jnp.clip(largest, size, _MOST_FOR_CHANCE * size)
+    allowed = tolerance * size + jnp.maximum(spread, noise)
+    allowed += float(precision.eps) ** _OF_LARGEST * largest
     allowed += float(precision.tiny) ** _OF_UNDERFLOW
     ratio = jnp.where(jnp.isinf(gap), jnp.inf, jnp.minimum(gap / allowed, precision.max**0.25))
-    return jnp.max(jnp.where(jnp.isnan(floor), 0, ratio), initial=0).astype(float), floor, noise
+    return _largest(jnp.where(jnp.isnan(floor), 0, ratio)).astype(float), floor, noise
 
 
 def _largest(sizes: Array) -> Array:
@@ -213,4 +192,4 @@ def _largest(sizes: Array) -> Array:
     sizes = sizes.ravel()
     while len(sizes) > _LONGEST_REDUCED:
         sizes = functools.reduce(jnp.maximum, jnp.split(jnp.pad(sizes, (0, -len(sizes) % 8)), 8))
-    return sizes.max()
+    return sizes.max(initial=0)

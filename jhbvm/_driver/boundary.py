@@ -10,6 +10,7 @@ from .._memory.echoes import lag_of_others, noted_by_delays
 from .._status import Status
 from .._trees import Tree, choose
 from .jumps import after_jumps, jumped
+from .losses import with_losses_jumped, with_losses_sampled
 from .meetings import unless_echoes_meet
 from .moving import Mover
 from .problem import Carry, Problem, Report, Solver, failing, failing_by, is_stopped
@@ -101,6 +102,7 @@ def _jump(move: Mover, carry: Carry, wanted: Array) -> Carry:
         tick = carry.ticks[index]._replace(due=carry.ticks[index].due & wanted)
         carry = carry if move.problem.is_lone else move.to(carry, tick.offset, tick.due)
         y, overrun = jumped(move.problem.memory.parts[index], tick, carry.point.y)
+        carry = with_losses_jumped(carry, move.problem.memory.parts[index], tick, y)
         carry = failing_by(carry._replace(point=carry.point.moved_to(y)), overrun)
     return carry
 
@@ -126,6 +128,7 @@ def _take_sample(move: Mover, carry: Carry, ticks: list[Tick], index: int, readi
     y = carry.point.y if reading is None else reading
     others = problem.memory.others(carry.held, index, tick.offset, y)
     held = lax.cond(tick.due, sample, lambda old, *_: old, carry.held[index], y, others)
+    carry = with_losses_sampled(carry, index, part, (carry.held[index], tick, y, others), held)
     carry = carry._replace(held=replaced(carry.held, index, held))
     return _restart_window(move, carry, part, tick) if index in problem.windows else carry
 

@@ -27,6 +27,7 @@ def resume(problem: Problem, method: Method, start: Carry, state: State) -> Carr
     y = jnp.append(start.point.y[: problem.layout.shown], state.hidden)
     ticks = zip(start.ticks, state.ticks, strict=True)
     step_size, lost = lax.stop_gradient((state.step_size, state.lost))
+    lost = start.control.lost and (lost or start.control.lost)  # Either may have had an atol.
     return start._replace(
         point=Point(y, *lax.stop_gradient((state.remainder, state.peak))),
         report=start.report._replace(y=y),

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._driver.consistency import scrutinised
+from .._driver.losses import nothing_lost
 from .._driver.moving import has_shifts
 from .._driver.problem import Carry, Problem, Report, Solver, failing
 from .._driver.timetable import first_ticks, moving_fraction
 from .._driver.views import viewed, with_views
 from .._inspect.tables import Overrun, reads_tables
 from .._integrate.period import Control, Point
-from .._integrate.regrowth import Lost
 from .._memory import updates
 from .._memory.base import Held
 from .._memory.echoes import Echoes
@@ -41,7 +41,7 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
         held = tuple(x._replace(echoes=x.present and Echoes.none()) for x in held)
         problem = watched(problem, solver, viewed(problem, held), y)
     solver = solver._replace(method=suited_to(method, problem.f, y.size))
-    start = failing(_first_carry(problem, held, y), is_rough, Status.ROUGH_WINDOW)
+    start = failing(_first_carry(problem, solver, held, y), is_rough, Status.ROUGH_WINDOW)
     if isinstance(y0, State):
         start = resume(problem, method, start, y0)
     elif impulses := [start.ticks[i].row.impulse for i in memory.having("impulses")]:
@@ -54,7 +54,7 @@ def set_up(problem: Problem, solver: Solver, y0: Tree | State) -> tuple[Problem,
     return problem, solver, with_views(problem, start, span.interval(jnp.zeros((), int)).offset)
 
 
-def _first_carry(problem: Problem, held: tuple[Held, ...], y: Array) -> Carry:
+def _first_carry(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array) -> Carry:
     span, zero, no = problem.span, jnp.zeros((), int), jnp.asarray(False)
     status = first_failure(
         (jnp.logical_not(problem.valid), Status.INVALID_INPUT),
@@ -77,6 +77,8 @@ def _first_carry(problem: Problem, held: tuple[Held, ...], y: Array) -> Carry:
         completed=zero,
         events=jnp.zeros(len(problem.events), int),
         is_finished=no,
-        control=Control(status, work(), no, jnp.zeros(()), jitter, Lost.none(y)),
+        control=Control(
+            status, work(), no, jnp.zeros(()), jitter, nothing_lost(problem, solver, y, held)
+        ),
         buffers={},
     )

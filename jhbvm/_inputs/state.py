@@ -25,7 +25,7 @@ class State(Record):
     sides: Sides | None
     step_size: Array
     peak: Array
-    lost: Lost
+    lost: Lost | None
     has_newton: Array  # Whether its last period was taken by a program with Newton's iteration.
     bookmark: Bookmark | None
     switches: bytes = static()  # The kinds that `sides` belongs to.

@@ -162,7 +162,7 @@ class AdaptiveMesh(Record):
         guess = guess if old.landing is None else old.landing.first_guess(step, guess)
         start, peak = (guess, old.warm.reuse, march.running), march.integral and march.integral.peak
         verdict = judged(method, step, allowance, start, peak, self.bound_inside)
-        if self.tolerance.atol is not None:
+        if march.control.lost is None:
             return verdict, None
         solved, y = verdict.solved, step.y + increment(step, verdict.solved.gamma)
         regrown = regrowth(

@@ -17,17 +17,22 @@ from .scales import depth_of
 
 _MOST_TOLERANCES = 30  # A step that errs by more than this many rtol of a component has lost it.
 _MOST_GAIN = 1e3
+_ROOM_FOR_A_SEED = 1e6  # A component that lost ones have seeded matters once it is so much larger.
 
 
 class Lost(NamedTuple):
     """The components that have lost their relative accuracy, and have been tiny ever since."""
 
-    which: Array
+    surface: Array  # The size at which each of those would matter again. It is 0 for the others.
     gain: Array  # The logarithm of the factor by which they have grown by themselves.
+    held: tuple[Tree, ...]  # For each memory that samples, which entries of z are made of them.
 
-    @classmethod
-    def none(cls, y: Array) -> "Lost":
-        return cls(jnp.zeros(y.shape, bool), jnp.zeros((), y.dtype))
+    def among(self, y: Array) -> Array:
+        return jnp.abs(y) < self.surface
+
+    @property
+    def is_amplified(self) -> Array:
+        return jnp.exp(self.gain) > _MOST_GAIN
 
 
 class Regrowth(NamedTuple):
@@ -38,36 +43,67 @@ class Regrowth(NamedTuple):
 
 def regrowth(old: Lost, step: Step, y: Array, peak: Array, error: Array, rtol: Array) -> Regrowth:
     """For a step that ends at y, with this `error` in each component."""
-    surface, size = depth_of(y) * peak, jnp.abs(y)
-    is_inaccurate = (error > _MOST_TOLERANCES * rtol * size) & (jnp.abs(step.y) + size < surface)
-    were_lost = old.which & (jnp.abs(step.y) < surface)
-    which = were_lost | is_inaccurate
+    depth, size, were_lost = depth_of(y) * peak, jnp.abs(y), old.among(step.y)
+    is_inaccurate = (error > _MOST_TOLERANCES * rtol * size) & (jnp.abs(step.y) + size < depth)
+    surface = jnp.where(were_lost, old.surface, jnp.where(is_inaccurate, depth, 0))
+    which, units = surface > 0, jnp.where(surface > 0, surface / depth_of(y), 1)
 
-    def measure(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        """In units of the peaks, f is split into what those components make of it, and the rest."""
-        units = jnp.where(which, peak, 1)
+    def measure(_: Tree) -> Tree:
+        """f is split into what those components make of it, and the rest."""
         before, after = (jnp.where(which, x / units, 0) for x in (step.y, y))
         length, small = _norm(after) + tiny_of(y), eps_of(y) ** 0.5
         direction, h = after / length, step.h.astype(y.dtype)
         ts, ys = jnp.full(2, step.t + 0.999 * step.h), jnp.stack([y, y + small * direction * units])
-        slope, moved = jnp.where(which[None], h * step.field.f.map(step.field.__call__, ts, ys), 0)
-        response = (moved - slope) / units / small
-        forcing = _norm(slope / units - length * response)
-        if (field := _without_their_past(step.field, which)) is not None:
+        slope, moved = h * step.field.f.map(step.field.__call__, ts, ys) / units[None]
+        response = (moved - slope) / small
+        forcing = _norm(jnp.where(which, slope - length * response, 0))
+        if (field := _without_their_past(step.field, which, old.held)) is not None:
             alone = field(ts[0], jnp.where(which, 0, y))
             forcing = jnp.fmin(forcing, _norm(jnp.where(which, h * alone / units, 0)))
         gain = jnp.log(length / (_norm(before) + 2 * forcing + tiny_of(y)))
-        return finite_or_zero(jnp.sum(direction * response)), finite_or_zero(gain)
+        exponent = jnp.sum(jnp.where(which, direction * response, 0))
+        fed = jnp.maximum(length, _norm(before)) * jnp.abs(response)
+        is_seeded = ~which & (size > 2 * peak) & (_MOST_GAIN * fed > size)
+        return finite_or_zero(exponent), finite_or_zero(gain), is_seeded
 
     zero = jnp.zeros_like(old.gain)
-    exponent, gain = only_if(which.any(), measure, (zero, zero))
+    exponent, gain, is_seeded = only_if(which.any(), measure, (zero, zero, jnp.zeros_like(which)))
     gain = jnp.where(were_lost.any(), jnp.maximum(old.gain + gain, 0), 0)
-    has_surfaced = jnp.any(which & (size >= surface)) & (jnp.exp(gain) > _MOST_GAIN)
-    return Regrowth(Lost(which, gain), exponent, has_surfaced)
+    lost = Lost(jnp.where(is_seeded, _ROOM_FOR_A_SEED * size, surface), gain, old.held)
+    return Regrowth(lost, exponent, jnp.any(which & (size >= surface)) & lost.is_amplified)
 
 
-def _without_their_past(field: Field, which: Array) -> Field | None:
-    """What a delay reads of those components is their own doing too. None if there is no delay."""
+def doubled(which: Tree, values: Tree) -> Tree:
+    """What then changes by much is made of those entries. See `made_of`."""
+
+    def double(own: Array, x: Array) -> Array:
+        is_float = jnp.issubdtype(x.dtype, jnp.inexact)
+        return jnp.where(jnp.broadcast_to(own, x.shape), 2 * x, x) if is_float else x
+
+    return values if which is None else jax.tree.map(double, which, values)
+
+
+def made_of(results: Tree, from_doubled: Tree) -> Tree:
+    def is_changed(x: Array, other: Array) -> Array:
+        is_float = jnp.issubdtype(x.dtype, jnp.inexact)
+        return 4 * jnp.abs(other - x) > jnp.abs(x) if is_float else jnp.zeros(x.shape, bool)
+
+    return jax.tree.map(is_changed, results, from_doubled)
+
+
+def across_jump(old: Lost, before: Array, after: Array, which: Array) -> tuple[Lost, Array]:
+    """Also whether one has surfaced. `which` are the components that it made of lost ones."""
+    were_lost, size = old.among(before), jnp.abs(after)
+    surface = jnp.where(which, jnp.where(were_lost, old.surface, _ROOM_FOR_A_SEED * size), 0)
+    stays = which & were_lost
+    sizes = (_norm(jnp.where(stays, x / old.surface, 0)) for x in (after, before))
+    gain = old.gain + finite_or_zero(jnp.log(jnp.divide(*sizes)))
+    lost = Lost(surface, jnp.maximum(gain, 0), old.held)
+    return lost, jnp.any(which & (size >= surface)) & lost.is_amplified
+
+
+def _without_their_past(field: Field, which: Array, held: tuple[Tree, ...]) -> Field | None:
+    """What is held of those components is their own doing too. None if nothing is held."""
 
     def is_piece(node: Tree) -> bool:
         return isinstance(node, Piece)
@@ -78,9 +114,14 @@ def _without_their_past(field: Field, which: Array) -> Field | None:
         kept = (~which[: node.y.shape[-1]]).astype(node.y.dtype)
         return node._replace(y=node.y * kept[None], gamma=node.gamma * kept[None, None])
 
-    if not any(map(is_piece, jax.tree.leaves(field.held, is_leaf=is_piece))):
-        return None
-    return field._replace(held=jax.tree.map(cleared, field.held, is_leaf=is_piece))
+    def without(source: Tree, own: Tree) -> Tree:
+        if own is None:
+            return jax.tree.map(cleared, source, is_leaf=is_piece)
+        z = jax.tree.map(lambda own, x: jnp.where(own, jnp.zeros_like(x), x), own, source.z)
+        return source._replace(z=z)
+
+    parts = tuple(map(without, field.held.parts, held))
+    return field._replace(held=field.held._replace(parts=parts)) if parts else None
 
 
 def _norm(x: Array) -> Array:

@@ -66,5 +66,8 @@ def rounding_of_rates(step: Step, scale: Array) -> Array:
     spacing = jnp.minimum(spacing, jnp.abs(step.h) / 16) * jnp.sign(step.h)
     ts = step.t + 0.382 * step.h + spacing * POINTS.astype(spacing.dtype)
     ys = y[None] + offsets.astype(y.dtype)[:, None] * away[None]
-    rates = step.field.f.map(step.field.rates, ts, ys)
+    noise = irregular(POINTS.shape, y.dtype)
+    rates = step.field.f.map(
+        lambda t, y, n: step.field._replace(noise=n).rates(t, y), ts, ys, noise
+    )
     return finite_or_zero(jnp.abs(product(_BEYOND_A_PARABOLA, rates - rates[:1])).mean(axis=0))

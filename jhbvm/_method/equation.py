@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._inspect.closure import Closure
+from .._inspect.noise import with_noise
 from .coefficients import Coefficients
 from .linalg import eps_of, product
 from .mass import Consistent, Mass, consistent, slope
@@ -63,14 +64,19 @@ class Field(NamedTuple):
     switches: Any = None  # Those of f and the integrand, if they have any.
     levels: Array | None = None  # At which they are locked.
     mass: Mass | None = None  # If it is singular.
+    noise: Array | None = None  # In ε, if it is to round otherwise than f does.
 
     def __call__(self, t: Array, y: Array) -> Array:
+        if self.noise is not None:
+            return with_noise(self._replace(noise=None).__call__, self.noise, t, y)
         if self.levels is not None:
             return self.switches.locked(self, t, y, 0)
         return self.f(self.start + t, y, self.held(t))
 
     def accrual(self, t: Array, y: Array) -> Array:
         """The integrand."""
+        if self.noise is not None:
+            return with_noise(self._replace(noise=None).accrual, self.noise, t, y)
         if self.levels is not None:
             return self.switches.locked(self, t, y, 1)
         assert self.integrand is not None

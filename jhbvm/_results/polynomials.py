@@ -13,6 +13,7 @@ from jax import Array
 
 from .. import _trees as trees
 from .._autodiff.convergence import Alike, Trial, converged_tangents, sufficient_level
+from .._autodiff.nan import nan_derivatives_where
 from .._autodiff.rules import with_jvp
 from .._driver.problem import Problem, Solver
 from .._inputs.cache import Skeleton, taken_apart
@@ -94,8 +95,13 @@ def _jvp(skeleton: Skeleton, arrays: list[Array], moving: Tree) -> tuple[Result,
     others = [x if i < len(arrays) - stored else None for i, x in enumerate(moving.others)]
     general = _Arguments(others, jax.tree.map(lambda _: None, moving.times))
     # The polynomials are less accurate than the ends of their steps.
-    level = sufficient_level(at_times, rtol**0.75 / 32, args, general)
-    whole, changes = trees.jvp_along(lambda x: solve(Trial(level, 0 * rtol), x), args, moving)
+    level, suffices = sufficient_level(at_times, rtol**0.75 / 32, args, general)
+
+    def on_one_mesh(args: Tree) -> Result:
+        whole = solve(Trial(jnp.where(suffices, level, 0), 0 * rtol), args)
+        return nan_derivatives_where(~suffices, whole, args)
+
+    whole, changes = trees.jvp_along(on_one_mesh, args, moving)
     settings = plain.solution._settings
     own = {name: getattr(whole.solution, name) for name in ("state", "_dense")}
     if output.save == "steps":
