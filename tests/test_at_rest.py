@@ -70,7 +70,7 @@ def test_a_small_oscillator_among_many_components(mode):
         )
 
     found = jax.jit(change)(np.zeros(100), np.append([1e-15, 0], np.ones(98)))
-    close(found[0] * 1e15, np.cos(800), 1e-8)
+    close(found[:2] * 1e15, [np.cos(800), np.sin(800) * (-1 if mode == "forward" else 1)], 1e-8)
 
 
 @pytest.mark.exhaustive

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm
 
 from jhbvm import Adaptive, Delay, Floor, Status, solve, solve_fractional
@@ -216,6 +216,30 @@ def test_what_is_driven_back_up_has_not_regrown():
     memory = Floor(jump=lambda n, t, y, _: y + np.eye(3)[0])
     sol = solve(lambda t, y, z, _: a @ y, np.eye(3)[0], 5.05, memory=memory)
     close(sol.y1, expm(0.05 * a)[:, 0])
+
+
+def test_nor_has_what_is_forced_back_up():
+    @jax.jit
+    def run(onset):
+        return solve(lambda t, y, z, _: jnp.where(t > onset, 1, 0) - y, 1.0, onset + 1, **END).y1
+
+    onsets = np.linspace(30, 900, 200)
+    close([run(onset) for onset in onsets], -np.expm1(-1 + 0 * onsets))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "bump",
+    [
+        lambda x: jax.nn.sigmoid(12 - x) - jax.nn.sigmoid(-12 - x),
+        lambda x: 1 - jnp.cos(jnp.exp(-x * x / 50)),
+    ],
+)
+def test_the_rounding_ahead_of_a_pulse_is_not_followed(bump):
+    """There f is a staircase of roundings, and y is still zero."""
+    sol = solve(lambda t, y, z, _: 1e-15 * bump(t - 80), 0.0, 160.0, **END)
+    close(sol.y1 * 1e15, quad(lambda x: float(bump(x)), -80, 80, points=[-12, 0, 12])[0])
+    assert sol.stats.steps < 80
 
 
 @pytest.mark.parametrize(

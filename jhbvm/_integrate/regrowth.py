@@ -17,7 +17,6 @@ from .scales import depth_of
 
 _MOST_TOLERANCES = 30  # A step that errs by more than this many rtol of a component has lost it.
 _MOST_GAIN = 1e3
-_ROOM_FOR_A_SEED = 1e6  # A component that lost ones have seeded matters once it is so much larger.
 
 
 class Lost(NamedTuple):
@@ -60,16 +59,20 @@ def regrowth(old: Lost, step: Step, y: Array, peak: Array, error: Array, rtol: A
         if (field := _without_their_past(step.field, which, old.held)) is not None:
             alone = field(ts[0], jnp.where(which, 0, y))
             forcing = jnp.fmin(forcing, _norm(jnp.where(which, h * alone / units, 0)))
-        gain = jnp.log(length / (_norm(before) + 2 * forcing + tiny_of(y)))
+        # What is driven in from outside also dilutes the error that was there.
+        start, whole = _norm(before) + tiny_of(y), _norm(before) + 2 * forcing + tiny_of(y)
+        gain = jnp.log(length / whole) + jnp.log(start / whole)
         exponent = jnp.sum(jnp.where(which, direction * response, 0))
-        fed = jnp.maximum(length, _norm(before)) * jnp.abs(response)
+        # A new component that they have seeded is lost too, up to what they could have made of it.
+        fed = jnp.maximum(length, start) * jnp.abs(response)
         is_seeded = ~which & (size > 2 * peak) & (_MOST_GAIN * fed > size)
-        return finite_or_zero(exponent), finite_or_zero(gain), is_seeded
+        seeded = jnp.where(is_seeded, depth_of(y) * jnp.abs(response), 0)
+        return finite_or_zero(exponent), finite_or_zero(gain), finite_or_zero(seeded)
 
     zero = jnp.zeros_like(old.gain)
-    exponent, gain, is_seeded = only_if(which.any(), measure, (zero, zero, jnp.zeros_like(which)))
+    exponent, gain, seeded = only_if(which.any(), measure, (zero, zero, jnp.zeros_like(y)))
     gain = jnp.where(were_lost.any(), jnp.maximum(old.gain + gain, 0), 0)
-    lost = Lost(jnp.where(is_seeded, _ROOM_FOR_A_SEED * size, surface), gain, old.held)
+    lost = Lost(surface + seeded, gain, old.held)
     return Regrowth(lost, exponent, jnp.any(which & (size >= surface)) & lost.is_amplified)
 
 
@@ -94,11 +97,10 @@ def made_of(results: Tree, from_doubled: Tree) -> Tree:
 def across_jump(old: Lost, before: Array, after: Array, which: Array) -> tuple[Lost, Array]:
     """Also whether one has surfaced. `which` are the components that it made of lost ones."""
     were_lost, size = old.among(before), jnp.abs(after)
-    surface = jnp.where(which, jnp.where(were_lost, old.surface, _ROOM_FOR_A_SEED * size), 0)
-    stays = which & were_lost
-    sizes = (_norm(jnp.where(stays, x / old.surface, 0)) for x in (after, before))
-    gain = old.gain + finite_or_zero(jnp.log(jnp.divide(*sizes)))
-    lost = Lost(surface, jnp.maximum(gain, 0), old.held)
+    start = _norm(jnp.where(were_lost, before / old.surface, 0)) + tiny_of(before)
+    surface = jnp.where(which, jnp.where(were_lost, old.surface, size / start), 0)
+    gain = finite_or_zero(jnp.log(_norm(jnp.where(which, after / surface, 0)) / start))
+    lost = Lost(surface, jnp.maximum(old.gain + gain, 0), old.held)
     return lost, jnp.any(which & (size >= surface)) & lost.is_amplified
 
 

@@ -44,13 +44,15 @@ def implicit_gamma() -> Callable[[Method, Step, Array, Array], Array]:
 
     def tangent(gamma: Array, args: Tree, moving: Tree) -> Array:
         step, stiff, method = args
+        forcing = forcing_along(method.scheme, step, gamma, moving[0])
+        step = step._replace(field=step.field._replace(noise=None))  # It shows in the forcing.
         # It may be stiff where the step was not.
         method = method._replace(has_newton=not method.provisional)
         # What only iterates must have no tangent, or JAX 0.10 fails on a symbolic zero.
         at = Linearisation(*lax.stop_gradient((step, gamma, stiff)))
         return lax.custom_linear_solve(
             functools.partial(residual, linearised(equation_of(method.rule, step), gamma)),
-            forcing_along(method.scheme, step, gamma, moving[0]),
+            forcing,
             solve=lambda _, forcing: solve(method, at, forcing),
             transpose_solve=lambda _, forcing: solve(method, at, forcing, adjoint=True),
         )
