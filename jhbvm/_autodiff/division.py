@@ -25,9 +25,9 @@ _MARGIN = 8  # A nudge is this much less than the tolerance, and its effect coun
 # Rounding does not follow the order, and may hold parts short. So at times a long one is tried.
 _BOLD = 19
 _NOISY = 16  # An entry that a nudge changes by this many tolerances keeps that allowance.
-# Among n entries some are near zero by chance. So each counts as n times its size, up to this
-# factor, though not as more than the largest.
-_MOST_FOR_CHANCE = 8
+# Among n entries, one may be 1/n of its terms by chance. So each counts as up to n times its size,
+# if that is no more than the largest: in full for so many roundings, but only so far for the rest.
+_ROUNDINGS, _MOST_FOR_CHANCE = 16, 8
 _LONGEST_REDUCED = 2048
 # The rounding in a cotangent grows with the stiffness of a step, so past this many tolerances the
 # step is divided all the same. If it is this part of the entry, no division will help.
@@ -177,8 +177,9 @@ def _error(
     floor = jnp.maximum(floor, jnp.maximum(_SHARE_OF_FORESEEN * found.foreseen, of_rounding))
     floor = jnp.where(found.is_undefined, jnp.nan, floor)
     size, largest = jnp.maximum(found.size, floor), _largest(found.size)
-    size = jnp.clip(largest, size, min(size.size, _MOST_FOR_CHANCE) * size)
-    allowed = tolerance * size + jnp.maximum(spread, noise)
+    allowed = tolerance * jnp.clip(largest, size, min(size.size, _MOST_FOR_CHANCE) * size)
+    allowed += _ROUNDINGS * float(precision.eps) * jnp.minimum(largest, size.size * size)
+    allowed += jnp.maximum(spread, noise)
     allowed += float(precision.eps) ** _OF_LARGEST * largest
     allowed += float(precision.tiny) ** _OF_UNDERFLOW
     ratio = jnp.where(jnp.isinf(gap), jnp.inf, jnp.minimum(gap / allowed, precision.max**0.25))
