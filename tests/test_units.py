@@ -117,6 +117,10 @@ def test_an_atol_that_is_given_is_absolute():
     assert 4 * given.stats.steps < default.stats.steps
 
 
+def _laplace(t, y, z, centre):
+    return jnp.exp(-100 * jnp.abs(t - centre))
+
+
 def _rebound(t, y, z, turn):
     return jnp.where(t < turn, -y, y)
 
@@ -240,6 +244,13 @@ def test_the_rounding_ahead_of_a_pulse_is_not_followed(bump):
     sol = solve(lambda t, y, z, _: 1e-15 * bump(t - 80), 0.0, 160.0, **END)
     close(sol.y1 * 1e15, quad(lambda x: float(bump(x)), -80, 80, points=[-12, 0, 12])[0])
     assert sol.stats.steps < 80
+
+
+@pytest.mark.parametrize("y0", [0.0, 1.0])
+def test_what_a_branch_would_do_past_its_switch_sets_no_scale(y0):
+    """The rising side of this pulse would go on to e⁶⁰⁰."""
+    for centre in np.linspace(2, 22, 20):
+        close(solve(_laplace, y0, 24.0, centre, **END).y1, y0 + 0.02)
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ _NARROWEST = 64  # In ε of the step.
 # An entry that starts from zero has no size yet, so it gets this part of what a long step makes it.
 _SHARE_OF_FORESEEN = 1e-3
 _MARGIN = 8  # A nudge is this much less than the tolerance, and its effect counts this many times.
+_NUDGES = 0.6, -0.8, 1.0, -1.2, 1.4
 # Rounding does not follow the order, and may hold parts short. So at times a long one is tried.
 _BOLD = 19
 _NOISY = 16  # An entry that a nudge changes by this many tolerances keeps that allowance.
@@ -73,7 +74,7 @@ class Pace(NamedTuple):
 
     def nudge(self, demand: Demand) -> Array:
         """It differs each time, since one that is too like the last may round the same way."""
-        factor = 1 + (self.attempts % 5 - 2).astype(demand.tolerance.dtype) / 5
+        factor = jnp.array(_NUDGES, demand.tolerance.dtype)[self.attempts % len(_NUDGES)]
         return jnp.where(self.is_nudged, factor * demand.tolerance / _MARGIN, 0)
 
 

@@ -63,8 +63,10 @@ def _results(equation: Any, noise: Array, inputs: list[_Both], seed: int) -> lis
     noisy = bind(equation, operands)
     if name in ("add", "sub", *_SLOPE_FROM_RESULT):
         (result,), size = noisy, _size_of_terms(name, noisy[0], *operands)
-        weights = float(jnp.finfo(result.dtype).eps) * irregular(result.shape, result.dtype, seed)
-        noisy = [result + noise.astype(result.dtype) * weights * _finite(size)]
+        # The weights of two terms may cancel, so each sign of the noise has its own.
+        plus, minus = (irregular(result.shape, result.dtype, 2 * seed + i) for i in (0, 1))
+        change = float(jnp.finfo(result.dtype).eps) * noise.astype(result.dtype)
+        noisy = [result + change * jnp.where(noise > 0, plus, minus) * _finite(size)]
     return [*map(_Both, exact, noisy)]
 
 

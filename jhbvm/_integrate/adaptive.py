@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._autodiff.control import any_member
 from .._method.equation import Step, increment
-from .._method.linalg import eps_of, finite_or_zero
+from .._method.linalg import eps_of
 from .._method.method import Method
 from .._method.newton import Accuracy
 from .._method.step import accuracy_for
@@ -23,7 +23,6 @@ from .period import March, Period, Point, WarmStart, advance
 from .regrowth import Regrowth, regrowth
 
 _SPENT = 0.75  # Of `max_steps`, or of the record. See `Locks.at`.
-_LEAP = 1e3  # A component that one step makes this many times larger was as good as zero.
 
 
 class _State(NamedTuple):
@@ -131,10 +130,11 @@ class AdaptiveMesh(Record):
         gamma, h = choose(accepted, warm[:2], old.warm[:2])
         attempts = old.attempts + (1 if landing is None else (landing.tries == 0).astype(float))
         attempts = jnp.maximum(attempts - self.refund * (after.fraction - march.fraction), 0)
-        has_leapt = (verdict.sizes > _LEAP * old.scale) & jnp.isfinite(error)
-        foreseen = jnp.where(has_leapt, verdict.sizes, old.scale)
-        scale = jnp.maximum(finite_or_zero(foreseen), _peaks(after))
-        rounding = old.rounding if allowance.rounding is None else allowance.rounding
+        scale, rounding = old.scale, old.rounding
+        if allowance.rounding is not None:
+            sizes = jnp.where(jnp.isfinite(error), verdict.sizes, 0)
+            scale = jnp.maximum(scales.foreseen(scale, sizes, step, solved.gamma), _peaks(after))
+            rounding = jnp.where(accepted, allowance.rounding, rounding)
         mild = jnp.where(
             solved.used_newton | (step.h == 0), old.mild, abs(step.h).astype(scale.dtype)
         )

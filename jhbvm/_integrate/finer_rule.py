@@ -19,7 +19,7 @@ from .period import Period
 # Of rtol, for each step. A derivative is rougher than y, and with y's share most steps would fail.
 _SHARE = 0.01
 _LEAST_TOLERANCE = 64  # In ε. A derivative is noisier than y, having no compensated sum.
-_NOISE = 4.0  # In ε: that of f, in a step that is nudged.
+_NOISE = 0.5  # In ε: that of f, in a step that is nudged.
 
 
 def demand_of(method: Method, tolerance: Tolerance, may_lack: bool) -> Demand:
@@ -76,7 +76,7 @@ def by_finer_rule(
     outwards = 1 + nudge * irregular(y.shape, y.dtype, seed=3)
     rounding = jnp.where(nudge == 0, 0, eps_of(y) / 2 * lax.stop_gradient(size_of_times(step)))
     step = with_y_nudged(step, nudge)._replace(t=step.t + jnp.sign(step.h) * rounding)
-    step = step._replace(field=step.field._replace(noise=jnp.where(nudge == 0, 0.0, _NOISE)))
+    step = step._replace(field=step.field._replace(noise=_NOISE * jnp.sign(nudge)))
     gamma = differentiable(method, step, jnp.pad(gamma, ((0, 1), (0, 0))), stiff)
     accrual = accrued(method.rule, step, gamma)[0] if step.field.integrand else None
     return (step.y + increment(step, gamma)) * outwards, accrual

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._autodiff.control import only_if
 from .._method.equation import Step, size_of_times
 from .._method.linalg import eps_of, finite_or_zero, product
+from .._method.polynomial import values_at
 from .._trees import irregular
 
 _DEPTH = 0.75  # A component keeps its relative accuracy down to this power of ε, times its scale.
@@ -19,6 +21,7 @@ _FEW_COMPONENTS = 64
 # In a step that is as short as this many roundings of t, the absolute tolerance rises to rtol times
 # the scale, and in a shorter one to at most this many times that.
 _ROUNDINGS_OF_TIME, _MOST_FOR_A_JUMP = 128, 16
+_LEAP = 1e3  # A component that one step makes this many times larger was as good as zero.
 # Where f is evaluated to measure its rounding. At equal distances it could round alike each time.
 POINTS = np.sqrt([0.0, 2, 7, 13, 19, 31])
 _BEYOND_A_PARABOLA = np.linalg.qr(np.vander(POINTS, 3), "complete")[0][:, 3:].T
@@ -51,6 +54,24 @@ def absolute_tolerance(rtol: Array, step: Step, scale: Array, borrowed: Borrowed
     if borrowed is not None:
         atol += jnp.pad(borrowed.weights * near_zero(rtol, y[borrowed.sources]), padding)
     return atol
+
+
+def foreseen(scale: Array, sizes: Array, step: Step, gamma: Array) -> Array:
+    """The scale, with the `sizes` that even a rejected step gives to what was as good as zero.
+
+    Past a switch, a locked f goes on as it was, and may grow far beyond anything that f does."""
+    has_leapt = finite_or_zero(sizes) > _LEAP * scale
+
+    def is_true_to_f(_: Array) -> Array:
+        cs, fields = np.linspace(0, 1, 2 * len(gamma) + 1)[1:], (step.field, unlocked)
+        points = step.t + step.h * cs, values_at(step.y, step.h, gamma, cs)
+        locked, free = (jnp.abs(x.f.map(x.rates, *points)).max(axis=0) for x in fields)
+        return jnp.all(locked <= _LEAP * free)
+
+    if step.field.levels is not None:
+        unlocked = step.field._replace(levels=None)
+        has_leapt &= only_if(has_leapt.any(), is_true_to_f, jnp.asarray(False))
+    return jnp.where(has_leapt, sizes, scale)
 
 
 def rounding_of_rates(step: Step, scale: Array) -> Array:
