@@ -21,8 +21,7 @@ _LEAST_SHRINKAGE, _MOST_SHRINKAGE = 1 / 2, 1 / 8
 _NARROWEST = 64  # In ε of the step.
 # An entry that starts from zero has no size yet, so it gets this part of what a long step makes it.
 _SHARE_OF_FORESEEN = 1e-3
-_MARGIN = 8  # A nudge is this much less than the tolerance, and its effect counts this many times.
-_NUDGES = 0.6, -0.8, 1.0, -1.2, 1.4
+_NUDGES, _MARGIN = (3, -4, 5, -6, 7), 8  # In ε. The effect of one counts this many times.
 # Rounding does not follow the order, and may hold parts short. So at times a long one is tried.
 _BOLD = 19
 _NOISY = 16  # An entry that a nudge changes by this many tolerances keeps that allowance.
@@ -74,8 +73,9 @@ class Pace(NamedTuple):
 
     def nudge(self, demand: Demand) -> Array:
         """It differs each time, since one that is too like the last may round the same way."""
-        factor = jnp.array(_NUDGES, demand.tolerance.dtype)[self.attempts % len(_NUDGES)]
-        return jnp.where(self.is_nudged, factor * demand.tolerance / _MARGIN, 0)
+        precision = jnp.finfo(demand.tolerance.dtype)
+        nudges = jnp.array(_NUDGES, precision.dtype) * precision.eps
+        return jnp.where(self.is_nudged, nudges[self.attempts % len(nudges)], 0)
 
 
 class _Comparison(NamedTuple):
@@ -93,7 +93,7 @@ def judged(
     """The pace after an attempt, whether that is accepted, and the entries if it is.
 
     An entry may be what is left of larger terms, and then no division makes it accurate. So a part
-    that is rejected is tried again with the finer rule's data nudged by the tolerance, and any
+    that is rejected is tried again with the finer rule's data nudged by a few roundings, and any
     change that this makes is allowed too. `are_cotangents` says which arrays are those of x."""
 
     def measure(
