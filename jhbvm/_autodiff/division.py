@@ -113,7 +113,7 @@ def judged(
     each = jax.tree.map(
         measure, are_cotangents, pace.gaps, pace.floors, pace.noise, before, own, finer
     )
-    errors, floors, noise, gaps = jax.tree.transpose(jax.tree.structure(own), None, each)
+    errors, floors, noise, are_lost, gaps = jax.tree.transpose(jax.tree.structure(own), None, each)
     error = functools.reduce(jnp.maximum, jax.tree.leaves(errors))
 
     width, has_failed = pace.reach - pace.done, jnp.isinf(error)
@@ -140,11 +140,12 @@ def judged(
         attempts=pace.attempts + (width < 1).astype(int),
     )
 
-    def marked(x: Array, floor: Array) -> Array:
+    def final(x: Array, floor: Array, is_lost: Array) -> Array:
         """A part may have missed the jump that the whole step met."""
-        return jnp.where(is_hopeless | (jnp.isnan(floor) & (width < 1)), jnp.nan, x)
+        is_nan = is_hopeless | (jnp.isnan(floor) & (width < 1))
+        return jnp.where(is_nan, jnp.nan, jnp.where(is_lost, 0, x))
 
-    return following, accepted, jax.tree.map(marked, own, floors)
+    return following, accepted, jax.tree.map(final, own, floors, are_lost)
 
 
 def _compared(may_lack: bool, before: Array, own: Array, finer: Array) -> _Comparison:
@@ -170,8 +171,10 @@ def _spread(
 
 def _error(
     tolerance: Array, found: _Comparison, gap: Array, spread: Array, floor: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """The largest in an array, in units of what is allowed. Also its new floors and noise."""
+) -> tuple[Array, ...]:
+    """The largest in an array, in units of what is allowed. Also its new floors and noise, and
+    which entries are both negligible and wrong. Long steps would not damp those if they are stiff,
+    so they are to be cleared."""
     precision, tolerance, gap = jnp.finfo(floor.dtype), tolerance.astype(floor.dtype), jnp.abs(gap)
     noise = jnp.fmax(noise, jnp.where(spread > _NOISY * tolerance * found.size, spread, 0))
     of_rounding = jnp.where(spread > _MOSTLY_ROUNDING * found.size, spread / tolerance, 0)
@@ -181,10 +184,11 @@ def _error(
     allowed = tolerance * jnp.clip(largest, size, min(size.size, _MOST_FOR_CHANCE) * size)
     allowed += _ROUNDINGS * float(precision.eps) * jnp.minimum(largest, size.size * size)
     allowed += jnp.maximum(spread, noise)
-    allowed += float(precision.eps) ** _OF_LARGEST * largest
-    allowed += float(precision.tiny) ** _OF_UNDERFLOW
+    negligible = float(precision.eps) ** _OF_LARGEST * largest
+    allowed += negligible + float(precision.tiny) ** _OF_UNDERFLOW
+    is_lost = (found.size < gap) & (gap <= negligible)
     ratio = jnp.where(jnp.isinf(gap), jnp.inf, jnp.minimum(gap / allowed, precision.max**0.25))
-    return _largest(jnp.where(jnp.isnan(floor), 0, ratio)).astype(float), floor, noise
+    return _largest(jnp.where(jnp.isnan(floor), 0, ratio)).astype(float), floor, noise, is_lost
 
 
 def _largest(sizes: Array) -> Array:
