@@ -20,6 +20,7 @@ from .preconditioners import Jacobian
 from .roundoff import measure_round_off
 
 _STARTS = 2  # The guess, and zero.
+_FAR = 1e3
 
 
 class Accuracy(NamedTuple):
@@ -89,7 +90,7 @@ def newton(
         new = new._replace(
             correction=jnp.where(is_root, old.correction, new.correction),
             rounding=rounding,
-            converged=is_root | new.converged | is_close,
+            converged=(is_root | new.converged | is_close) & _is_near(start, new.gamma, accuracy),
             work=old.work + new.work + trials + work(factorisations=is_fresh),
         )
         # Fixed-point iteration contracts by h‖J‖ times the radius, and the gain is about h‖J‖/2.
@@ -102,6 +103,12 @@ def newton(
         return wanted & ~root.converged & (resume | (starts < _STARTS))
 
     return lax.while_loop(is_running, attempt, (root, reuse, jnp.zeros((), int), stalled))[:2]
+
+
+def _is_near(start: Array, gamma: Array, accuracy: Accuracy) -> Array:
+    """Round-off is measured at the start, so one that is far larger than the root overstates it."""
+    harmless = (accuracy.negligible + accuracy.tolerable) / eps_of(gamma)
+    return jnp.all(size_of(start) <= _FAR * (size_of(gamma) + accuracy.background) + harmless)
 
 
 def _stalled(root: Root, accuracy: Accuracy) -> Array:
