@@ -159,12 +159,19 @@ def _in_season(t, low, high):
     return jnp.where(t < 29.5, low, high)
 
 
+def _logged(n, value):
+    jax.debug.callback(lambda n: None, n, ordered=True)
+    return value
+
+
 @pytest.mark.parametrize(
     ("memory", "gains"),
     mostly_exhaustive(
         (Floor(), (1.0, 1e2)),
         (Floor(update=lambda n, t, y, z, _: 2 * y), (0.5, 50.0)),
         (Floor(jump=lambda n, t, y, _: _in_season(t - 1, 1e3, 1e9) * y), (0.0, 0.0)),
+        (Floor(update=lambda n, t, y, z, _: _logged(n, 2 * y)), (0.5, 50.0)),
+        (Floor(jump=lambda n, t, y, _: _logged(n, _in_season(t - 1, 1e3, 1e9) * y)), (0.0, 0.0)),
     ),
 )
 def test_so_does_one_that_samples_bring_back(memory, gains):

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._autodiff.control import only_if
-from .._inspect.closure import Closure
 from .._integrate.adaptive import AdaptiveMesh
 from .._integrate.regrowth import Lost, across_jump, doubled, made_of
 from .._memory.base import Held, replaced
@@ -29,19 +28,12 @@ def nothing_lost(problem: Problem, solver: Solver, y: Array, held: tuple[Held, .
 
 
 def _reads_y(part: Tree) -> bool:
-    if not isinstance(part, Sampled):
-        return False
-    return part.values is None if part.update is None else _may_repeat(part.update)
-
-
-def _may_repeat(fn: Closure | None) -> bool:
-    """One that has effects is called only once for each sample."""
-    return fn is not None and not fn.jaxpr.effects
+    return isinstance(part, Sampled) and (part.values is None or part.update is not None)
 
 
 def with_losses_jumped(carry: Carry, part: Tree, tick: Tick, after: Array) -> Carry:
     """For a `carry` that has yet to jump."""
-    if (lost := carry.control.lost) is None or not _may_repeat(part.jump):
+    if (lost := carry.control.lost) is None or part.jump is None:
         return carry
     part, tick, before, after = lax.stop_gradient((part, tick, carry.point.y, after))
     were_lost = lost.among(before)
