@@ -127,6 +127,42 @@ def test_a_narrow_pulse_in_time_or_in_the_state(names):
         close(sol.y1[1:], [1 + 0.01 * PULSES[name][1]] * 2, 1e-8)
 
 
+def _of_an_iterate(x):
+    return lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, jnp.exp(-(c[1] ** 2))), (0, x))[
+        1
+    ]
+
+
+def _beside_a_callback(x):
+    def advance(_):
+        jax.debug.callback(lambda x: None, x)
+        return 1, jnp.exp(-(x**2))
+
+    return lax.while_loop(lambda c: c[0] < 1, advance, (0, 0.0))[1]
+
+
+@exhaustive
+@pytest.mark.parametrize("pulse", [_of_an_iterate, _beside_a_callback])
+def test_a_pulse_in_a_while_loop(pulse):
+    sol = solve(lambda t, y, z, _: pulse((t - 13.7) / 0.01), 0.0, 24.0, memory=None, method=LEAN)
+    close(sol.y1, 0.01 * np.pi**0.5, 1e-8)
+
+
+@exhaustive
+def test_a_loop_that_converges_does_not_chatter():
+    def advance(target, state):
+        change = 1 - target * jnp.exp(-state[0])
+        return state[0] - change, change
+
+    def f(t, y, z, _):
+        newton = functools.partial(advance, 1 + t)
+        return lax.while_loop(lambda state: abs(state[1]) > 1e-13, newton, (2.0, 1.0))[0]
+
+    sol = solve(f, 0.0, 9.0, memory=None, method=LEAN)
+    close(sol.y1, 10 * np.log(10) - 9, 1e-8)
+    assert sol.stats.steps < 100
+
+
 @exhaustive
 def test_pulses_that_repeat():
     def f(t, y, z, _):

@@ -34,6 +34,11 @@ def uses(traced: Any, primitive: str) -> bool:
     return any(equation.primitive.name == primitive for equation in equations_in(traced))
 
 
+def has_lasting_effects(traced: Any) -> bool:
+    """Those of `jax.debug` do not count, since JAX itself may repeat or drop them."""
+    return any("Debug" not in type(effect).__name__ for effect in body_of(traced).effects)
+
+
 def callee(equation: JaxprEqn, inputs: list[Any]) -> tuple[Any, list[Any]] | None:
     """If the equation does no more than call a jaxpr: that, and its arguments."""
     name, params = equation.primitive.name, equation.params

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._autodiff.jaxprs import count_whole, uses
+from .._autodiff.jaxprs import count_whole, has_lasting_effects, uses
 from .._autodiff.rules import as_if
 from .._trees import Tree, inexact_part, irregular, jvp_along, merge
 from .closure import Closure, bind
@@ -115,9 +115,9 @@ def _merged(kind: str, old: Array, new: Array) -> Array:
 
 def _features_within(walk: Any, fn: Closure, moves: list[Moves], use: Use) -> Site:
     """`fn` as a site with no switches. Each of those is a feature instead."""
-    if fn.jaxpr.effects:
+    if has_lasting_effects(fn.jaxpr):  # Looking into it would run it a second time.
         return Site(lambda inputs, look, rows: (fn(*inputs), {}))
-    inner = dataclasses.replace(walk, takes_kink=_only_in_time, skips_iterates=True)(fn, moves, use)
+    inner = dataclasses.replace(walk, takes_kink=_only_in_time, may_converge=True)(fn, moves, use)
     kinds = inner.kinds
     stairs, signs = kinds.is_staircase, ~kinds.is_staircase & ~kinds.is_tie
     features = collections.Counter({x: inner.features[x] for x in (*sorted(STEEP), CORNER)})

@@ -19,7 +19,7 @@ from .._trees import Tree
 from .closure import Closure, bind, read
 from .compounds import compound_site
 from .dependence import REARRANGEMENTS
-from .features import PHASE, features_of
+from .features import EXPONENT, PHASE, features_of
 from .kinks import is_continuous_across
 from .operations import COMPARISONS, operation_of
 from .primitives import deciding_inputs, is_continuous, jax_function_of
@@ -49,8 +49,9 @@ class Walk:
 
     # (what its argument moves with, how many entries it has) -> whether a kink counts as a switch
     takes_kink: Callable[[Moves, int], bool]
-    # Within what cannot be locked, an iterate says nothing: it would chatter at every step.
-    skips_iterates: bool = False
+    # A loop that converges drives residuals to zero, so the switches and poles of its iterates
+    # would chatter at every step. Where they cannot be locked, only exponents are watched.
+    may_converge: bool = False
 
     def __call__(self, fn: Closure, moves: Sequence[Moves], use: Use) -> Site:
         """All of `fn` as one site. `moves` has an entry for each leaf of its arguments."""
@@ -62,8 +63,7 @@ class Walk:
         for place, equation in reversed(list(enumerate(jaxpr.eqns))):
             own = either((uses[v] for v in equation.outvars), Use.NOT)
             flags = variation.of(equation.invars)
-            is_skipped = self.skips_iterates and Moves.CARRY in either(flags)
-            if own and any(flags) and not is_skipped:
+            if own and any(flags):
                 site = self._site(equation, jaxpr, flags, own, readers[equation.outvars[0]])
                 sites |= {place: site} if site.kinds.size or site.features else {}
             for v in _named(deciding_inputs(equation)):
@@ -76,7 +76,10 @@ class Walk:
         features = features_of(equation, flags)
         if Use.STEERING not in use:  # Error control then sees each turn for itself.
             features = {kind: x for kind, x in features.items() if kind != PHASE}
-        if (operation := operation_of(equation, readers)) is not None:
+        if self.may_converge and Moves.CARRY in moves:
+            features = {kind: x for kind, x in features.items() if kind == EXPONENT}
+            site = compound_site(self, equation, flags, use) or plain_site(equation)
+        elif (operation := operation_of(equation, readers)) is not None:
             is_seamless = name in COMPARISONS and is_continuous_across(equation, jaxpr)
             # The slope of `max` is written with a test of equality, which jumps at its kink.
             is_kink = (operation.is_kink or is_seamless) and Use.TIE not in use
