@@ -48,7 +48,7 @@ def _hold(*arrays: Any) -> None:
         time.sleep(0.1)
 
 
-def ballast(x: Array) -> Array:
+def filler(x: Array) -> Array:
     """One more result for a small program, so that it runs on a thread of its own."""
     return jnp.sum(jnp.arange(_LEAST_OPERATIONS, dtype=x.dtype) ^ x)
 

@@ -55,9 +55,9 @@ def show_time(span: Any, shown: Array, offset: Array) -> Array:
     return advance_bar(shown, done / jnp.where(whole == 0, 1, whole))
 
 
-def show_step(span: Any, shown: Array, spare: int, period: Any, end: Array, h: Array) -> Any:
+def show_step(span: Any, shown: Array, spare: int, segment: Any, end: Array, h: Array) -> Any:
     """A rule for saving steps that saves none. Its cursor is the percentage shown."""
-    return show_time(span, shown, period.offset + end * period.length), None
+    return show_time(span, shown, segment.offset + end * segment.length), None
 
 
 def _show(percent: np.ndarray) -> np.ndarray:

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._autodiff.nan import nan_where
-from ._driver.resolution import reads_time
 from ._inputs import checks
 from ._inputs.cache import compile_once
 from ._inputs.flat import flat_field
 from ._inputs.functions import traced_field
 from ._inputs.iteration import suited_to
-from ._inputs.method import HBVM, check_method
+from ._inputs.method import HBVM, check_method, turns_are_few
 from ._inputs.state import check_state
+from ._inspect.dependence import reads_time
 from ._layout import Layout, as_arrays
 from ._method.derivative import single_step
-from ._method.equation import Constant, Field, Step
+from ._method.equation import Step
+from ._method.field import Constant, Field
 from ._method.linalg import eps_of
 from ._method.method import Method
 from ._method.step import accuracy_for
@@ -57,6 +58,7 @@ def step(
     checks.holds(checks.is_finite, "t must be finite, but is {}.", t)
     checks.holds(checks.is_finite, "h must be finite, but is {}.", h)
     z, (checked, linear_solve) = as_arrays(z, "z"), check_method(method, layout)
+    turns_are_few(checked, h)
     return _step(traced_field(f, linear_solve, args, layout, z), layout, checked, (t, y, z, h))
 
 
@@ -67,10 +69,10 @@ def _step(functions: Tree, layout: Layout, method: Method, data: Tree) -> tuple[
     z = jax.tree.map(jnp.asarray, z)
     field = Field(*flat_field(method, f, linear_solve, layout, z), start=t, held=Constant(z))
     problem, method = Step(field, jnp.zeros_like(t), y, h), suited_to(method, field.f, y.size)
-    guess = jnp.zeros((method.scheme.s, y.size), y.dtype)
+    guess = jnp.zeros((method.basis.s, y.size), y.dtype)
     advance = method.tuning.native(single_step)
     following, solved = advance(method, problem, accuracy_for(problem), guess, jnp.asarray(True))
-    is_blurred = reads_time(field.f) and (h != 0) & (eps_of(y) * jnp.abs(t) > jnp.abs(h))
-    status = first_failure((is_blurred, Status.TIME_UNRESOLVED), (True, solved.status))
+    is_unresolved = reads_time(field.f) and (h != 0) & (eps_of(y) * jnp.abs(t) > jnp.abs(h))
+    status = first_failure((is_unresolved, Status.TIME_UNRESOLVED), (True, solved.status))
     info = StepInfo(succeeded(status), status, Stats(*solved.work).iterations)
-    return layout.unflatten(nan_where(~info.ok, following, problem)), info
+    return layout.unflatten(nan_where(~info.ok, following, (problem, method))), info

@@ -5,7 +5,7 @@ from typing import Any
 
 from ._inputs import checks
 from ._inputs.functions import with_traces
-from ._inputs.memory import Floor, Memory, clocks_of
+from ._inputs.memory import AnyMemory, Floor, clocks_of
 from ._inputs.mesh import Adaptive, Uniform
 from ._inputs.method import HBVM, HIGHEST_DEFAULT_S
 from ._inputs.output import Wanted, check_output
@@ -25,7 +25,7 @@ def solve(
     args: Any = None,
     *,
     t0: Any = 0.0,
-    memory: Memory = Floor(),
+    memory: AnyMemory = Floor(),
     method: HBVM | None = None,
     mesh: Uniform | Adaptive = Adaptive(),
     save: Any = "samples",

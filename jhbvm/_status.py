@@ -65,3 +65,11 @@ def first_failure(*checks: tuple[Array | bool, Status | Array]) -> Array:
     for failed, status in reversed(checks):
         result = jnp.where(failed, int(status) if isinstance(status, Status) else status, result)
     return result
+
+
+class Failure(NamedTuple):
+    """A status that applies if something has `happened`."""
+
+    happened: Array
+    status: Status | Array
+    figures: tuple[Array, Array] | None = None  # The numbers that its message quotes.

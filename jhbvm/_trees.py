@@ -27,6 +27,7 @@ class Record:
     """Each subclass is a frozen dataclass and a pytree: a named tuple with `static` fields."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
     def _replace(self, **changes: Any) -> Self:

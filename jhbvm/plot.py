@@ -12,7 +12,7 @@ from ._fitting.profile import Profile
 from ._fitting.result import FitResult
 from ._hamiltonian import energy as _energy_of
 from ._inputs import checks
-from ._inputs.memory import Delay, Event, Floor, Memory, Window, at_of, parts_of, spacing_of
+from ._inputs.memory import AnyMemory, Delay, Event, Floor, Window, at_of, parts_of, spacing_of
 from ._results.solution import Solution
 
 try:
@@ -28,7 +28,7 @@ def trajectory(
     sol: Solution,
     ax: Axes | None = None,
     *,
-    memory: Memory = None,
+    memory: AnyMemory = None,
     labels: Sequence[str] | None = None,
     outputs: bool = True,
     events: bool = True,

@@ -13,8 +13,8 @@ from jax.extend.core import jaxprs_in_params
 from jhbvm import HBVM, Adaptive, Uniform, _accelerate, solve, step
 from jhbvm._accelerate.fixed_point import by_halves
 from jhbvm._inspect.closure import body_of
-from jhbvm._method.coefficients import Scheme, coefficients
 from jhbvm._method.equation import Equation, residual
+from jhbvm._method.legendre import Legendre
 from jhbvm._method.linalg import product
 
 from .problems import ROOT, close, compiling, growth, mostly_exhaustive
@@ -101,7 +101,7 @@ def test_nodes_are_added_where_that_fills_a_vector_cheaply(accelerated, k, evalu
 
 def test_the_derivative_of_a_network_iterates_on_its_matrices(accelerated):
     def products_in_iteration(forcing):
-        rule, wide = coefficients(Scheme(3, 3, "gauss")), np.ones((2, 80))
+        rule, wide = Legendre(3, 3).quadrature, np.ones((2, 80))
         equation = Equation(rule, lambda v: jnp.dot(v, wide) @ wide.T, Y0[None], 0.1, forcing)
         prepared = _accelerate.Accelerated(size=2).prepare(equation).f
         close(prepared(np.eye(3, 2)), equation.f(np.eye(3, 2)))
@@ -144,7 +144,7 @@ def test_the_rearranged_iteration_finds_a_zero_of_the_residual(k, first_half):
 
     forcing = np.random.default_rng(0).normal(size=(3, 4))
     y, h = jnp.array([[0.3, -1, 0.5, 0.2]]), jnp.asarray(0.1)
-    equation = Equation(coefficients(Scheme(k, 3, "gauss")), f, y, h, jnp.asarray(forcing))
+    equation = Equation(Legendre(k, 3).quadrature, f, y, h, jnp.asarray(forcing))
 
     @jax.jit
     def solution():
@@ -167,7 +167,7 @@ def test_an_eager_call_compiles_newton_only_when_a_step_needs_it(accelerated):
         with compiling() as compiled:
             sol = solve(f, 1.0, 2.0, rate)
         close(sol.y1, growth(1.0, rate) ** 2)
-        assert compiled.count("jit(solve_from)") == programs
+        assert compiled.count("jit(solve_in_part)") == programs
         assert (sol.stats.factorisations > 0) == (rate == -300)
 
 

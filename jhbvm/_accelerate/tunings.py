@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from .._inspect.closure import Closure
@@ -17,6 +18,7 @@ from .._method.preconditioners import Preconditioner
 from .._trees import Tree
 from . import rewriting
 from .batches import lags
+from .deferral import without_newton
 from .fixed_point import by_halves
 from .fusion import stored
 from .native import Variant, native
@@ -51,7 +53,7 @@ class Accelerated(Tuning):
         return native(fn, _retuned, is_good if self.suits_batches else None)
 
     def prepare(self, equation: Equation) -> Equation:
-        stages = equation.y.repeat(len(equation.rule.nodes), axis=0)
+        stages = jnp.broadcast_to(equation.y, (len(equation.tables.nodes), equation.y.shape[1]))
         f = rewriting.hoisted(equation.f, stages)
         is_linear = equation.forcing is not None
         if is_linear and 0 < self.size <= _MOST_SEEDS and rewriting.is_costly(f, stages):
@@ -59,7 +61,7 @@ class Accelerated(Tuning):
         return equation._replace(f=f)
 
     def fixed_point(self, equation: Equation, guess: Array) -> Iteration:
-        times = product if len(equation.rule.nodes) in _BEST_AS_SUMS else unrolled_product
+        times = product if len(equation.tables.nodes) in _BEST_AS_SUMS else unrolled_product
         return by_halves(equation, guess, self.first_half, times, stored)
 
 
@@ -78,12 +80,9 @@ class _Inside(Accelerated):
         if not self.variant.provisional:
             return iteration
         # Only an error estimate has a node at the end of the step, and it needs few updates.
-        if equation.rule.nodes[-1] != 1:
+        if equation.tables.nodes[-1] != 1:
             iteration = _with_few_tests(iteration, *(_ON_CPU if self.variant.on_cpu else _ON_GPU))
         return iteration if self.variant.on_cpu else _unless_it_lags(iteration)
-
-    def holds_up_batch(self, steps: Array) -> Array | bool:
-        return self.variant.provisional and lags(steps, steps > 0)
 
 
 def _with_few_tests(iteration: Iteration, untested: int, block: int) -> Iteration:
@@ -116,9 +115,9 @@ def _retuned_method(method: Method, variant: Variant) -> Method:
     old = method.tuning
     assert isinstance(old, Accelerated)
     tuning = _Inside(old.size, old.first_half, variant=variant)
-    method = method._replace(tuning=tuning, scheme=method.scheme._replace(lanes=1))
+    method = method._replace(tuning=tuning, basis=method.basis.with_nodes_in_multiples_of(1))
     if variant.provisional:
-        return method._replace(has_newton=False, provisional=True, patient=False)
+        return without_newton(method, in_derivatives=True, in_batch=True, is_patient=False)
     if old.unless_fused and variant.members * old.size**2 <= _MOST_DENSE_ENTRIES:
-        return method._replace(preconditioner=old.unless_fused)
+        return method.with_newton(preconditioner=old.unless_fused)
     return method

@@ -13,26 +13,40 @@ from .. import _accelerate as accelerate
 from .. import _trees as trees
 from .._autodiff.nan import nan_derivatives_where, nan_where
 from .._autodiff.rules import with_tangent
-from .._driver.boundary import take_samples
-from .._driver.problem import Carry, Problem, Solver, accuracy_of, is_stopped
+from .._driver.departure import take_samples
+from .._driver.records import Carry, Keep, Problem, Solver, accuracy_of, is_stopped
 from .._inputs import checks
 from .._inputs.cache import compile_once
 from .._inputs.functions import with_traces
-from .._inputs.memory import Delay, Floor, Memory, Window, clocks_of, spacing_of, with_max_periods
+from .._inputs.memory import (
+    AnyMemory,
+    Delay,
+    Floor,
+    Window,
+    clocks_of,
+    spacing_of,
+    with_max_periods,
+)
 from .._inputs.mesh import Adaptive, Uniform
 from .._inputs.method import HBVM
-from .._inputs.problem import check_problem
+from .._inputs.problem import Statement, check_problem
 from .._inputs.resuming import state_of
 from .._inputs.set_up import set_up
 from .._inputs.state import State, check_state
 from .._inputs.times import Schedule, first_bookmark, schedule
 from .._inspect.closure import Closure
 from .._method.linalg import eps_of
-from .._method.roots import with_jacobian
+from .._method.roots import (
+    BY_SHIFTING,
+    find_root,
+    implicit_root,
+    is_well_posed,
+    less_image,
+    with_jacobian,
+)
 from .._results.messages import Outcome, Settings, explain, settings_of
 from .._status import succeeded
 from .._trees import Record, Tree, static
-from .nearest_root import nearest_root
 from .unknowns import Unknowns
 
 
@@ -103,7 +117,7 @@ def periodic_orbit(
     *,
     periods: int = 1,
     t0: Any = 0.0,
-    memory: Memory = Floor(),
+    memory: AnyMemory = Floor(),
     method: HBVM | None = None,
     mesh: Uniform | Adaptive = Adaptive(),
     mass: Any = None,
@@ -155,44 +169,45 @@ def _end_together(times: Schedule) -> Array | bool:
     message = (
         "An orbit must end at a sample of every clock. Raise periods, or put the slowest first."
     )
-    due = [tick.due for tick in times.span.clock.ticks]
+    due = [instant.due for instant in times.span.clock.instants]
     return checks.holds(
         lambda n, *due: sum(x[n + 1] * 1 for x in due) == len(due), message, times.span.end.n, *due
     )
 
 
 @compile_once
-def _find_orbit(problem: Problem, solver: Solver, y: Tree, periods: int) -> Orbit:
-    problem, solver, start = set_up(problem, solver, y)
-    start = start._replace(scrutiny=None)  # A guess need not be consistent.
-    impulse = start.point.y - start.report.y
+def _find_orbit(stated: Statement, solver: Solver, y: Tree, periods: int) -> Orbit:
+    problem, solver, start = set_up(stated, solver, y)
+    problem = problem._replace(initial_check=None)  # A guess need not be consistent.
+    doses = start.point.y - start.report.y
     start = _with_events_sampled(problem, solver, start)
     unknowns = Unknowns.of(problem, start)
 
-    def advance(x: Array) -> tuple[Array, Array, Tree]:
+    def advance(x: Array) -> tuple[Array, Array, _Trial]:
         end, _ = accelerate.integrate(problem, solver, unknowns.put(start, x))
-        t, control = problem.span.clock.origin + end.offset, end.control
-        outcome = Outcome(control.status, lax.stop_gradient(t), control.stiff, end.overrun)
-        trial = _Trial(
-            outcome, is_stopped(problem, end), unknowns.counters_agree(start.held, end.held)
-        )
-        is_good = succeeded(control.status) & ~trial.was_stopped & trial.counters_return
+        t = lax.stop_gradient(problem.span.clock.origin + end.position.offset)
+        outcome = Outcome(end.control.status, t, end.control.stiff, end.figures)
+        counters_return = unknowns.counters_agree(start.held, end.held)
+        trial = _Trial(outcome, is_stopped(problem, end), counters_return)
+        is_good = end.is_ok & ~trial.was_stopped & counters_return
         return unknowns.take(end.point.y, end.held), is_good, trial
 
     guess = unknowns.take(start.point.y, start.held)
-    root = nearest_root(advance, guess, accuracy_of(solver.mesh, guess))
-    multipliers = _eigenvalues(_jacobian(root.map, root.x, root.jacobian), root.found)
-    x, multipliers = nan_where(~root.found, (root.x, multipliers), problem)
-    x, multipliers = nan_derivatives_where(~root.isolated, (x, multipliers), problem)
-    is_stable = root.isolated & jnp.all(jnp.abs(multipliers) < 1)
+    shortfall, accuracy = Closure.of(less_image(advance), guess), accuracy_of(solver.mesh, guess)
+    root = find_root(*lax.stop_gradient((shortfall, guess, accuracy)), True, BY_SHIFTING)
+    is_isolated = root.found & is_well_posed(root, accuracy)
+    x = implicit_root(shortfall, root.x, jnp.where(is_isolated, root.inverse, 0))
+    monodromy = jnp.eye(x.size, dtype=x.dtype) - _jacobian(shortfall, x, root.jacobian)
+    x, multipliers = nan_where(~root.found, (x, _eigenvalues(monodromy, root.found)), problem)
+    x, multipliers = nan_derivatives_where(~is_isolated, (x, multipliers), problem)
     on_orbit = unknowns.put(start, x)
     fixed = lax.stop_gradient((problem, solver, on_orbit, guess))
     least = 1 if periods == 1 else _least_period(*fixed, unknowns, periods)
-    y0 = on_orbit.point.y - impulse if problem.memory.having("impulses") else on_orbit.point.y
+    y0 = on_orbit.point.y - doses if problem.memory.jumping else on_orbit.point.y
     return Orbit(
         y0=problem.layout.unflatten(y0),
         ok=root.found,
-        stable=is_stable,
+        stable=is_isolated & jnp.all(jnp.abs(multipliers) < 1),
         multipliers=multipliers,
         least_period=jnp.where(root.found, least, 0),
         state=state_of(problem, solver, on_orbit),
@@ -205,19 +220,22 @@ def _with_events_sampled(problem: Problem, solver: Solver, start: Carry) -> Carr
     """An orbit has no event at t0. What one would hold there serves as the guess."""
     if not problem.events:
         return start
-    ticks = [x._replace(due=x.due & (i in problem.events)) for i, x in enumerate(start.ticks)]
-    alone, interval = start._replace(ticks=tuple(ticks), shift=None), problem.span.interval(start.n)
-    held = take_samples(problem, solver, alone, interval, jnp.asarray(True), None).held
-    ticks = [x._replace(due=x.due & (i not in problem.events)) for i, x in enumerate(start.ticks)]
-    return start._replace(held=held, ticks=tuple(ticks))
+    instants = [x._replace(due=x.due & (i in problem.events)) for i, x in enumerate(start.instants)]
+    alone = start._replace(instants=tuple(instants)).at(shift=None)
+    interval = problem.span.interval(start.position.n)
+    held = take_samples(problem, solver, alone, interval, jnp.asarray(True)).held
+    instants = [
+        x._replace(due=x.due & (i not in problem.events)) for i, x in enumerate(start.instants)
+    ]
+    return start._replace(held=held, instants=tuple(instants))
 
 
 def _least_period(
     problem: Problem, solver: Solver, start: Carry, guess: Array, unknowns: Unknowns, periods: int
 ) -> Array:
-    _, kept = accelerate.integrate(problem, solver._replace(keep=("start",)), start)
-    ys, held, ticks = kept.start
-    clocks = [tick for i, tick in enumerate(ticks) if i not in problem.events]
+    _, log = accelerate.integrate(problem, solver._replace(keep=Keep(("start",))), start)
+    ys, held, instants = log.start
+    clocks = [instant for i, instant in enumerate(instants) if i not in problem.events]
     x, n = unknowns.take(start.point.y, start.held), clocks[0].n
     scale = jnp.abs(x) + jnp.abs(guess)
     small = (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs import checks
-from .._inputs.memory import Floor, Memory
+from .._inputs.memory import AnyMemory, Floor
 from .._inputs.mesh import Uniform
 from .._inputs.method import HBVM
 from .._results.dense import Dense
@@ -27,7 +27,7 @@ def choose_s(
     *,
     mesh: Uniform,
     t0: Any = 0.0,
-    memory: Memory = Floor(),
+    memory: AnyMemory = Floor(),
 ) -> int:
     """The least s at which `HBVM.spectral(s)` drops only round-off, on every step up to t1.
 

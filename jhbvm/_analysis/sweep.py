@@ -86,7 +86,7 @@ class _Swept(NamedTuple):
     # Only for some of the rounds:
     is_done: Array | None = None  # For each member.
     rounds: Array | None = None  # How many there are in all.
-    ballast: Array | None = None
+    filler: Array | None = None
 
 
 def _in_instalments(program: Program) -> Tree:
@@ -158,7 +158,7 @@ def _in_rounds(
     if between is None or is_due is None:
         return _Swept(results)
     is_done = jnp.tile(jnp.repeat(is_due, width), shards)[:size]
-    return _Swept(results, is_done, jnp.asarray(rounds), _interrupt.ballast(between[0]))
+    return _Swept(results, is_done, jnp.asarray(rounds), _interrupt.filler(between[0]))
 
 
 def _map_chunks(

@@ -1,6 +1,7 @@
 """The unknowns of a periodic orbit: the independent state just before a sample, as one vector."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from .. import _trees as trees
-from .._driver.problem import Carry, Problem
+from .._driver.records import Carry, Problem
 from .._inspect.dependence import entries_read
 from .._layout import Layout
-from .._memory.base import Held
+from .._memory.sampled import updating
 from .._trees import Tree
 
 
@@ -33,14 +34,15 @@ class Unknowns(NamedTuple):
         read = np.flatnonzero(np.concatenate([[], *parts]))
         return cls(Layout.of(trees.inexact_part(z)) if read.size else None, read, counters)
 
-    def take(self, y: Array, held: tuple[Held, ...]) -> Array:
+    def take(self, y: Array, held: Sequence[Any]) -> Array:
         parts = [y, *(x.past.ravel() for x in held if x.past is not None)]
         if self.floats is not None:
             parts.append(self._flat_z(held)[self.read].astype(y.dtype))
         return jnp.concatenate(parts)
 
     def put(self, carry: Carry, x: Array) -> Carry:
-        sizes = [carry.point.y.size, *(0 if x.past is None else x.past.size for x in carry.held)]
+        before: Sequence[Any] = carry.held
+        sizes = [carry.point.y.size, *(0 if x.past is None else x.past.size for x in before)]
         (y, *pasts, own), z = jnp.split(x, np.cumsum(sizes)), _z(carry.held)
         if self.floats is not None:
             flat = self._flat_z(carry.held).at[self.read].set(own.astype(self.floats.dtype))
@@ -48,41 +50,42 @@ class Unknowns(NamedTuple):
             z = jax.tree.map(lambda new, old: new.astype(old.dtype), new, z)
         held = tuple(
             old._replace(z=new, past=None if old.past is None else past.reshape(old.past.shape))
-            for old, new, past in zip(carry.held, z, pasts, strict=True)
+            for old, new, past in zip(before, z, pasts, strict=True)
         )
         return carry._replace(point=carry.point._replace(y=y), held=held)
 
-    def counters_agree(self, first: tuple[Held, ...], second: tuple[Held, ...]) -> Array:
+    def counters_agree(self, first: Sequence[Any], second: Sequence[Any]) -> Array:
         before, after = jax.tree.leaves(_z(first)), jax.tree.leaves(_z(second))
         return ~trees.any_leaf(lambda x: x, [before[i] != after[i] for i in self.counters])
 
-    def _flat_z(self, held: tuple[Held, ...]) -> Array:
+    def _flat_z(self, held: Sequence[Any]) -> Array:
         assert self.floats is not None
         return self.floats.flatten(trees.inexact_part(_z(held)), "z")
 
 
-def _z(held: tuple[Held, ...]) -> tuple[Tree, ...]:
+def _z(held: Sequence[Any]) -> tuple[Tree, ...]:
     return tuple(x.z for x in held)
 
 
 def _still_read(problem: Problem, start: Carry) -> list[Tree]:
     """A clock replaces its z at once, so only the updates up to its own can read the old one. That
     of an event or a latency lasts for a while, and anything can read it."""
-    memory, z = problem.memory, _z(start.held)
-    lasting = [*problem.events, *memory.having("latency")]
+    held: Sequence[Any] = start.held
+    memory, z = problem.memory, _z(held)
+    lasting = [*problem.events, *memory.stopping]
     masks = [jax.tree.map(lambda x: np.zeros(x.shape, bool), part) for part in z]
 
     def note(readings: list[Tree], among: list[int]) -> None:
         for i in among:
             masks[i] = jax.tree.map(np.logical_or, masks[i], readings[i])
 
-    for fn in [problem.f, *(memory.parts[i].condition for i in problem.events)] if lasting else ():
+    for fn in (
+        [problem.equation.f, *(x.condition for x in memory.triggers.values())] if lasting else ()
+    ):
         note(entries_read(fn, (0, 0), z), lasting)
-    for i in memory.having("update"):
-        seen = memory.parts[i].lagged(start.held[i], start.point.y)
-        *others, own = entries_read(
-            memory.parts[i].update, (0, 0, seen), [*z[:i], *z[i + 1 :], z[i]]
-        )
+    for i, part in updating(memory).items():
+        seen = part.lagged(held[i].past, start.point.y)
+        *others, own = entries_read(part.update, (0, 0, seen), [*z[:i], *z[i + 1 :], z[i]])
         later = [] if i in problem.events else [*range(i, len(z))]
         note([*others[:i], own, *others[i:]], lasting + later)
     return masks

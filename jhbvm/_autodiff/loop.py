@@ -14,21 +14,21 @@ from .._trees import Tree
 from .control import any_member, only_if
 from .reversal import reverse
 from .rules import linear, with_jvp
-from .steps import Loop, Place, attempt, is_first_part
+from .steps import Loop, LoopState, is_first_part, try_next
 
 
-def run(loop: Loop, count: Array, x: Tree, params: Tree, rows: Tree) -> tuple[Tree, Tree]:
+def run_loop(loop: Loop, count: Array, x: Tree, params: Tree, rows: Tree) -> tuple[Tree, Tree]:
     """x after `count` steps, and `rows` with each step's outputs added to the rows it names."""
 
     def jvp(args: Tree, moving: Tree) -> tuple[Tree, Tree]:
-        return run(loop, *args), tangents(loop, args, moving)
+        return run_loop(loop, *args), loop_tangents(loop, args, moving)
 
     forwards = loop.native(functools.partial(_run, loop), lambda result: _has_no_nan(result[0]))
     return with_jvp(forwards, jvp, (count, x, params, rows))
 
 
-def tangents(loop: Loop, args: Tree, moving: Tree) -> tuple[Tree, Tree]:
-    """Those of the results of `run(loop, *args)`, from the partial tree of those of `args`."""
+def loop_tangents(loop: Loop, args: Tree, moving: Tree) -> tuple[Tree, Tree]:
+    """Those of the results of `run_loop(loop, *args)`, from the partial tree of those of `args`."""
     (count, x, params, rows), (_, dx, dparams, drows) = args, moving
     zeros = trees.zeros((trees.pick(loop.moves, x), rows))
     dx, drows = trees.merge((trees.pick(loop.moves, dx), drows), zeros)
@@ -40,14 +40,14 @@ def tangents(loop: Loop, args: Tree, moving: Tree) -> tuple[Tree, Tree]:
 def _run(loop: Loop, args: Tree) -> tuple[Tree, Tree]:
     count, _, params, _ = args
 
-    def take_step(carry: tuple[Place, Tree]) -> tuple[Place, Tree]:
+    def take_step(carry: tuple[LoopState, Tree]) -> tuple[LoopState, Tree]:
         (at, rows), wanted = carry, carry[0].i < count
-        at, taken, outputs = attempt(loop, params, at, wanted)
+        at, taken, outputs = try_next(loop, params, at, wanted)
         wanted = wanted if taken.accepted is None else taken.accepted & is_first_part(taken.part)
         return at, {k: add_row(rows[k], taken.slots[k], outputs[k], wanted) for k in rows}
 
     def take_steps(start: Tree) -> Tree:
-        carry = Place.first(loop, start[0], params), start[1]
+        carry = LoopState.first(loop, start[0], params), start[1]
         end, rows = lax.while_loop(lambda c: any_member(c[0].i < count), take_step, carry)
         return end.x, rows
 
@@ -99,7 +99,7 @@ def _paired(loop: Loop, keeps_outputs: bool) -> Loop:
 def _push(loop: Loop, fixed: Tree, operand: Tree) -> Tree:
     """Forward mode is a loop too, so it can be differentiated in its turn."""
     (count, x, params), (dx, dparams, drows) = fixed, operand
-    (_, dx), drows = run(_paired(loop, False), count, (x, dx), (params, dparams), drows)
+    (_, dx), drows = run_loop(_paired(loop, False), count, (x, dx), (params, dparams), drows)
     return dx, drows
 
 

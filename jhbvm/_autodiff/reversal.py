@@ -14,7 +14,7 @@ from .. import _trees as trees
 from .._trees import Tree
 from .control import longest_count, only_if
 from .division import MOST_ATTEMPTS, Pace
-from .steps import Cotangents, Loop, Place, Taken, attempt, pulled_back
+from .steps import Cotangents, Loop, LoopState, Taken, pulled_back, try_next
 
 # The tape and the checkpoints are cleared for every run, so they must be cheap beside one.
 _BUFFER_BYTES = 2**23
@@ -29,8 +29,8 @@ def reverse(
     # The members of a batch share a place on the tape, or each would copy all of it at every step.
     longest, is_within = longest_count(count)
 
-    def take_step(at: Place) -> tuple[Place, Taken]:
-        return attempt(loop, params, at, is_within(at.i))[:2]
+    def take_step(at: LoopState) -> tuple[LoopState, Taken]:
+        return try_next(loop, params, at, is_within(at.i))[:2]
 
     def undo_step(i: Array, taken: Taken, cotangents: Cotangents) -> Cotangents:
         wanted = is_within(i) if taken.accepted is None else taken.accepted
@@ -40,7 +40,7 @@ def reverse(
         last = Cotangents(
             cotangents[0], cotangents[1], Pace.first(cotangents) if loop.demand else None
         )
-        first = Place.first(loop, x, params)
+        first = LoopState.first(loop, x, params)
         return _undo(loop, jax.jit(take_step), undo_step, first, longest, last)[:2]
 
     return only_if(longest > 0, undo_all, (x_bar, trees.zeros(trees.pick(pattern, params))))
@@ -50,14 +50,14 @@ def _undo(
     loop: Loop,
     take_step: Callable[..., Tree],
     undo_step: Callable[..., Tree],
-    first: Place,
+    first: LoopState,
     count: Array,
     cotangents: Tree,
 ) -> Tree:
     entry = jax.eval_shape(take_step, first)[1]
     length, depth = _buffer_sizes(loop, entry, first)
 
-    def recorded(start: Place, stop: Array) -> tuple[Place, Tree]:
+    def recorded(start: LoopState, stop: Array) -> tuple[LoopState, Tree]:
         """The place after `stop` attempts in all or at the end, and a tape of the latest ones."""
 
         def record(carry: Tree) -> Tree:

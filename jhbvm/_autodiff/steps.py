@@ -45,7 +45,7 @@ class Loop(NamedTuple):
         return self.demand is not None and self.tangents is not None
 
 
-class Place(NamedTuple):
+class LoopState(NamedTuple):
     """Between two attempts. The members of a batch share the two counts."""
 
     attempts: Array
@@ -56,7 +56,7 @@ class Place(NamedTuple):
     pace: Pace | None
 
     @classmethod
-    def first(cls, loop: Loop, x: Tree, params: Tree) -> "Place":
+    def first(cls, loop: Loop, x: Tree, params: Tree) -> "LoopState":
         zero, scratch = jnp.zeros((), int), loop.start(*lax.stop_gradient((x, params)))
         pace = Pace.first(trees.pick(loop.tangents, x)) if loop.divides else None
         return cls(zero, zero, *scratch, x, pace)
@@ -75,7 +75,9 @@ class Taken(NamedTuple):
     part: Part | None
 
 
-def attempt(loop: Loop, params: Tree, at: Place, wanted: Array) -> tuple[Place, Taken, Tree]:
+def try_next(
+    loop: Loop, params: Tree, at: LoopState, wanted: Array
+) -> tuple[LoopState, Taken, Tree]:
     """Take the next step, or try a part of it. Also its outputs."""
     pace, part, nudge = at.pace, None, None
     if pace is not None and loop.demand is not None:
@@ -89,7 +91,7 @@ def attempt(loop: Loop, params: Tree, at: Place, wanted: Array) -> tuple[Place, 
     )
     if pace is None:
         x = trees.choose(wanted, x, at.x)
-        return Place(at.attempts + 1, at.i + 1, cursor, warm, x, None), taken, outputs
+        return LoopState(at.attempts + 1, at.i + 1, cursor, warm, x, None), taken, outputs
 
     before, own, finer = (trees.pick(loop.tangents, tree) for tree in (inside, x, finer))
     none = jax.tree.map(lambda _: False, own)
@@ -100,7 +102,7 @@ def attempt(loop: Loop, params: Tree, at: Place, wanted: Array) -> tuple[Place, 
     # A member of a batch waits at the end of the step for the others.
     is_over = ~any_member(wanted & (pace.done < 1))
     pace = trees.choose(is_over, pace.for_next_step(), pace)
-    place = Place(at.attempts + 1, at.i + is_over.astype(int), cursor, warm, x, pace)
+    place = LoopState(at.attempts + 1, at.i + is_over.astype(int), cursor, warm, x, pace)
     return place, taken._replace(accepted=accepted), outputs
 
 

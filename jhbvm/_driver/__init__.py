@@ -1,1 +1,1 @@
-"""The scan over periods: take a sample, march to the next, and jump."""
+"""The scan over segments: take the samples, march to the next stop, and jump."""

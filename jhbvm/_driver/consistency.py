@@ -1,74 +1,60 @@
 """Under a singular mass matrix, the part of y that the constraints fix jumps whenever z does."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._autodiff.rules import derivative_only
-from .._integrate.error_estimate import Tolerance
-from .._integrate.period import Period
+from .._integrate.segment import Segment
+from .._integrate.tolerance import Tolerance
 from .._memory.clock import Interval
 from .._method.linalg import eps_of
 from .._method.mass import Consistent
-from .._status import Status, succeeded
-from .._trees import choose
-from .problem import Carry, Problem, failing
+from .._status import Failure, Status, succeeded
+from .records import Carry, InitialCheck, Problem
 
-_ROUNDINGS = 64
-
-
-class Scrutiny(NamedTuple):
-    """Of y0, which must suit z as it is before the first samples, or as it is after them."""
-
-    tolerance: Tolerance
-    is_due: Array
-    residual: Array
-
-    def passes(self, y: Array, found: Consistent) -> Array:
-        allowed = self.tolerance.at(jnp.abs(y)) + _ROUNDINGS * eps_of(y) * jnp.max(jnp.abs(y))
-        return succeeded(found.status) & jnp.all(jnp.abs(found.y - y) <= allowed)
+_ROUNDINGS = 64  # y0 may be this many roundings from consistent, besides the tolerance.
 
 
-def scrutinised(problem: Problem, start: Carry, tolerance: Tolerance) -> Carry:
-    """The first carry, set to fail unless y0 is consistent."""
-    field, y = lax.stop_gradient(
-        (problem.field(start.held, problem.span.interval(start.completed)), start.report.y)
-    )
-    scrutiny = Scrutiny(tolerance, jnp.asarray(True), jnp.zeros((), y.dtype))
-    may_change = problem.memory.having("update") or problem.memory.having("impulses")
-    if may_change or problem.advanced:  # Otherwise the first samples leave z as it is.
-        found = field.consistent(jnp.zeros(()), y)
-        scrutiny = scrutiny._replace(is_due=~scrutiny.passes(y, found))
-    return start._replace(scrutiny=scrutiny)
+def initial_check(
+    problem: Problem, start: Carry, tolerance: Tolerance, samples_change_z: bool
+) -> InitialCheck:
+    """Return the check of y0, which must suit z as it is before the first samples or after them."""
+    if not samples_change_z:
+        return InitialCheck(tolerance, is_due=jnp.asarray(True))
+    field = problem.field(start.held, problem.span.interval(start.tally.segments))
+    field, y = lax.stop_gradient((field, start.report.y))
+    return InitialCheck(tolerance, ~_is_near(tolerance, y, field.consistent(jnp.zeros(()), y)))
 
 
 def made_consistent(
-    problem: Problem, carry: Carry, period: Period, interval: Interval, wanted: Array
+    problem: Problem, carry: Carry, segment: Segment, interval: Interval, wanted: Array
 ) -> Carry:
-    """At the start of a segment. The report is a state too, at a time with other derivatives."""
-    if problem.mass is None:
+    """Return the carry with y on the constraints at the start of a segment. So is the y of its
+    report, whose time has other derivatives."""
+    if problem.equation.mass is None:
         return carry
-    watch, wanted = period.watch, wanted & succeeded(carry.control.status)
+    watch, sides, wanted = segment.watch, carry.sides, wanted & carry.is_ok
 
     def at(pair: tuple[Array, Array]) -> Consistent:
-        if watch is None:
-            return period.field.consistent(*pair, wanted)
-        return watch.consistent(period.field, carry.sides, *pair, wanted)
+        if watch is None or sides is None:
+            return segment.field.consistent(*pair, wanted)
+        return watch.consistent(segment.field, sides, *pair, wanted)
 
-    t = carry.fraction * period.length
+    t = carry.position.fraction * segment.length
     later = carry.report.offset - interval.offset - t
-    times = jnp.stack([t, t + derivative_only(later)])
     old = jnp.stack([carry.point.y, carry.report.y])
-    found = lax.map(at, (times, old))
+    found = lax.map(at, (jnp.stack([t, t + derivative_only(later)]), old))
     y, reported = jnp.where(wanted & succeeded(found.status).all(), found.y, old)
-    if (scrutiny := carry.scrutiny) is not None:
+    if (check := problem.initial_check) is not None:
         first = lax.stop_gradient(Consistent(*(x[1] for x in found)))
-        is_judged = wanted & scrutiny.is_due
         is_posed = succeeded(first.status) | (first.status == int(Status.NO_CONSISTENT_STATE))
-        is_wrong = is_judged & is_posed & ~scrutiny.passes(old[1], first)
-        judged = scrutiny._replace(is_due=jnp.asarray(False), residual=first.residual)
-        carry = carry._replace(scrutiny=choose(is_judged, judged, scrutiny))
-        carry = failing(carry, is_wrong, Status.INCONSISTENT)
+        is_wrong = is_posed & ~_is_near(check.tolerance, old[1], first)
+        failure = Failure(is_wrong, Status.INCONSISTENT, (first.residual, first.residual))
+        carry = carry.failing(failure, wanted & check.is_due & (carry.tally.segments == 0))
     carry = carry._replace(point=carry.point.moved_to(y), report=carry.report._replace(y=reported))
-    return failing(carry, ~succeeded(found.status[0]), found.status[0])
+    return carry.failing(Failure(~succeeded(found.status[0]), found.status[0]))
+
+
+def _is_near(tolerance: Tolerance, y: Array, found: Consistent) -> Array:
+    allowed = tolerance.at(jnp.abs(y)) + _ROUNDINGS * eps_of(y) * jnp.max(jnp.abs(y))
+    return succeeded(found.status) & jnp.all(jnp.abs(found.y - y) <= allowed)

@@ -1,4 +1,4 @@
-"""The constants of the fractional HBVM(k,s) (Brugnano, Burrage, Burrage and Iavernaro, 2024).
+"""The basis of the fractional HBVM(k,s) (Brugnano, Burrage, Burrage and Iavernaro, 2024).
 
 The P_j are orthonormal on [0, 1] under the weight α(1 − c)^(α − 1), which is the kernel of the
 fractional integral Iᵅ. They are Jacobi's polynomials, and at α = 1 they are Legendre's.
@@ -8,11 +8,46 @@ import functools
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.polynomial import Legendre
 from scipy.linalg import eigh_tridiagonal
 
-from .._method.coefficients import Coefficients, Scheme, completed, legendre_integrals, norms
+from .._method.basis import Basis, Table, Tables
+from .._method.legendre import legendre_integrals, norms
+from .._method.linalg import product
+from .._trees import static
+
+
+class Jacobi(Basis):
+    """A step is y_next = φ(1) + h^α γ₀/Γ(α + 1), where φ is y0 plus all that earlier steps add."""
+
+    order: float = static()  # α
+
+    def tables(self, h: Array) -> Tables:
+        """The stages are φ + h^α ℐγ, so ℐ and all that is made from it get the factor h^(α−1)."""
+        unit, factor = _tables(self.order, self.k, self.s), self.power(h) / jnp.where(h > 0, h, 1)
+        scaled = "integrals", "butcher", "middle", "x", "rho", "radius"
+        return unit._replace(**{name: factor * getattr(unit, name) for name in scaled})
+
+    def increment(self, h: Array, gamma: Array) -> Array:
+        return self.power(h).astype(gamma.dtype) / math.gamma(self.order + 1) * gamma[0]
+
+    def polynomial(self, h: Array, gamma: Array, lead: Array | None) -> Array:
+        """Return the polynomial through the stages."""
+        assert lead is not None
+        unit, h = _tables(self.order, self.k, self.s), h.astype(gamma.dtype)
+        changes = lead + self.power(h) * product(unit.integrals, gamma)
+        return product(_interpolation(self.order, self.k, self.s), changes) / jnp.where(h > 0, h, 1)
+
+    @property
+    def nodes(self) -> Table:
+        return _tables(self.order, self.k, self.s).nodes
+
+    def power(self, h: Array) -> Array:
+        """Return h^α, with a finite derivative for a step of no length."""
+        return jnp.where(h > 0, jnp.where(h > 0, h, 1) ** self.order, 0)
 
 
 def jacobi(order: float, c: np.ndarray, count: int) -> np.ndarray:
@@ -21,22 +56,22 @@ def jacobi(order: float, c: np.ndarray, count: int) -> np.ndarray:
 
 
 @functools.cache
-def rule_of(order: float, scheme: Scheme) -> Coefficients:
-    """As for α = 1, with ℐ = [IᵅP_j(cᵢ)]. With h^α for h, a step has the same equation."""
-    nodes, weights = _quadrature(order, scheme.k)
-    values = jacobi(order, nodes, scheme.s)
+def _tables(order: float, k: int, s: int) -> Tables:
+    """Return the tables for h = 1. They are as for α = 1, but with ℐ = [IᵅP_j(cᵢ)]."""
+    nodes, weights = _quadrature(order, k)
+    values = jacobi(order, nodes, s)
     # The Gram matrix is the identity but for rounding, which this takes out.
     projection = np.linalg.solve(values.T * weights @ values, values.T * weights)
-    means = weights @ jacobi(order, np.outer(nodes, nodes), scheme.s)
+    means = weights @ jacobi(order, np.outer(nodes, nodes), s)
     integrals = nodes[:, None] ** order / math.gamma(order + 1) * means
-    return completed(nodes, integrals, projection, integrals @ projection)
+    return Tables.of(nodes, integrals, projection, integrals @ projection, integrals[k // 2])
 
 
 @functools.cache
-def interpolation(order: float, scheme: Scheme) -> np.ndarray:
-    """From the stages less the first y, to hγ of a `Piece` through them."""
-    integrals = legendre_integrals(rule_of(order, scheme).nodes, scheme.s)
-    return np.linalg.pinv(np.stack(integrals, 1) * norms(scheme.s))
+def _interpolation(order: float, k: int, s: int) -> np.ndarray:
+    """Return the matrix from the stages, less y, to hγ of Legendre's polynomial through them."""
+    integrals = legendre_integrals(_tables(order, k, s).nodes, s)
+    return np.linalg.pinv(np.stack(integrals, 1) * norms(s))
 
 
 def derivatives_at_end(order: float, count: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 It is one step fewer than twice, so that they share no point next to which a kink in f could hide.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,11 @@ from jax import Array, lax
 from .._autodiff.convergence import Trial, converged_tangents
 from .._autodiff.nan import nan_derivatives_where
 from .._autodiff.rules import with_jvp
-from .._driver.periods import integrate
-from .._driver.problem import Carry, Problem, Segment, Solver
+from .._driver.driver import integrate
+from .._driver.records import Carry, Log, Problem, Solver
 from .._driver.resolution import require_resolved
 from .._inputs.output import Output
-from .._integrate.error_estimate import Tolerance
-from .._integrate.scales import near_zero, rounding_of_rates
+from .._integrate.tolerance import Tolerance, for_derivatives, near_zero, rounding_of_rates
 from .._method.equation import Step
 from .._method.linalg import eps_of
 from .._results.assemble import rows_of
@@ -25,10 +24,11 @@ from .._results.saving import Rows, Run
 from .._results.saving_times import Times
 from .._status import Status, succeeded
 from .._trees import Tree, zeros
+from .graded import GradedMesh
+from .history import FractionalPoint
 
 # y is y0 plus a long sum, which may cancel it. So this many ε of its largest value are noise.
 _ROUNDING_OF_PEAK = 64
-_LEAST_FOR_DERIVATIVES = 64  # Their rtol, in ε.
 _MORE_STEPS_MAY_HELP = Status.OK, Status.NOT_CONVERGED, Status.NON_FINITE
 
 
@@ -39,15 +39,23 @@ class Task(NamedTuple):
     start: Carry
     times: Times | None
 
-    def with_steps(self, steps: Array) -> "Task":
-        return self._replace(
-            solver=self.solver._replace(mesh=self.solver.mesh._replace(steps=steps))
-        )
+    @property
+    def mesh(self) -> GradedMesh:
+        assert isinstance(self.solver.mesh, GradedMesh)
+        return self.solver.mesh
+
+    @property
+    def tolerance(self) -> Tolerance:
+        assert self.mesh.tolerance is not None
+        return self.mesh.tolerance
+
+    def with_mesh(self, **changes: Any) -> "Task":
+        return self._replace(solver=self.solver._replace(mesh=self.mesh._replace(**changes)))
 
 
-class Attempt(NamedTuple):
+class Pass(NamedTuple):
     end: Carry
-    kept: Segment
+    log: Log
     rows: Rows
 
     @property
@@ -57,72 +65,74 @@ class Attempt(NamedTuple):
 
 
 class _Search(NamedTuple):
-    steps: Array  # Of the next attempt.
-    latest: Attempt
-    agrees: Array  # For each of them, with the attempt before.
+    steps: Array  # Of the next pass.
+    latest: Pass
+    agrees: Array  # For each of them, with the pass before.
     work: Array
 
 
-def attempt(task: Task) -> Attempt:
+def on_one_mesh(task: Task) -> Pass:
     problem, solver, output, start, times = task
-    end, kept = integrate(problem, solver, start)
-    run = Run(problem, solver, start, require_resolved(problem, start, end), kept)
+    end, log = integrate(problem, solver, start)
+    run = Run(problem, solver, start, require_resolved(problem, start, end), log)
     rows, end = rows_of(run, output, times, jnp.asarray(True))
-    return Attempt(end, kept, rows._replace(filled=jnp.asarray(rows.filled, int)))
+    return Pass(end, log, rows._replace(filled=jnp.asarray(rows.filled, int)))
 
 
-def refined(task: Task, tolerance: Tolerance) -> Attempt:
-    """The finer of the first two that agree. At a steady state any mesh is right for y, so its
-    derivatives go on from those two until they agree as well."""
-    return _with_rule((task, tolerance))[1]
+def refined(task: Task) -> Pass:
+    """Return the finer of the first two passes that agree. At a steady state any mesh is right for
+    y, so derivatives go on from those two until they agree as well."""
+    return _with_rule(task)[1]
 
 
-def _with_rule(args: tuple[Task, Tolerance]) -> tuple[Array, Attempt]:
-    def jvp(args: Tree, moving: Tree) -> Tree:
-        result = coarser, found = _with_rule(args)
-        rtol = jnp.maximum(args[1].rtol, _LEAST_FOR_DERIVATIVES * eps_of(args[1].rtol))
-        ts, ys, y1 = converged_tangents(_on_level, rtol, (args[0], coarser), (moving[0], None))
-        end, kept, rows = jax.tree.map(lambda _: None, found)
+def _with_rule(task: Task) -> tuple[Array, Pass]:
+    """Do as `_search`, with those derivatives."""
+
+    def jvp(task: Task, moving: Tree) -> Tree:
+        result = coarser, found = _with_rule(task)
+        rtol = for_derivatives(task.tolerance.rtol)
+        ts, ys, y1 = converged_tangents(_on_level, rtol, (task, coarser), (moving, None))
+        end, log, rows = jax.tree.map(lambda _: None, found)
         end = end._replace(report=end.report._replace(y=y1))
-        return result, (None, Attempt(end, kept, rows._replace(ts=ts, ys=ys)))
+        return result, (None, Pass(end, log, rows._replace(ts=ts, ys=ys)))
 
-    return with_jvp(lambda args: _search(*args), jvp, args)
+    return with_jvp(_search, jvp, task)
 
 
 def _on_level(trial: Trial, args: tuple[Task, Array]) -> Tree:
     """The results that have derivatives. Those are NaN on a mesh with too many steps."""
-    (task, coarser), mesh = args, args[0].solver.mesh
+    task, coarser = args
     steps = ((coarser - 1) << trial.level) + 1
-    is_too_fine = steps > mesh.max_steps  # type: ignore[union-attr]
-    task = task._replace(solver=task.solver._replace(mesh=mesh._replace(nudge=trial.nudge)))
-    found = attempt(task.with_steps(jnp.where(is_too_fine, coarser, steps)))
+    is_too_fine = steps > task.mesh.capacity
+    steps = jnp.where(is_too_fine, coarser, steps)
+    found = on_one_mesh(task.with_mesh(steps=steps, perturbation=trial.nudge))
     results = found.rows.ts, found.rows.ys, found.end.report.y
     return nan_derivatives_where(is_too_fine, results, results)
 
 
-def _allowed(task: Task, tolerance: Tolerance, found: Attempt) -> Array:
+def _allowed(task: Task, found: Pass) -> Array:
     """The change in each value. With no atol, each component has one in its own units."""
-    (rtol, atol), end, mesh = tolerance, found.end, task.solver.mesh
+    (rtol, atol), end = task.tolerance, found.end
+    assert isinstance(end.point, FractionalPoint)
     peak, span = end.point.peak, task.problem.span
     noise = _ROUNDING_OF_PEAK * eps_of(peak) * peak
     if atol is None:  # A component may be nothing but the rounding of the others.
         last = span.interval(span.end.n - span.begin.n)
         step = Step(task.problem.field(end.held, last), jnp.zeros(()), end.point.y, last.length)
-        reach = span.offset1.astype(peak.dtype) ** mesh.order  # type: ignore[union-attr]
+        reach = span.offset1.astype(peak.dtype) ** end.point.order
         rounding = _ROUNDING_OF_PEAK * reach * rounding_of_rates(step, peak)
         atol = near_zero(rtol, peak) + jnp.minimum(rounding, noise.max())
     return jax.vmap(Tolerance(rtol, atol + noise).at)(jnp.abs(found.values))
 
 
-def _search(task: Task, tolerance: Tolerance) -> tuple[Array, Attempt]:
+def _search(task: Task) -> tuple[Array, Pass]:
     """Also the number of steps in the coarser of the two."""
-    mesh: Tree = task.solver.mesh
-    first, most = mesh.steps, mesh.max_steps
-    solve = jax.jit(attempt)
+    first, most = task.mesh.steps, task.mesh.capacity
+    solve = jax.jit(on_one_mesh)
 
     def double(old: _Search) -> _Search:
-        new = solve(task.with_steps(old.steps))
-        is_close = jnp.abs(new.values - old.latest.values) <= _allowed(task, tolerance, new)
+        new = solve(task.with_mesh(steps=old.steps))
+        is_close = jnp.abs(new.values - old.latest.values) <= _allowed(task, new)
         agrees = is_close.all(axis=1) & _is_reached(task, new) & _is_reached(task, old.latest)
         is_padding = jnp.append(jnp.arange(len(new.rows.ts)) >= new.rows.filled, False)
         agrees = (agrees & (old.steps > first)) | is_padding
@@ -140,13 +150,13 @@ def _search(task: Task, tolerance: Tolerance) -> tuple[Array, Attempt]:
     return (search.steps + 3) // 4, search.latest._replace(end=_judged(task, search))
 
 
-def _offsets(task: Task, x: Attempt) -> Array:
+def _offsets(task: Task, x: Pass) -> Array:
     return jnp.append(x.rows.offsets, task.problem.span.offset1)
 
 
-def _is_reached(task: Task, x: Attempt) -> Array:
-    near = task.problem.span.clock.slack(x.end.offset)
-    is_before = (_offsets(task, x) <= x.end.offset + near).at[-1].set(False)
+def _is_reached(task: Task, x: Pass) -> Array:
+    near = task.problem.span.clock.slack(x.end.position.offset)
+    is_before = (_offsets(task, x) <= x.end.position.offset + near).at[-1].set(False)
     return succeeded(x.end.control.status) | is_before
 
 
@@ -156,7 +166,7 @@ def _has_met_jump(search: _Search) -> Array:
 
 def _before_jump(task: Task, search: _Search) -> Array:
     """Far enough for a row that is right at the jump to count as past it."""
-    offset = search.latest.end.offset + search.latest.end.control.step_size
+    offset = search.latest.end.position.offset + search.latest.end.control.step_size
     return offset - 4 * task.problem.span.clock.slack(offset)
 
 
@@ -173,7 +183,7 @@ def _judged(task: Task, search: _Search) -> Carry:
     status = end.control.status
     is_inaccurate = ~is_good & (succeeded(status) | (status == int(Status.NOT_CONVERGED)))
     status = jnp.where(is_inaccurate, int(Status.INACCURATE), status)
-    control = end.control._replace(status=status, work=search.work)
     is_at_jump = _has_met_jump(search) & _is_good_up_to_jump(task, search)
     reached = jnp.where(is_at_jump, _before_jump(task, search), reached)
-    return end._replace(control=control, offset=jnp.where(is_good, end.offset, reached))
+    end = end.with_control(status=status, work=search.work)
+    return end.at(offset=jnp.where(is_good, end.position.offset, reached))

@@ -1,11 +1,11 @@
-"""`solve_fractional`: check the arguments, and run the driver with a march of another kind."""
+"""`solve_fractional`: check the arguments, and run the driver with a basis and a mesh of its own."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 
-from .._driver.problem import Problem, Solver
+from .._driver.records import Solver
 from .._inputs import checks
 from .._inputs.cache import compile_once
 from .._inputs.functions import with_traces
@@ -13,24 +13,22 @@ from .._inputs.memory import Floor, Samples, is_advanced, latency_of
 from .._inputs.mesh import USUAL_STEPS, Adaptive, Uniform, flat_tolerances
 from .._inputs.method import HBVM
 from .._inputs.output import Output, Wanted, check_output
-from .._inputs.problem import check_problem
-from .._inputs.set_up import set_up
+from .._inputs.problem import Statement, check_problem
 from .._inputs.state import State, check_state
 from .._inputs.times import first_bookmark, schedule
 from .._integrate.adaptive import AdaptiveMesh
-from .._integrate.uniform import UniformMesh
 from .._layout import Layout
 from .._method.method import Tuning
-from .._results.assemble import with_buffers
+from .._results.assemble import prepare
 from .._results.eager import trimmed
 from .._results.reporting import solution_of
 from .._results.saving import Run
-from .._results.saving_times import Times
 from .._results.solution import Solution
 from .._trees import Record, Tree, is_traced, static
-from .fading import Exponentials
-from .march import Fading, GradedMesh, march
-from .refinement import Task, attempt, refined
+from .graded import GradedMesh
+from .history import FractionalPoint
+from .jacobi import Jacobi
+from .refinement import Task, on_one_mesh, refined
 
 _FIRST_STEPS = 32  # In each period. At s = 20 they are good to about ten digits.
 _MOST_STEPS = 2**20  # On one mesh, from t0 to t1.
@@ -88,10 +86,11 @@ def solve_fractional(
     wanted = Wanted(save, dense=False, output=None, side="right")
     output, is_in_span = check_output(wanted, times, start.origin, problem, solver)
     output = output._replace(max_periods=getattr(memory, "max_periods", None))
-    # The driver would move t1 along y′ = f, so that is left to the march.
+    # The driver would move t1 along y′ = f, so that is left to the mesh.
     span = problem.span._replace(movable=False)
     problem = problem._replace(span=span, valid=problem.valid & valid & is_in_span)
-    solver = solver._replace(method=solver.method._replace(tuning=Tuning()), march=march)
+    basis = Jacobi(solver.method.basis.k, solver.method.basis.s, plan.order)
+    solver = solver._replace(method=solver.method._replace(basis=basis, tuning=Tuning()))
 
     sol, rows = _solve(with_traces(problem, args)[0], solver, output, plan, y)
     sol = sol if is_traced(sol) or output.rows is not None else trimmed(sol, int(rows))
@@ -99,27 +98,22 @@ def solve_fractional(
 
 
 @compile_once
-def _solve(problem: Problem, solver: Solver, output: Output, plan: _Plan, y0: Tree) -> Tree:
-    # It does not follow the switches of f, as it would for an adaptive mesh.
-    asked, solver = solver.mesh, solver._replace(mesh=UniformMesh(1.0, capacity=1))
-    problem, solver, start = set_up(problem, solver, y0)
-    times = Times.of(problem, output) if output.save == "times" else None
-    problem, solver, start = with_buffers(problem, solver, start, output, times)
-    span, y = problem.span, start.point.y
-    exponentials = Exponentials.of(plan.order, span.offset1, y)
-    steps, last = jnp.asarray(plan.steps, int), (span.end.n - span.begin.n).astype(float)
+def _solve(stated: Statement, solver: Solver, output: Output, plan: _Plan, y0: Tree) -> Tree:
+    """Return the solution, and how many of its rows are not padding."""
     tolerance = None
-    if isinstance(asked, AdaptiveMesh):
-        tolerance = flat_tolerances(asked, problem.layout).tolerance
-    mesh: Tree = GradedMesh(
-        plan.order, steps, plan.max_steps, tolerance, exponentials, span.t1, last
-    )
-    solver = solver._replace(mesh=mesh, keep=tuple(x for x in solver.keep if x != "source"))
-    task = Task(problem, solver, output, start._replace(fading=Fading.at(y, exponentials)), times)
-    end, kept, rows = attempt(task) if tolerance is None else refined(task, tolerance)
-    # The message for a stiff step would advise Radau nodes.
-    end = end._replace(control=end.control._replace(stiff=jnp.asarray(False)))
-    sol = solution_of(Run(problem, solver, start, end, kept), rows, output, jnp.asarray(True))
+    if isinstance(solver.mesh, AdaptiveMesh):
+        tolerance = flat_tolerances(solver.mesh, stated.layout).tolerance
+    span, eps = stated.span, float(jnp.finfo(stated.layout.dtype).eps)
+    steps, last = jnp.asarray(plan.steps, int), (span.end.n - span.begin.n).astype(float)
+    solver = solver._replace(mesh=GradedMesh(plan.max_steps, steps, tolerance, span.t1, last, eps))
+    problem, solver, start, times = prepare(stated, solver, output, y0)
+    # A fractional step cannot be taken again in part, so saved times are read from polynomials.
+    logged = tuple(name for name in solver.keep.log if name != "source")
+    solver = solver._replace(keep=solver.keep._replace(log=logged))
+    start = start._replace(point=FractionalPoint.at_t0(start.point, plan.order, span.offset1))
+    task = Task(problem, solver, output, start, times)
+    end, log, rows = on_one_mesh(task) if tolerance is None else refined(task)
+    sol = solution_of(Run(problem, solver, start, end, log), rows, output, jnp.asarray(True))
     return sol._replace(state=None), rows.filled
 
 
@@ -138,8 +132,10 @@ def _method(method: Any, layout: Layout) -> HBVM:
     checks.instance(method, "method", HBVM, type(None))
     if method is None:
         return HBVM(10, 8) if layout.dtype == jnp.float32 else HBVM(22, 20)
-    if method.quadrature != "gauss" or method.linear_solve is not None:
-        raise ValueError('solve_fractional cannot take quadrature="radau" or linear_solve.')
+    if method.quadrature != "gauss" or method.linear_solve or method.frequency is not None:
+        raise ValueError(
+            'solve_fractional cannot take quadrature="radau", linear_solve or frequency.'
+        )
     checks.integer(method.s, "For solve_fractional, s", 1, _MAX_S)
     return method
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._memory.clock import Breaks, slack
 from .._trees import is_traced, module_for
 from . import checks
-from .clocks import Times, periods_within
+from .clocks import GivenTimes, periods_within
 from .memory import Delay, Window
 
 _MOST_SMOOTHED = 256  # With many delays, the breaks of the highest orders are left to the mesh.
@@ -21,7 +21,7 @@ _MOST_BREAKS = 2**16
 
 
 def breaks_of(
-    clocks: list[Any], given: Times, fixed: Times, live: Times, eps: float, s: int
+    clocks: list[Any], given: GivenTimes, fixed: GivenTimes, live: GivenTimes, eps: float, s: int
 ) -> tuple[Breaks | None, int, Any]:
     """Also how many may lie in the span, and whether that is all of them. `fixed` has the values
     of the times, on the host if they are known, and `live` their derivatives."""
@@ -32,7 +32,7 @@ def breaks_of(
     order = [i for i in lags if i not in neutral] + neutral
     counts, smoothings, is_complete = _counts(clocks, given, fixed, order, len(neutral), s)
 
-    def sums(times: Times) -> Any:
+    def sums(times: GivenTimes) -> Any:
         return _sums(counts, [times.spacings[i] for i in order])
 
     is_sum = (counts > 0).sum(axis=1) > 1
@@ -71,7 +71,7 @@ def _are_multiples(taus: list[Any], eps: float) -> bool:
 
 
 def _counts(
-    clocks: list[Any], given: Times, fixed: Times, order: list[int], neutral: int, s: int
+    clocks: list[Any], given: GivenTimes, fixed: GivenTimes, order: list[int], neutral: int, s: int
 ) -> tuple[Any, np.ndarray, Any]:
     """A row of the nᵢ for each break, with the neutral delays last. Also the sum of the others."""
     xp, retarded = module_for(fixed), len(order) - neutral
@@ -97,7 +97,7 @@ def _counts(
     return counts, smoothings, is_complete
 
 
-def _most_periods(clocks: list[Any], given: Times, index: int) -> int:
+def _most_periods(clocks: list[Any], given: GivenTimes, index: int) -> int:
     """Of one delay, when some times are traced. Its own may still be known."""
     own = [checks.known(x) for x in (given.origin, given.t1, given.spacings[index])]
     origin, t1, tau = (math.nan if x is None else float(x) for x in own)

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._memory.clock import Clock, Tick, slack
-from .._memory.merging import merged
+from .._memory.clock import Clock, Instant, merged, slack
 from .._trees import module_for
 from . import checks
 from .memory import Samples, is_valid, spacing_of
 
 
-class Times(NamedTuple):
+class GivenTimes(NamedTuple):
     origin: Any
     t0: Any
     t1: Any
@@ -29,12 +28,12 @@ class Merger(NamedTuple):
     due: Any
 
     @classmethod
-    def of(cls, lengths: list[int], fixed: Times, latest: Any, eps: float) -> "Merger":
+    def of(cls, lengths: list[int], fixed: GivenTimes, latest: Any, eps: float) -> "Merger":
         checks.room(sum(lengths) * (6 + 4 * len(lengths)))
         own = cls(latest, lengths, None, None).own_times(fixed)
         return cls(latest, lengths, *merged(own, fixed.origin, eps))
 
-    def own_times(self, times: Times) -> list[Any]:
+    def own_times(self, times: GivenTimes) -> list[Any]:
         xp = module_for(times, self.latest)
 
         def of_one(spacing: Any, latest: Any, length: int) -> Any:
@@ -53,7 +52,7 @@ class Merger(NamedTuple):
         return xp.sum(is_within.astype(int)) - 1
 
 
-def clock_of(times: Times, eps: float, merger: Merger | None) -> Clock:
+def clock_of(times: GivenTimes, eps: float, merger: Merger | None) -> Clock:
     """With no clock, the whole span is one period."""
     xp = module_for(times, merger)
     if merger is None:
@@ -61,21 +60,23 @@ def clock_of(times: Times, eps: float, merger: Merger | None) -> Clock:
         spacing = _from_origin(times, spacing) if spacing.ndim else spacing
         return Clock.of(times.origin, times.t1, spacing, times.at, eps)
     rows = zip(merger.own_times(times), merger.latest, merger.index, merger.due, strict=True)
-    ticks, shared = [], np.inf
+    instants, shared = [], np.inf
     for own, latest, index, due in rows:
         t = xp.take(own, index)
-        ticks.append(Tick(due, latest + index, t, t - times.origin))
-    for tick in reversed(ticks):
-        shared = xp.where(tick.due, tick.t, shared)
-    return Clock.of(times.origin, times.t1, shared, times.at, eps)._replace(ticks=tuple(ticks))
+        instants.append(Instant(due, latest + index, t, t - times.origin))
+    for instant in reversed(instants):
+        shared = xp.where(instant.due, instant.t, shared)
+    return Clock.of(times.origin, times.t1, shared, times.at, eps)._replace(
+        instants=tuple(instants)
+    )
 
 
-def _from_origin(times: Times, spacing: Any) -> Any:
+def _from_origin(times: GivenTimes, spacing: Any) -> Any:
     """The first of them is the origin, but for rounding."""
     return module_for(times, spacing).concatenate([times.origin[None], spacing[1:]])
 
 
-def lengths_of(clocks: list[Any], times: Times, latest: Any) -> list[int]:
+def lengths_of(clocks: list[Any], times: GivenTimes, latest: Any) -> list[int]:
     """Those of a `Merger`. Each clock is counted alone, so only its own times need be known."""
     origin, t1, latest = map(checks.known, (times.origin, times.t1, latest))
 
@@ -105,7 +106,7 @@ def periods_within(clock: Any, count: int | None) -> int:
     return min(n for n in (count, clock.max_periods) if n is not None)
 
 
-def check_clock(clock: Any, times: Times, spacing: Any, eps: float) -> Array | bool:
+def check_clock(clock: Any, times: GivenTimes, spacing: Any, eps: float) -> Array | bool:
     valid = is_valid(clock)
     if isinstance(clock, Samples):
         valid &= _starts_at_t0(times.origin, spacing[0], eps)
@@ -120,7 +121,7 @@ def _starts_at_t0(origin: Any, first: Any, eps: float) -> Array | bool:
     return valid & checks.holds(lambda a, b: a - b <= slack(a, eps, a), message, origin, first)
 
 
-def _is_resolved(times: Times, spacing: Any, eps: float) -> Array | bool:
+def _is_resolved(times: GivenTimes, spacing: Any, eps: float) -> Array | bool:
     """Whether times from t0 to t1 that are given to within eps can tell the samples apart."""
 
     def test(t0: Any, t1: Any, spacing: Any) -> Any:

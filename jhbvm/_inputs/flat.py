@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._driver.problem import Problem
+from .._driver.records import Problem
 from .._inspect.closure import Closure
 from .._inspect.user import with_checks_apart
 from .._layout import Layout
-from .._memory.base import Held, Memories
-from .._memory.sampled import Triggered
+from .._memory.protocol import Held, Memories, Memory
+from .._method.field import Field
 from .._method.method import Method
 from .._trees import Tree
+from .problem import Statement
 
 
 def flat_field(
@@ -31,9 +32,10 @@ def flat_field(
         own = layout.flatten(on_flat(f, layout, memory)(t, y, z), "The result of f")
         if memory is None or not layout.hidden:
             return own
-        each = memory.structure.flatten_up_to(z)
-        moments = [memory.parts[i].rates(each[i], y) for i in memory.having("modes")]
-        return jnp.concatenate([own[: layout.shown], *moments])
+        hidden = (
+            x.hidden_rates(its, y) for x, its in memory.each(memory.structure.flatten_up_to(z))
+        )
+        return jnp.concatenate([own[: layout.shown], *(x for x in hidden if x is not None)])
 
     def solve(t: Array, y: Array, z: Tree, c: Array, v: Array) -> Array:
         x = on_flat(linear_solve, layout, memory)(t, y, z, c, layout.unflatten(v))
@@ -61,32 +63,49 @@ def _with_hidden_of(old: Array, new: Array, layout: Layout) -> Array:
     return jnp.append(new[: layout.shown], old[layout.shown :]) if layout.hidden else new
 
 
-def traced(problem: Problem, method: Method, held: tuple[Held, ...], y: Array) -> Problem:
-    layout, trace, t = problem.layout, method.tuning.trace, jnp.zeros(())
-    z = jax.eval_shape(lambda: problem.memory.source(held, t)(t))
-    f, linear_solve = flat_field(method, problem.f, problem.linear_solve, layout, z, problem.memory)
+def flat_problem(
+    stated: Statement, memory: Memories, method: Method, held: tuple[Held, ...], y: Array
+) -> Problem:
+    """Return the problem with its functions on flat states, given its memories as they have been
+    started. Its mass matrix and its switches are still to be added."""
+    layout, trace, t = stated.layout, method.tuning.trace, jnp.zeros(())
+    z = jax.eval_shape(lambda: memory.source(held, t)(t))
+    f, linear_solve = flat_field(method, stated.f, stated.linear_solve, layout, z, memory)
 
-    def traced_part(part: Any) -> Any:
+    def flat_part(part: Memory[Any]) -> Memory[Any]:
         def jump(n: Array, t: Array, y: Array) -> Array:
             after = part.jump(n, t.astype(y.dtype), layout.unflatten(y))
             return _with_hidden_of(y, layout.flatten(after, "The result of jump"), layout)
 
-        new = part._replace(jump=part.jump and trace(jump, jnp.zeros((), int), t, y))
-        if not isinstance(part, Triggered):
-            return new
-        condition = on_flat(part.condition, layout, problem.memory)
-        return new._replace(condition=trace(lambda *x: _number(condition(*x)), t, y, z))
+        if (trigger := part.trigger) is not None:
+            condition = on_flat(trigger.condition, layout, memory)
+            trigger = trigger._replace(condition=trace(lambda *x: _number(condition(*x)), t, y, z))
+        return part._replace(
+            jump=part.jump and trace(jump, jnp.zeros((), int), t, y), trigger=trigger
+        )
 
-    if problem.integrand is not None:
-        flat = on_flat(problem.integrand, layout, problem.memory)
-        tree = trace(flat, t, y, z)
-        own = Layout.of(jax.eval_shape(tree, t, y, z), layout.dtype)
-        if own.size == 0:
-            raise ValueError("integral must return at least one number.")
-        integrand = Closure.of(lambda *x: own.flatten(tree(*x), "The result of integral"), t, y, z)
-        problem = problem._replace(integrand=with_checks_apart(integrand), integral_layout=own)
-    memory = problem.memory._replace(parts=tuple(map(traced_part, problem.memory.parts)))
-    return problem._replace(f=f, linear_solve=linear_solve, memory=memory)
+    integrand, own = None, None
+    if stated.integrand is not None:
+        tree = trace(on_flat(stated.integrand, layout, memory), t, y, z)
+        integrand, own = _flat_integrand(tree, layout, (t, y, z))
+    unset: Any = None
+    return Problem(
+        memory=memory._replace(parts=tuple(map(flat_part, memory.parts))),
+        span=stated.span,
+        layout=layout,
+        has_coarse_times=stated.has_coarse_times,
+        equation=Field(f, linear_solve, start=unset, held=unset, integrand=integrand),
+        integral_layout=own,
+    )
+
+
+def _flat_integrand(fn: Closure, layout: Layout, point: Tree) -> tuple[Closure, Layout]:
+    """Return an integrand whose result is flat, and the layout of that result."""
+    own = Layout.of(jax.eval_shape(fn, *point), layout.dtype)
+    if own.size == 0:
+        raise ValueError("integral must return at least one number.")
+    flat = Closure.of(lambda *x: own.flatten(fn(*x), "The result of integral"), *point)
+    return with_checks_apart(flat), own
 
 
 def _number(value: Any) -> Array:

@@ -17,14 +17,14 @@ from jax.extend.core import Literal
 
 from .._autodiff.jaxprs import equations_in
 from .._autodiff.varying import varies_over
-from .._driver.problem import Problem
 from .._inspect.closure import Closure
 from .._inspect.fingerprint import Fingerprint, fingerprint
 from .._layout import Layout, as_arrays, describe
-from .._memory.base import Memories, replaced
-from .._memory.sampled import conformed
+from .._memory.protocol import Memories, replaced
+from .._memory.sampled import conformed, updating
 from .._trees import Record, Tree, static
 from .cache import taken_apart
+from .problem import Statement
 from .sharding import plain_types, traced_plainly
 
 # Arrays on the host up to this size are compiled in, as numbers are, since an index or a zero may
@@ -70,8 +70,7 @@ class Traced(Record):
 
     @property
     def result_types(self) -> Tree:
-        closure = self.text.closure
-        return closure.result.unflatten(v.aval for v in closure.jaxpr.outvars)
+        return self.text.closure.result_types
 
     def __call__(self, *inputs: Tree) -> Tree:
         closure, arrays = self.text.closure, iter(self.arrays)
@@ -122,42 +121,39 @@ def traced_field(f: Any, linear_solve: Any, args: Tree, layout: Layout, z: Tree)
     return traced_function(f, "f", args, (t, y, z)), solve
 
 
-def with_traces(problem: Problem, args: Tree, output: Any = None) -> tuple[Problem, Traced | None]:
-    """The problem with each of its functions traced, and the same for `output`."""
+def with_traces(
+    problem: Statement, args: Tree, output: Any = None
+) -> tuple[Statement, Traced | None]:
+    """Return the problem with each of its functions traced, and `output` traced too."""
     layout, (memory, z) = problem.layout, _with_updates(problem.memory, args)
     n, t = jax.ShapeDtypeStruct((), jnp.result_type(int)), jax.ShapeDtypeStruct((), layout.dtype)
-    point = t, layout.types, z
-    examples = {"jump": (n, t, layout.types), "condition": point, "kernel": (t,)}
+    examples = {"n": n, "t": t, "y": layout.types, "z": z}
 
-    def traced_part(part: Any) -> Any:
-        names = [name for name in examples if hasattr(part, name)]
-        new = {x: traced_function(getattr(part, x), x, args, examples[x]) for x in names}
-        if callable(history := part.history):
-            new["history"] = Traced.of(lambda _, t: as_arrays(history(t), "history"), None, t)
-        return part._replace(**new)
+    def trace(fn: Any, name: str, parameters: str) -> Traced | None:
+        return traced_function(fn, name, args, [examples[x] for x in parameters.split(", ")])
 
     f, linear_solve = traced_field(problem.f, problem.linear_solve, args, layout, z)
     problem = problem._replace(
         f=f,
         linear_solve=linear_solve,
-        integrand=traced_function(problem.integrand, "integral", args, point),
-        memory=memory._replace(parts=tuple(map(traced_part, memory.parts))),
+        integrand=trace(problem.integrand, "integral", "t, y, z"),
+        memory=memory._replace(parts=tuple(part.traced(trace) for part in memory.parts)),
     )
-    return problem, traced_function(output, "output", args, point)
+    return problem, trace(output, "output", "t, y, z")
 
 
 def _with_updates(memories: Memories, args: Tree) -> tuple[Memories, Tree]:
     """Also the types of z. Each takes the shapes and types that its `update` gives, so that
     `init=0` may stand for an array of float zeros."""
-    parts, updating = list(memories.parts), memories.having("update")
+    parts, samplers = list(memories.parts), updating(memories)
     seen = tuple(part.reading_types for part in parts)
     each = tuple(
-        plain_types(part.init) if i in updating and part.init is not None else seen[i]
-        for i, part in enumerate(parts)
+        plain_types(samplers[i].init) if i in samplers and samplers[i].init is not None else seen[i]
+        for i in range(len(parts))
     )
 
     def update(i: int, args: Tree, n: Array, t: Array, seen: Tree, z: Tree) -> Tree:
-        return as_arrays(memories.parts[i].update(n, t, seen, z, args), "The result of update")
+        return as_arrays(samplers[i].update(n, t, seen, z, args), "The result of update")
 
     def trace(i: int, fn: Callable[..., Tree]) -> Traced:
         n, t = (jax.ShapeDtypeStruct((), x) for x in (jnp.result_type(int), parts[i].layout.dtype))
@@ -165,17 +161,17 @@ def _with_updates(memories: Memories, args: Tree) -> tuple[Memories, Tree]:
 
     for _ in range(_ROUNDS):
         before = each
-        for i in updating:
+        for i in samplers:
             with jax.numpy_dtype_promotion("standard"):
                 result = _result_types(trace(i, functools.partial(update, i)), parts[i].layout)
-            if parts[i].init is not None or describe(result) == describe(seen[i]):
+            if samplers[i].init is not None or describe(result) == describe(seen[i]):
                 jax.eval_shape(functools.partial(conformed, like=result), each[i])
             each = replaced(each, i, result)
         if each == before:
             break
-    for i in updating:
+    for i in samplers:
         traced = trace(i, lambda *x, i=i: conformed(update(i, *x), each[i]))
-        parts[i] = parts[i]._replace(update=traced)
+        parts[i] = samplers[i]._replace(update=traced)
     return memories._replace(parts=tuple(parts)), memories.structure.unflatten(each)
 
 

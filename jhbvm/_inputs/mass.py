@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._driver.problem import Problem
+from .._driver.records import Problem
 from .._inspect.closure import Closure
 from .._layout import Layout
 from .._method.linalg import times
@@ -50,16 +50,18 @@ def check_mass(mass: Any, layout: Layout, method: HBVM | None) -> tuple[Any, boo
 _is_singular = jax.jit(is_singular)
 
 
-def with_mass(problem: Problem, method: Method) -> Problem:
-    """For a problem whose f is traced."""
-    if (matrix := problem.mass) is None:
-        return problem
+def with_mass(
+    problem: Problem, matrix: Array | None, method: Method
+) -> tuple[Problem, Array | bool]:
+    """Return the problem with the user's mass matrix in its equation, and whether that is valid."""
+    if matrix is None:
+        return problem, True
     matrix = jax.scipy.linalg.block_diag(matrix, jnp.eye(problem.layout.hidden, dtype=matrix.dtype))
-    valid = problem.valid & jnp.isfinite(matrix).all()
+    equation, is_finite = problem.equation, jnp.isfinite(matrix).all()
     if method.has_constraints:
-        return problem._replace(mass=Mass.of(matrix), valid=valid)
-    f = _divided(jnp.linalg.inv(matrix), problem.f)
-    return problem._replace(f=f, mass=None, valid=valid & ~is_singular(matrix))
+        return problem._replace(equation=equation._replace(mass=Mass.of(matrix))), is_finite
+    equation = equation._replace(f=_divided(jnp.linalg.inv(matrix), equation.f))
+    return problem._replace(equation=equation), is_finite & ~is_singular(matrix)
 
 
 def _divided(inverse: Array, f: Closure) -> Closure:

@@ -194,15 +194,15 @@ class Event:
         _check_jump(self)
 
 
-Part = Floor | Samples | Delay | Window | Event
-Memory = Part | tuple[Any, ...] | list[Any] | dict[Any, Any] | None
+AnyPart = Floor | Samples | Delay | Window | Event
+AnyMemory = AnyPart | tuple[Any, ...] | list[Any] | dict[Any, Any] | None
 
 
-def parts_of(memory: Memory) -> tuple[list[Any], Any]:
+def parts_of(memory: AnyMemory) -> tuple[list[Any], Any]:
     """Each of the memories, in the order in which they act, and the structure that holds them."""
     parts, structure = jax.tree.flatten(memory)
     for part in parts:
-        if not isinstance(part, Part):
+        if not isinstance(part, AnyPart):
             raise TypeError(
                 "memory must be Floor(…), Samples(…), Delay(…), Window(…), Event(…), a tuple or "
                 f"dict of them, or None, but is {memory!r}."
@@ -212,12 +212,12 @@ def parts_of(memory: Memory) -> tuple[list[Any], Any]:
     return parts, structure
 
 
-def clocks_of(memory: Memory) -> list[Any]:
+def clocks_of(memory: AnyMemory) -> list[Any]:
     """Those whose samples are at fixed times."""
     return [part for part in parts_of(memory)[0] if not isinstance(part, Event)]
 
 
-def with_max_periods(memory: Memory, bound: Callable[[Any], int | None]) -> Memory:
+def with_max_periods(memory: AnyMemory, bound: Callable[[Any], int | None]) -> AnyMemory:
     def bounded(part: Any) -> Any:
         is_periodic = isinstance(part, Floor | Delay | Window)
         return dataclasses.replace(part, max_periods=bound(part)) if is_periodic else part

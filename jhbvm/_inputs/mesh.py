@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._integrate.adaptive import AdaptiveMesh
-from .._integrate.error_estimate import Tolerance
-from .._integrate.march import Mesh
+from .._integrate.adaptive import AdaptiveMesh, Budget
+from .._integrate.mesh import Mesh
+from .._integrate.tolerance import Tolerance
 from .._integrate.uniform import UniformMesh
 from .._layout import Layout, as_arrays
 from .._method.linalg import eps_of, eps_of_time
@@ -111,7 +111,8 @@ def check_mesh(
     if isinstance(mesh, Uniform):
         most = int(1 / (_LEAST_STEP * eps_of_time()))
         steps = checks.integer(mesh.steps, "Without jax_enable_x64, steps", 1, most)
-        return UniformMesh(np.asarray(steps, float), capacity=steps, is_cut=times.cuts > 0), True
+        count: Any = np.asarray(steps, float)
+        return UniformMesh(steps, count, is_cut=times.cuts > 0), True
     rtol = _DEFAULT_TOLERANCES[layout.dtype.name][0]
     rtol = checks.reals(rtol if mesh.rtol is None else mesh.rtol, "rtol", 0)
     atol = as_arrays(mesh.atol, "atol")
@@ -121,17 +122,15 @@ def check_mesh(
     message += f"Raise it{remedy}."
     valid = checks.holds(lambda x: (x == 0) | (x >= least), message, rtol)
     longest = None if mesh.dt_max is None else checks.reals(mesh.dt_max, "dt_max", 0)
-    refund = np.asarray(0 if mesh.max_steps else _MOST_STEPS / times.periods, float)
+    refund: Any = np.asarray(0 if mesh.max_steps else _MOST_STEPS / times.periods, float)
     is_default = mesh.rtol is None and mesh.atol is None
     valid &= (is_default or _tolerances_are_valid(rtol, atol)) & _is_valid_bound(longest)
     checked = AdaptiveMesh(
         tolerance=Tolerance(rtol, atol),
-        max_steps=mesh.max_steps or USUAL_STEPS,
-        refund=refund,
+        budget=Budget(mesh.max_steps or USUAL_STEPS, mesh.max_steps is not None, refund),
         capacity=_room_in_record(mesh, times),
-        bound_inside=has_delay,
+        bounds_inside=has_delay,
         longest=longest,
-        asked_steps=mesh.max_steps,
     )
     return checked, valid
 
@@ -160,5 +159,7 @@ def flat_tolerances(mesh: AnyMesh, layout: Layout) -> AnyMesh:
         atol = layout.flatten_scales(atol, "atol")
     longest = None if mesh.longest is None else lax.stop_gradient(jnp.asarray(mesh.longest, float))
     return mesh._replace(
-        tolerance=Tolerance(rtol, atol), longest=longest, refund=jnp.asarray(mesh.refund, float)
+        tolerance=Tolerance(rtol, atol),
+        longest=longest,
+        budget=mesh.budget._replace(refund=jnp.asarray(mesh.budget.refund, float)),
     )

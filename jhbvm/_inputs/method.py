@@ -5,13 +5,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from .. import _accelerate as accelerate
 from .._layout import Layout
-from .._method.coefficients import Scheme, coefficients
+from .._method.basis import Basis
+from .._method.legendre import Legendre
 from .._method.method import Method
+from .._method.newton import Newton
 from .._method.preconditioners import Blended, Preconditioner
-from .._trees import is_traced
+from .._method.trigonometric import MOST_RADIANS, Trigonometric
+from .._trees import is_traced, module_for
 from . import checks
 from .iteration import preconditioner_for
 
@@ -41,6 +45,9 @@ class HBVM:
         quadrature: "gauss", or "radau" for very stiff problems, with k = s and order 2s − 1.
         linear_solve: `linear_solve(t, y, z, args, c, v)` returns (I − c ∂f/∂y)⁻¹v, for the blended
             iteration on large systems. It must be linear in v and transposable.
+        frequency: ω. If given, cos ωt and sin ωt take the place of the two highest polynomials, so
+            that an oscillation of that frequency is integrated exactly. It needs s ≥ 2 and a
+            `Uniform` mesh, with no `Delay`, `Window`, `Event` or `dense`.
 
     >>> method = jhbvm.HBVM(4, 2)
     >>> print(f"{jhbvm.solve(lambda t, y, z, args: -y, 1.0, 1.0, method=method).y1:.8f}")
@@ -53,6 +60,7 @@ class HBVM:
     iteration: str = "auto"
     quadrature: str = "gauss"
     linear_solve: Callable[..., Any] | None = None
+    frequency: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "s", checks.integer(self.s, "s", 1, checks.MAX_S))
@@ -66,6 +74,11 @@ class HBVM:
         if self.linear_solve is not None:
             checks.function(self.linear_solve, "linear_solve", "t, y, z, args, c, v")
             checks.one_of(self.iteration, "With linear_solve, iteration", "auto", "blended")
+        if self.frequency is not None:
+            frequency = checks.reals(self.frequency, "frequency", 0)
+            checks.holds(checks.is_finite, "frequency must be finite, but is {}.", frequency)
+            checks.integer(self.s, "With frequency, s", 2, checks.MAX_S)
+            checks.one_of(self.quadrature, "With frequency, quadrature", "gauss")
 
     @classmethod
     def spectral(cls, s: int, **options: Any) -> "HBVM":
@@ -83,8 +96,10 @@ class HBVM:
         >>> print(a, b, c)
         [[0.5]] [1.] [0.5]
         """
-        rule = coefficients(Scheme(self.k, self.s, self.quadrature))
-        return Tableau(rule.butcher.copy(), rule.projection[0].copy(), rule.nodes.copy())
+        if self.frequency is not None:
+            raise ValueError("With frequency, the tableau depends on the step. Drop frequency.")
+        tables = Legendre(self.k, self.s, self.quadrature).quadrature
+        return Tableau(*map(np.array, (tables.butcher, tables.projection[0], tables.nodes)))
 
 
 def check_method(
@@ -94,12 +109,41 @@ def check_method(
     checks.instance(method, "method", HBVM, type(None))
     if method is None:
         method = _default_method(layout, rtol, "radau" if has_constraints else "gauss")
-    scheme = Scheme(method.k, method.s, method.quadrature)
     chosen = preconditioner_for(method.iteration, method.s, layout.size, method.linear_solve)
     if has_constraints and chosen == Preconditioner():
         chosen = Blended()  # However large it is, it cannot do without a Jacobian.
-    checked = Method(scheme, method.iteration, chosen, accelerate.tuning())
-    return checked._replace(has_constraints=has_constraints), method.linear_solve
+    basis, tuning = _basis_of(method), accelerate.tuning()
+    checked = Method(basis, method.iteration, Newton(chosen), tuning, has_constraints)
+    return checked, method.linear_solve
+
+
+def _basis_of(method: HBVM) -> Basis:
+    if method.frequency is None:
+        return Legendre(method.k, method.s, method.quadrature)
+    frequency = checks.reals(method.frequency, "frequency", 0)
+    return Trigonometric(method.k, method.s, module_for(frequency).asarray(frequency, float))
+
+
+def require_polynomials(method: Method, feature: str) -> None:
+    """Refuse a `feature` that estimates errors from a step's polynomial, or reads y from it."""
+    if isinstance(method.basis, Trigonometric):
+        raise ValueError(
+            f"frequency cannot be combined with {feature}. Without frequency, a larger s does as "
+            "well."
+        )
+
+
+def turns_are_few(method: Method, h: Any) -> Array | bool:
+    """Check that no step of length h is too long for the method's frequency. See `checks.holds`."""
+    if not isinstance(method.basis, Trigonometric):
+        return True
+    message = f"frequency = {{}} times the step {{}} is past the limit of {MOST_RADIANS:g}. "
+    return checks.holds(
+        lambda frequency, h: abs(frequency * h) <= MOST_RADIANS,
+        message + "Take more steps.",
+        method.basis.frequency,
+        h,
+    )
 
 
 def _default_method(layout: Layout, rtol: Any, quadrature: str) -> HBVM:

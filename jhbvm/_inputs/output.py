@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._driver.problem import Problem, Solver
+from .._driver.records import Solver
+from .._integrate.adaptive import AdaptiveMesh
 from .._integrate.uniform import UniformMesh
 from .._memory.clock import Span, is_between, slack
 from .._memory.delay import Delayed
 from .._trees import Record, is_traced, module_for, static
 from . import checks
+from .method import require_polynomials
+from .problem import Statement
 from .times import Schedule
 
 _STEPS_FOR_A_CUT = 16
@@ -43,11 +46,13 @@ class Wanted(NamedTuple):
 
 
 def check_output(
-    wanted: Wanted, times: Schedule, origin: Any, problem: Problem, solver: Solver
+    wanted: Wanted, times: Schedule, origin: Any, problem: Statement, solver: Solver
 ) -> tuple[Output, Array | bool]:
     """`origin` is in the precision that the user gave it."""
     (save, dense, fn, side), span, memory = wanted, times.span, problem.memory
     checks.one_of(side, "side", "right", "left")
+    if dense:
+        require_polynomials(solver.method, "dense")
     if fn is not None:
         checks.function(fn, "output", "t, y, z, args")
     ts, offsets, eps, valid = None, None, None, True
@@ -56,7 +61,7 @@ def check_output(
     else:
         save, ts = "times", checks.reals(save, "save", 0, 1).reshape(-1)
         # Without a jump, y is continuous, and it is no matter on which side of a sample a time is.
-        eps = coarser_precision(ts) if problem.jumping or fn is not None else None
+        eps = coarser_precision(ts) if memory.jumping or fn is not None else None
         ts, offsets, valid = _check_times(ts, span, origin, times.following.t)
     steps, are_known = _steps(times, problem, solver)
     rows = {"end": 1, "times": None if ts is None else len(ts), "samples": None, "steps": None}
@@ -74,18 +79,19 @@ def check_output(
         periods=times.periods if save == "samples" else 0,
         dense=dense,
         keeps_pieces=keeps_pieces,
-        may_stop=any(memory.parts[i].terminal for i in problem.events),
+        may_stop=any(trigger.terminal for trigger in memory.triggers.values()),
         side=side,
         fn=fn,
     )
     return output, valid
 
 
-def _steps(times: Schedule, problem: Problem, solver: Solver) -> tuple[int, bool]:
+def _steps(times: Schedule, problem: Statement, solver: Solver) -> tuple[int, bool]:
     """The room for them, and whether that is their very number."""
     span, mesh = times.span, solver.mesh
-    if not isinstance(mesh, UniformMesh):
-        return times.periods * mesh.max_steps + _STEPS_FOR_A_CUT * times.cuts, False
+    if isinstance(mesh, AdaptiveMesh):
+        return times.periods * mesh.budget.max_steps + _STEPS_FOR_A_CUT * times.cuts, False
+    assert isinstance(mesh, UniformMesh)
     steps = times.periods * mesh.capacity
     if is_traced(span.is_empty) or problem.is_cut or span.has_twins:
         return steps + 2 * times.cuts, False

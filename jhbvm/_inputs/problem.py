@@ -6,23 +6,37 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from .._driver.problem import Problem, Solver
+from .._accelerate.deferral import without_newton
+from .._driver.records import Setting, Solver
 from .._layout import Layout, as_arrays
-from .._memory.base import Memories, Memory
 from .._memory.delay import Delayed
-from .._memory.sampled import Sampled, Triggered
+from .._memory.protocol import Memories, Memory, Trigger
+from .._memory.sampled import Sampled
 from .._memory.window import Moments, Windowed
+from .._method.legendre import Legendre
+from .._method.method import Method
 from .._trees import module_for
 from . import checks
 from .mass import check_mass
 from .memory import Delay, Event, Window, clocks_of, is_advanced, latency_of, parts_of, spacing_of
 from .mesh import USUAL_STEPS, Uniform, WithoutNewton, check_mesh
-from .method import check_method
+from .method import check_method, require_polynomials, turns_are_few
 from .times import Schedule
 
 # Stopping between mesh points splits a step, and a delay must keep both parts.
 _ROOM_FOR_STOPS = 256
+
+
+class Statement(Setting):
+    """A problem as the user has stated it. Its functions are first the user's, and then `Traced`."""
+
+    f: Any
+    linear_solve: Any
+    mass: Array | None
+    valid: Array | bool  # Whether the arguments passed the checks that had to wait for run time.
+    integrand: Any = None
 
 
 def check_problem(
@@ -33,7 +47,7 @@ def check_problem(
     mesh: Any,
     times: Schedule,
     mass: Any = None,
-) -> tuple[Problem, Solver]:
+) -> tuple[Statement, Solver]:
     """Both as pytrees that hold the user's functions."""
     checks.function(f, "f", "t, y, z, args")
     parts, structure = parts_of(memory)
@@ -49,25 +63,42 @@ def check_problem(
     mass, is_singular = check_mass(mass, layout, method)
     method, linear_solve = check_method(method, layout, rtol, is_singular)
     if isinstance(mesh, WithoutNewton):
-        method = method._replace(has_newton=False, provisional=True, shortens=True)
+        method = without_newton(method, in_derivatives=True, shortens=True)
+    valid &= _suits_basis(method, parts, mesh, times)
     if advanced:
         checks.dense_size(layout.size, "at > 0", "Use at=0, or a smaller state.")
     is_merged = len(clocks_of(memory)) > 1
     spacings = [_first_spacing(x, times) if is_merged else None for x in parts]
     triples = zip(parts, spacings, firsts, strict=True)
     each = (_memory(*triple, layout, mesh, len(parts) == 1) for triple in triples)
-    problem = Problem(
+    problem = Statement(
         f=f,
         linear_solve=linear_solve,
-        memory=Memories(tuple(each), structure),
+        memory=Memories(tuple(each), structure, reads_ahead=advanced),
         span=times.span,
         valid=valid & times.valid,
         layout=layout,
-        advanced=advanced,
         has_coarse_times=layout.dtype == np.float32 or times.is_far,
         mass=mass,
     )
     return problem, Solver(method, checked_mesh, times.periods + times.cuts)
+
+
+def _suits_basis(method: Method, parts: list[Any], mesh: Any, times: Schedule) -> Array | bool:
+    """Refuse what the method's basis cannot do. Returns whether the steps are short enough."""
+    if isinstance(method.basis, Legendre):
+        return True
+    if not isinstance(mesh, Uniform):
+        require_polynomials(method, "Adaptive, the default mesh, and needs mesh=Uniform(…)")
+    for part in parts:
+        if isinstance(part, Delay | Window | Event):
+            require_polynomials(method, type(part).__name__)
+    span = times.span
+    if span.clock.table is None:
+        return turns_are_few(method, span.clock.period / mesh.steps)
+    xp, table = module_for(span), span.clock.table
+    lengths = xp.where(table.offset <= abs(span.offset1), abs(table.length), 0)
+    return turns_are_few(method, lengths.max() / mesh.steps)
 
 
 def _first_spacing(part: Any, times: Schedule) -> Any:
@@ -91,27 +122,23 @@ def _moments_of(part: Any, layout: Layout) -> int:
 def _memory(
     part: Any, spacing: Any, first: int, layout: Layout, mesh: Any, is_alone: bool
 ) -> Memory:
-    common = layout, getattr(part, "jump", None), spacing
+    """Return the driver's form of one of the user's memories. `first` is where any components that
+    it hides begin in the state."""
+    jump, history = getattr(part, "jump", None), getattr(part, "history", None)
+    history = history if callable(history) else as_arrays(history, "history")
     init = as_arrays(getattr(part, "init", None), "init")
     if isinstance(part, Event):
-        return Triggered(
-            *common,
-            update=part.update,
-            init=init,
-            condition=part.condition,
-            direction=int(part.direction),
-            terminal=bool(part.terminal),
-            max_events=part.max_events,
-        )
-    history = part.history if callable(part.history) else as_arrays(part.history, "history")
+        trigger = Trigger(part.condition, int(part.direction), bool(part.terminal), part.max_events)
+        return Sampled(layout, jump, history, spacing, trigger, update=part.update, init=init)
+    common = layout, jump, history, spacing, None
     if isinstance(part, Delay | Window):
         steps = mesh.steps if isinstance(mesh, Uniform) else mesh.max_steps or USUAL_STEPS
         steps = steps if is_alone else 2 * max(steps, USUAL_STEPS)
-        delay = *common, steps + _ROOM_FOR_STOPS, is_alone, history
+        delay = *common, steps + _ROOM_FOR_STOPS, is_alone
         if isinstance(part, Delay):
             return Delayed(*delay, part.derivative)
         tau = module_for(tau := spacing_of(part)).asarray(tau, float)
         return Windowed(*delay, tau=tau, kernel=part.kernel, modes=_modes_of(part), first=first)
     tables = {name: as_arrays(getattr(part, name, None), name) for name in ("values", "impulses")}
     latency = jax.tree.map(lambda x: module_for(x).asarray(x, float), latency_of(part))
-    return Sampled(*common, part.lags, part.update, init, history, latency, **tables)
+    return Sampled(*common, part.lags, part.update, init, latency, **tables)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._driver.problem import Carry, Problem, Solver
-from .._integrate.period import Point
+from .._accelerate.deferral import has_newton
+from .._driver.records import Carry, Problem, Solver
+from .._integrate.segment import Point
 from .._layout import describe
-from .._memory.base import Held
 from .._method.method import Method
 from .._trees import Tree, shapes_of
 from .state import State
@@ -25,23 +25,19 @@ def resume(problem: Problem, method: Method, start: Carry, state: State) -> Carr
             f"{describe(new)}. Resume with the same memory, and under vmap for a batch."
         )
     y = jnp.append(start.point.y[: problem.layout.shown], state.hidden)
-    ticks = zip(start.ticks, state.ticks, strict=True)
+    instants = zip(start.instants, state.instants, strict=True)
+    remainder, peak = lax.stop_gradient((state.remainder, state.peak))
+    parts = zip(problem.memory.parts, state.held, start.held, strict=True)
     step_size, lost = lax.stop_gradient((state.step_size, state.lost))
     lost = start.control.lost and (lost or start.control.lost)  # Either may have had an atol.
     return start._replace(
-        point=Point(y, *lax.stop_gradient((state.remainder, state.peak))),
+        point=Point(y, remainder, peak, start.point.integral),
         report=start.report._replace(y=y),
-        held=tuple(map(_held, state.held, start.held)),
-        ticks=tuple(tick._replace(due=due, n=n) for tick, (due, n) in ticks),
+        held=tuple(part.resumed(stored, fresh) for part, stored, fresh in parts),
+        instants=tuple(instant._replace(due=due, n=n) for instant, (due, n) in instants),
         sides=lax.stop_gradient(_sides(problem, start, state)),
         control=start.control._replace(step_size=step_size, lost=lost),
     )
-
-
-def _held(old: Held, new: Held) -> Held:
-    """f may differ from the one that made the state, in whether it has switches."""
-    echoes = new.echoes and (old.echoes or new.echoes)
-    return old._replace(doubt=old.doubt or new.doubt, echoes=echoes)
 
 
 def _sides(problem: Problem, start: Carry, state: State) -> Tree:
@@ -56,7 +52,7 @@ def _sides(problem: Problem, start: Carry, state: State) -> Tree:
 
 def _kinds(problem: Problem) -> bytes:
     is_followed = problem.watch and problem.watch.switches
-    return problem.switches.kinds.is_staircase.tobytes() if is_followed else b""
+    return problem.equation.switches.kinds.is_staircase.tobytes() if is_followed else b""
 
 
 def state_of(problem: Problem, solver: Solver, carry: Carry, has_marched: Any = True) -> State:
@@ -65,13 +61,13 @@ def state_of(problem: Problem, solver: Solver, carry: Carry, has_marched: Any = 
         y=problem.layout.unflatten(carry.point.y),
         hidden=carry.point.y[problem.layout.shown :],
         remainder=carry.point.remainder,
-        held=tuple(x._replace(view=None) for x in carry.held),
-        ticks=tuple((tick.due, tick.n) for tick in carry.ticks),
+        held=tuple(part.stored(own) for part, own in problem.memory.each(carry.held)),
+        instants=tuple((instant.due, instant.n) for instant in carry.instants),
         sides=lax.stop_gradient(carry.sides),
         step_size=lax.stop_gradient(carry.control.step_size),
         peak=lax.stop_gradient(carry.point.peak),
         lost=lax.stop_gradient(carry.control.lost),
-        has_newton=jnp.asarray(solver.method.has_newton & has_marched),
+        has_newton=jnp.asarray(has_newton(solver.method) & has_marched),
         bookmark=None,
         switches=_kinds(problem),
         memory=problem.memory.describe(solver.method),

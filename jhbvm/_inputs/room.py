@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._driver.problem import Solver
+from .._driver.records import Solver
 from .._integrate.adaptive import AdaptiveMesh
 from .._trees import Tree, is_traced
 
@@ -18,7 +18,7 @@ _FOR_ONE_SEGMENT, _FOR_SEVERAL, _FOR_A_BATCH = 2**18, 2**16, 2**21
 
 def with_room_for_a_long_run(solver: Solver, arguments: Tree) -> Solver:
     mesh = solver.mesh
-    if not isinstance(mesh, AdaptiveMesh) or mesh.asked_steps or not is_traced(arguments):
+    if not isinstance(mesh, AdaptiveMesh) or mesh.budget.is_asked or not is_traced(arguments):
         return solver
     whole = _FOR_ONE_SEGMENT if solver.segments == 1 else _FOR_SEVERAL
     if (room := whole >> (solver.segments - 1).bit_length()) > mesh.capacity:

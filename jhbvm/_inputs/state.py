@@ -8,7 +8,7 @@ from jax import Array
 
 from .._integrate.regrowth import Lost
 from .._layout import Layout, as_arrays
-from .._memory.base import Held
+from .._memory.protocol import Held
 from .._switching.watch import Sides
 from .._trees import Record, Tree, is_traced, static
 from .times import Bookmark, first_bookmark
@@ -21,7 +21,7 @@ class State(Record):
     hidden: Array  # The rest of the flat state.
     remainder: Array
     held: tuple[Held, ...]
-    ticks: tuple[tuple[Array, Array], ...]  # Whether each latest sample is due, and its number.
+    instants: tuple[tuple[Array, Array], ...]  # Whether each latest sample is due, and its number.
     sides: Sides | None
     step_size: Array
     peak: Array

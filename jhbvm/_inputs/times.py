@@ -11,8 +11,8 @@ from .._memory.clock import Clock, Place, Span, slack
 from .._trees import is_traced, module_for
 from . import checks
 from .breaks import breaks_of
-from .clocks import Merger, Times, check_clock, clock_of, lengths_of, periods_within
-from .memory import Event, Memory, Samples, at_of, clocks_of, latency_of, parts_of, spacing_of
+from .clocks import GivenTimes, Merger, check_clock, clock_of, lengths_of, periods_within
+from .memory import AnyMemory, Event, Samples, at_of, clocks_of, latency_of, parts_of, spacing_of
 
 _OTHER_TIMES = "y0 is a state from a solve with other sample times. Resume with the same memory."
 _FAR = 1e9
@@ -41,13 +41,13 @@ def first_bookmark(t0: Any) -> Bookmark:
     return Bookmark(origin=t0, t=t0, n=np.asarray(0), on_sample=np.asarray(True))
 
 
-def schedule(memory: Memory, start: Bookmark, t1: Any, steps: int, s: int = 1) -> Schedule:
+def schedule(memory: AnyMemory, start: Bookmark, t1: Any, steps: int, s: int = 1) -> Schedule:
     """`steps` is the number of mesh points in a period that are fixed in advance. s is that of the
     method, which decides how many breaks matter."""
     clocks, t1 = clocks_of(memory), checks.reals(t1, "t1", 0)
     start = Bookmark(*(x if is_traced(x) else np.asarray(x) for x in start))
     at = at_of(clocks[0] if clocks else None)
-    given = Times(start.origin, start.t, t1, tuple(map(spacing_of, clocks)), at)
+    given = GivenTimes(start.origin, start.t, t1, tuple(map(spacing_of, clocks)), at)
     eps = max(map(checks.precision_of, (*given[:3], *given.spacings)))
     valid = _check_times(memory, clocks, given, eps)
 
@@ -105,7 +105,7 @@ def _frozen(values: Any) -> tuple[Any, Any]:
     return np, jax.tree.unflatten(structure, known)
 
 
-def _floats(xp: Any, times: Times) -> Times:
+def _floats(xp: Any, times: GivenTimes) -> GivenTimes:
     return jax.tree.map(lambda x: xp.asarray(x, float), times)
 
 
@@ -129,7 +129,9 @@ def _has_twins(clock: Clock) -> bool:
     return bool(np.any(table.closed & (table.length <= clock.slack(table.offset + table.length))))
 
 
-def _check_times(memory: Memory, clocks: list[Any], times: Times, eps: float) -> Array | bool:
+def _check_times(
+    memory: AnyMemory, clocks: list[Any], times: GivenTimes, eps: float
+) -> Array | bool:
     valid = checks.holds(checks.is_finite, "t0 must be finite, but is {}.", times.t0)
     valid &= checks.holds(checks.is_finite, "t1 must be finite, but is {}.", times.t1)
     if not clocks:
@@ -143,7 +145,7 @@ def _check_times(memory: Memory, clocks: list[Any], times: Times, eps: float) ->
     return valid
 
 
-def _places(times: Times, clock: Clock, first: Any, on_sample: Any, steps: int) -> Any:
+def _places(times: GivenTimes, clock: Clock, first: Any, on_sample: Any, steps: int) -> Any:
     """The two ends of the solve, and whether the start lies where its bookmark says."""
     xp = module_for(times, first)
     offset0, offset1 = times.t0 - times.origin, times.t1 - times.origin

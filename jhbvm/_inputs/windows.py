@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._driver.problem import Problem
+from .._driver.records import Problem
 from .._integrate.adaptive import AdaptiveMesh
-from .._integrate.error_estimate import Tolerance
-from .._integrate.march import Mesh
-from .._integrate.scales import Borrowed
-from .._memory.base import Held
+from .._integrate.mesh import Mesh
+from .._integrate.tolerance import Borrowed, Tolerance
+from .._memory.protocol import Held
 from .._memory.window import Moments, Windowed
 from .._method.linalg import eps_of
 from .mesh import tolerance_of
@@ -22,9 +21,10 @@ def with_moments(
     """The mesh, y0, and whether a kernel or a history is too rough for the tolerance."""
     rtol = jnp.maximum(tolerance_of(mesh, y.dtype).rtol, _ROUNDING_OF_FIT * eps_of(y))
     is_rough = jnp.asarray(False)
-    for index in problem.windows:
-        window = problem.memory.parts[index]
-        moments, misfit = window.of_history(held[index])
+    for window, own in problem.memory.each(held):
+        if not isinstance(window, Windowed):
+            continue
+        moments, misfit = window.of_history(own)
         y = window.among(y, moments)
         is_rough |= jnp.maximum(misfit, window.kernel.misfit) > rtol
         if isinstance(mesh, AdaptiveMesh):

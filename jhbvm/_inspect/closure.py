@@ -50,6 +50,10 @@ class Closure(Record):
         return [v.aval for v in self.jaxpr.invars[len(self.captured) :]]
 
     @property
+    def result_types(self) -> Tree:
+        return self.result.unflatten(v.aval for v in self.jaxpr.outvars)
+
+    @property
     def is_serial(self) -> bool:
         """Whether it has effects, which `vmap` would reorder, or a callback that `vmap` refuses."""
         methods = (e.params.get("vmap_method", "") for e in equations_in(self.jaxpr))

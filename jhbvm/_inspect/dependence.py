@@ -119,3 +119,7 @@ def _propagate(jaxpr: Any, inputs: Sequence[Any], join: np.ufunc) -> list[np.nda
             outputs = [union(arguments, join)] * len(equation.outvars)
         labels.update(zip(equation.outvars, outputs, strict=True))
     return [read(v) for v in jaxpr.outvars]
+
+
+def reads_time(fn: Closure, position: int = 0) -> bool:
+    return bool(union(dependence(fn, *[0] * position, 1)))

@@ -2,7 +2,7 @@
 
 JAX answers `table[n]` with the last entry when n is too large. That is harmless if the value is
 then thrown away, as by `where(n < len(table), table[n], 0)`. So the function is called again with
-other values in its place, and whatever comes out differently is in doubt.
+other values in its place, and whatever comes out differently is tainted.
 """
 
 import functools
@@ -16,6 +16,7 @@ from jax import Array, lax
 from .. import _trees as trees
 from .._autodiff.control import only_if
 from .._autodiff.jaxprs import count_whole, equations_in
+from .._status import Failure, Status
 from .._trees import Tree
 from .closure import Closure, bind, evaluate
 
@@ -43,6 +44,10 @@ class Overrun(NamedTuple):
     def happened(self) -> Array:
         return self.size > 0
 
+    @property
+    def failure(self) -> Failure:
+        return Failure(self.happened, Status.OUT_OF_BOUNDS, (self.entry, self.size))
+
     def only_if(self, condition: Array) -> "Overrun":
         return self._replace(size=jnp.where(condition, self.size, 0))
 
@@ -50,14 +55,14 @@ class Overrun(NamedTuple):
         return trees.choose(self.happened, self, other)
 
 
-class Doubt(NamedTuple):
+class Taint(NamedTuple):
     """Which entries of a value an overrun has changed."""
 
     entries: Tree
     cause: Overrun
 
     @classmethod
-    def none(cls, value: Tree) -> "Doubt":
+    def none(cls, value: Tree) -> "Taint":
         return cls(jax.tree.map(lambda x: jnp.zeros(x.shape, bool), value), Overrun.none())
 
 
@@ -65,12 +70,12 @@ def reads_tables(fn: Closure) -> bool:
     return any(map(_is_clamped_silently, equations_in(fn.jaxpr)))
 
 
-def doubt_about(fn: Closure, args: Tree, last: Tree, doubt: Doubt) -> Doubt:
-    """That about `fn(*args, last)`, which is shaped like `last`, given the `doubt` about that."""
+def taint_of(fn: Closure, args: Tree, last: Tree, taint: Taint) -> Taint:
+    """That about `fn(*args, last)`, which is shaped like `last`, given the `taint` about that."""
     fn, args, last = lax.stop_gradient((fn, args, last))
 
     def call(stand_in: Array) -> tuple[Tree, Overrun]:
-        altered = jax.tree.map(functools.partial(_replaced, stand_in), doubt.entries, last)
+        altered = jax.tree.map(functools.partial(_replaced, stand_in), taint.entries, last)
         inputs = fn.captured + jax.tree.leaves((args, altered))
         outputs, overrun = _watch(fn.jaxpr, stand_in, inputs)
         return fn.result.unflatten(outputs), overrun
@@ -80,9 +85,9 @@ def doubt_about(fn: Closure, args: Tree, last: Tree, doubt: Doubt) -> Doubt:
         # NaN is no evidence: a stand-in may overflow, and then be multiplied by zero.
         return jax.tree.map(lambda x: jnp.any((x != x[:1]) & (x == x), axis=0), results)
 
-    cause = doubt.cause.or_else(call(jnp.array(_AS_GIVEN))[1])
-    entries = only_if(cause.happened, compare, Doubt.none(last).entries)
-    return Doubt(entries, cause.only_if(trees.any_leaf(lambda x: x, entries)))
+    cause = taint.cause.or_else(call(jnp.array(_AS_GIVEN))[1])
+    entries = only_if(cause.happened, compare, Taint.none(last).entries)
+    return Taint(entries, cause.only_if(trees.any_leaf(lambda x: x, entries)))
 
 
 def _is_clamped_silently(equation: Any) -> bool:

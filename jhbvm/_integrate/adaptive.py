@@ -1,221 +1,251 @@
 """The adaptive mesh: accept a step if its error is within the tolerance, and size the next."""
 
-import functools
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._autodiff.control import any_member
-from .._method.equation import Step, increment
-from .._method.linalg import eps_of
+from .._method.equation import Step
+from .._method.legendre import as_legendre
+from .._method.linalg import eps_of, tiny_of
 from .._method.method import Method
 from .._method.newton import Accuracy
 from .._method.step import accuracy_for
-from .._status import Status, first_failure, succeeded, work
+from .._status import Status, first_failure, succeeded
 from .._trees import Record, choose, read_row, static, write_row
-from . import record, scales, step_sizes
-from .aiming import Ends
-from .error_estimate import Tolerance, order_of
-from .judging import REFERENCE_ACCURACY, Allowance, Judged, judged
-from .landing import Landing
-from .period import March, Period, Point, WarmStart, advance
-from .regrowth import Regrowth, regrowth
+from .attempt import Attempt, Criterion
+from .error_control import REFERENCE_ACCURACY, Allowance, ErrorControl
+from .mesh import Ends, Fate, Mesh, Plan
+from .record import encode, end_of_step
+from .regrowth import Lost
+from .segment import March, Point, Segment
+from .tolerance import (
+    Borrowed,
+    Tolerance,
+    absolute_tolerance,
+    foreseen,
+    near_zero,
+    rounding_of_rates,
+)
 
-_SPENT = 0.75  # Of `max_steps`, or of the record. See `Locks.at`.
+_FIRST_STEP = 1 / 16  # Of the period. A whole one could step over what happens early on.
+_SAFETY = 0.87  # At order 16 this aims at a tenth of what is allowed, so rejections are rare.
+_MOST_GROWTH, _MOST_SHRINKAGE = 4.0, 0.2
+_SHRINKAGE_AFTER_MISJUDGING = 0.4  # The error did not follow its order: a kink, or stiffness.
+_SPENT = 0.75  # Once this part of the budget or the record is used, steps stop landing on kinks.
 
 
-class _State(NamedTuple):
-    march: March
-    attempts: Array  # Less those that its progress has earned back.
+class Budget(Record):
+    """How many attempts a segment may take."""
+
+    max_steps: int = static()
+    is_asked: bool = static()  # Whether that is the user's number, and not the default.
+    refund: Array  # Crossing a whole period earns back this many attempts.
+
+
+class Refinement(Record):
+    """How the mesh is changed for a derivative that compares whole meshes."""
+
+    nudge: Array  # See `Mesh.nudge`.
+    first_step: Array  # After each stop, steps double from this part of the period.
+    lands_on_more: bool = static()  # Whether to land on many kinks, even where that is slower.
+
+
+class _Controller(NamedTuple):
+    step_size: Array  # The one to try next, or 0 for no opinion.
+    attempts: Array  # Those made so far, less those that progress has earned back.
     was_rejected: Array
-    warm: WarmStart
-    landing: Landing | None
     # The largest that each component of y and of any integral has been. One that starts from zero
     # has no size yet, and takes what a rejected step would have made it.
     scale: Array
-    rounding: Array  # That of f. One measurement may find none by chance, so it is remembered.
+    rounding: Array  # Of f. One measurement may find none by chance, so it is remembered.
     mild: Array  # The length of the latest step that was not stiff.
+    lost: Lost | None
 
 
-class AdaptiveMesh(Record):
-    tolerance: Tolerance  # Its atol is None if the user gave none. See `scales`.
-    max_steps: int = static()
-    refund: Any  # Crossing a whole period earns back this many attempts.
-    capacity: int = static()  # The room in the record of one period.
-    bound_inside: bool = static()  # Whether the polynomial inside a step feeds back, as a delay's.
-    longest: Array | None = None  # Of a step.
-    first: Array | None = None  # If given, steps double from this part of the period at a boundary.
-    borrowed: scales.Borrowed | None = None
-    is_recorded: bool = static(default=False)
-    asked_steps: int | None = static(default=None)  # The user's `max_steps`.
-    nudge: Array | None = None  # If a derivative compares whole meshes. See `Trial`.
-    lands_on_more: bool = static(default=False)  # On many kinks, even where that is slower.
-    is_adaptive = True
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Plan(Plan):
+    code: Array  # The step, as the record keeps it.
+    step_size: Array  # The length that the controller asked for. Once decided, that of the next.
+    wished: Array  # The first of those two.
 
-    def cross(self, method: Method, period: Period, start: March) -> March:
-        """The number of steps is not known in advance, so this is a `while_loop`."""
-        y, zero = start.point.y, jnp.zeros(())
-        warm, scale = WarmStart.at_sample(method, y, with_reference=True), _peaks(start)
-        landing = Landing.at_sample(method, period, y)
-        first = _State(
-            start, zero, zero > 0, warm, landing, scale, jnp.zeros_like(scale), jnp.zeros_like(y[0])
+
+class AdaptiveMesh(Mesh):
+    """Steps chosen by error control."""
+
+    tolerance: Tolerance  # Its atol is None if the user gave none. See `tolerance.py`.
+    budget: Budget
+    bounds_inside: bool = static()  # Whether the polynomial inside a step is read back, by a delay.
+    longest: Array | None = None  # The longest step that is allowed.
+    borrowed: Borrowed | None = None
+    refinement: Refinement | None = None
+
+    equations = 2
+    controls_error = True
+
+    def controller(self, march: March) -> _Controller:
+        scale = march.point.peaks
+        return _Controller(
+            step_size=march.control.step_size,
+            attempts=jnp.zeros(()),
+            was_rejected=jnp.asarray(False),
+            scale=scale,
+            rounding=jnp.zeros_like(scale),
+            mild=jnp.zeros_like(scale[0]),
+            lost=march.control.lost,
         )
-        attempt = functools.partial(self._attempt, method, period)
-        return lax.while_loop(lambda state: any_member(state.march.running), attempt, first).march
 
-    def _attempt(self, method: Method, period: Period, old: _State) -> _State:
-        march, landing = old.march, old.landing
-        wished = step_sizes.wished_for(march, period, self.longest, self.first)
-        # Divide the rest of the period evenly, so as to land on its end with no sliver.
-        rest = (period.end - march.fraction) * jnp.abs(period.length)
-        code = record.encode(jnp.maximum(jnp.ceil(rest / wished * (1 - 1e-6)), 1))
-        # Without the barriers, XLA would compile these values again for each use of them.
-        planned = record.end_of_step(code, march.fraction, period.end, self.nudge)
-        planned = lax.optimization_barrier(planned)
-        upper, count = planned, march.point.y.size
-        near = self._near(old.scale[:count]) + 4 * old.mild * old.rounding[:count]
-        if landing is not None:
-            is_spent = old.attempts > _SPENT * self.max_steps
-            is_spent |= self.is_recorded and march.steps > int(_SPENT * self.capacity)
-            if period.watch.atol is not None:
-                period = period._replace(watch=period.watch._replace(atol=near))
-            landing, march, period, upper = landing.begin(period, march, planned, is_spent)
-        step = period.step(march.point.y, march.fraction, upper)
-        allowance = self._allowance(step, upper - march.fraction, old)
-        verdict, regrown = self._judged(method, step, allowance, old)
-        solved, reuse, error = verdict[:3]
-        rough = Tolerance(self.tolerance.rtol, near)
-        error = step_sizes.with_features(error, method, period, step, solved, rough)
-        if landing is not None:
-            ends = Ends(march.fraction, upper, planned)
-            found, solved = landing.search(period, march, ends, solved, error <= 1)
-            found = found._replace(is_exact=found.is_exact & verdict.is_exact)
-            error = jnp.where(succeeded(solved.status), error, jnp.inf)
-
-        factor = step_sizes.growth(error, order_of(method.scheme), old.was_rejected)
-        # A step that was cut short to land on something says nothing against the longer one.
-        is_sound = (
-            factor > 1 if landing is None else jnp.where(upper == planned, factor > 1, error <= 1)
+    def plan(self, segment: Segment, march: March, controller: _Controller) -> _Plan:
+        """Divide the rest of the segment evenly, so as to land on its end with no sliver."""
+        wished, count = self._wished(segment, march, controller.step_size), march.point.y.size
+        rest = (segment.end - march.fraction) * jnp.abs(segment.length)
+        code = encode(jnp.maximum(jnp.ceil(rest / wished * (1 - 1e-6)), 1))
+        # Without the barrier, XLA would compile this value again for each use of it.
+        end = lax.optimization_barrier(end_of_step(code, march.fraction, segment.end, self.nudge))
+        near = self._near(controller.scale[:count])
+        near += 4 * controller.mild * controller.rounding[:count]
+        is_spent = controller.attempts > _SPENT * self.budget.max_steps
+        is_spent |= self.is_recorded and march.steps > int(_SPENT * self.capacity)
+        return _Plan(
+            end, march, controller, near, is_spent, code=code, step_size=wished, wished=wished
         )
-        step_size = jnp.maximum(jnp.abs(step.h) * factor, jnp.where(is_sound, wished, 0))
-        is_stuck = ((error > 1) | (step.h != 0)) & step_sizes.is_unresolved(period, step, step_size)
-        has_regrown = regrown is not None and regrown.has_surfaced & (error <= 1)
-        status = self._status(step, solved.status, is_stuck, has_regrown, old)
-        if not method.has_newton:  # A shorter step would not give the result that Newton gives.
-            gives_up = jnp.isinf(error) & (not method.shortens)
-            gives_up |= method.tuning.holds_up_batch(march.steps)
-            status = jnp.where(gives_up, int(Status.NOT_CONVERGED), status)
-        status, is_good = lax.optimization_barrier((status, (error <= 1) & succeeded(status)))
 
-        if march.record is not None:
-            march = march._replace(record=write_row(march.record, march.steps, code))
-        solved, warm = solved._replace(status=status), WarmStart.after(step, solved, reuse)
-        if landing is None:
-            after, accepted = advance(method, period, march, upper, step, solved, is_good), is_good
-        else:
-            landing, after = landing.advance(method, period, march, ends, solved, found, is_good)
-            accepted, is_cut = after.steps > march.steps, after.fraction != planned
-            step_size = jnp.where(
-                is_cut,
-                jnp.minimum(step_size, step_sizes.after_cut(period, after, wished)),
-                step_size,
-            )
-            warm = warm._replace(gamma=jnp.where(is_cut, 0, warm.gamma))  # y′ may jump there.
-        step_size = jnp.where(march.running & (step.h != 0), step_size, march.control.step_size)
-        control = after.control._replace(step_size=step_size)
-        if regrown is not None:
-            lost = choose(accepted & march.running, regrown.lost, control.lost)
-            control = control._replace(lost=lost)
-        gamma, h = choose(accepted, warm[:2], old.warm[:2])
-        attempts = old.attempts + (1 if landing is None else (landing.tries == 0).astype(float))
-        attempts = jnp.maximum(attempts - self.refund * (after.fraction - march.fraction), 0)
-        scale, rounding = old.scale, old.rounding
-        if allowance.rounding is not None:
-            sizes = jnp.where(jnp.isfinite(error), verdict.sizes, 0)
-            scale = jnp.maximum(scales.foreseen(scale, sizes, step, solved.gamma), _peaks(after))
-            rounding = jnp.where(accepted, allowance.rounding, rounding)
-        mild = jnp.where(
-            solved.used_newton | (step.h == 0), old.mild, abs(step.h).astype(scale.dtype)
-        )
-        after, warm = after._replace(control=control), WarmStart(gamma, h, reuse)
-        return _State(after, attempts, ~is_good, warm, landing, scale, rounding, mild)
-
-    def _near(self, scale: Array) -> Array:
-        """The absolute tolerance for anything but the error of a step."""
-        rtol, atol = self.tolerance
-        return scales.near_zero(rtol, scale) if atol is None else atol
-
-    def _allowance(self, step: Step, fraction: Array, old: _State) -> Allowance:
-        (rtol, atol), scale = self.tolerance, old.scale
+    def criterion(self, segment: Segment, step: Step, ends: Ends, plan: _Plan) -> Criterion:
+        (rtol, atol), scale = self.tolerance, plan.controller.scale
+        fraction = ends.upper - ends.lower
         if atol is not None:  # An integral gets the least of the absolute tolerances.
             atol = jnp.append(atol, jnp.full(scale.size - atol.size, atol.min()))
-            return Allowance(Tolerance(rtol, atol), fraction, atol)
-        atol = scales.absolute_tolerance(rtol, step, scale, self.borrowed)
-        rounding = jnp.maximum(scales.rounding_of_rates(step, scale), old.rounding / 16)
-        return Allowance(Tolerance(rtol, atol), fraction, self._near(scale), rounding)
+            allowance = Allowance(Tolerance(rtol, atol), fraction, near=atol)
+        else:
+            atol = absolute_tolerance(rtol, step, scale, self.borrowed)
+            rounding = jnp.maximum(rounding_of_rates(step, scale), plan.controller.rounding / 16)
+            allowance = Allowance(Tolerance(rtol, atol), fraction, self._near(scale), rounding)
+        return ErrorControl.of(step, allowance, plan, segment.length, self.bounds_inside)
 
-    def _judged(
-        self, method: Method, step: Step, allowance: Allowance, old: _State
-    ) -> tuple[Judged, Regrowth | None]:
-        march, guess = old.march, old.warm.guess(method, step.h)
-        guess = guess if old.landing is None else old.landing.first_guess(step, guess)
-        start, peak = (guess, old.warm.reuse, march.running), march.integral and march.integral.peak
-        verdict = judged(method, step, allowance, start, peak, self.bound_inside)
-        if march.control.lost is None:
-            return verdict, None
-        solved, y = verdict.solved, step.y + increment(step, verdict.solved.gamma)
-        regrown = regrowth(
-            march.control.lost, step, y, march.point.peak, verdict.gap, self.tolerance.rtol
+    def decide(
+        self, method: Method, segment: Segment, ends: Ends, tried: Attempt, plan: _Plan
+    ) -> tuple[Attempt, _Plan]:
+        """Size the next step. One that merely failed is tried again, shorter."""
+        step, error = tried.step, tried.error
+        factor = _growth(error, as_legendre(method.basis).order, plan.controller.was_rejected)
+        # A step that was cut short to land on something says nothing against the longer one.
+        is_sound = jnp.where(ends.upper == ends.planned, factor > 1, error <= 1)
+        step_size = jnp.maximum(jnp.abs(step.h) * factor, jnp.where(is_sound, plan.wished, 0))
+        is_stuck = ((error > 1) | (step.h != 0)) & _is_unresolved(segment, step, step_size)
+        status = self._status(tried, is_stuck, plan)
+        gives_up = method.newton.gives_up(error, plan.march.steps)
+        status = jnp.where(gives_up, int(Status.NOT_CONVERGED), status)
+        status, is_good = lax.optimization_barrier((status, (error <= 1) & succeeded(status)))
+        tried = tried._replace(solved=tried.solved._replace(status=status), is_good=is_good)
+        return tried, dataclasses.replace(plan, step_size=step_size)
+
+    def recorded(self, record: Array, plan: _Plan, tried: Attempt) -> Array:
+        return write_row(record, plan.march.steps, plan.code)
+
+    def adapt(
+        self, segment: Segment, plan: _Plan, tried: Attempt, fate: Fate, after: March
+    ) -> _Controller:
+        old, before, step, found = plan.controller, plan.march, tried.step, tried.findings
+        step_size = _after_cut(segment, plan, fate, after.fraction)
+        attempts = old.attempts + jnp.logical_not(fate.is_aiming).astype(float)
+        scale, rounding, lost = old.scale, old.rounding, old.lost
+        if found.rounding is not None:
+            sizes = jnp.where(jnp.isfinite(tried.error), found.sizes, 0)
+            scale = jnp.maximum(foreseen(scale, sizes, step, tried.solved.gamma), after.point.peaks)
+            rounding = jnp.where(fate.accepted, found.rounding, rounding)
+        if found.regrowth is not None:
+            lost = choose(fate.accepted & before.running, found.regrowth.lost, lost)
+        is_mild = ~tried.solved.used_newton & (step.h != 0)
+        return _Controller(
+            step_size=jnp.where(before.running & (step.h != 0), step_size, old.step_size),
+            attempts=jnp.maximum(
+                attempts - self.budget.refund * (after.fraction - before.fraction), 0
+            ),
+            was_rejected=~tried.is_good,
+            scale=scale,
+            rounding=rounding,
+            mild=jnp.where(is_mild, abs(step.h).astype(scale.dtype), old.mild),
+            lost=lost,
         )
-        excess = jnp.clip(regrown.exponent.astype(float) / method.scheme.s, 0, 4)
-        error = jnp.maximum(verdict.error, excess ** (order_of(method.scheme) + 1))
-        measured = work(evaluations=march.running.astype(int) * len(scales.POINTS))
-        solved = solved._replace(work=solved.work + measured)
-        return verdict._replace(solved=solved, error=error), regrown
 
-    def _status(
-        self, step: Step, status: Array, stuck: Array, has_regrown: Array | bool, old: _State
-    ) -> Array:
-        """Whether to give up. A step that merely failed is tried again, shorter."""
-        is_undefined, size = status == int(Status.NON_FINITE), jnp.abs(step.y)
+    def finish(self, march: March, controller: _Controller) -> March:
+        control = march.control._replace(step_size=controller.step_size, lost=controller.lost)
+        return march._replace(control=control)
+
+    def _wished(self, segment: Segment, march: March, step_size: Array) -> Array:
+        """Return the length for the next step, within the bounds that are set on it."""
+        length = jnp.abs(segment.length) + 16 * tiny_of(segment.length)
+        wished = jnp.where(step_size > 0, step_size, _FIRST_STEP * length)
+        if self.refinement is not None:
+            doubled = self.refinement.first_step + march.fraction - segment.begin
+            wished = jnp.minimum(wished, doubled * length)
+        return wished if self.longest is None else jnp.minimum(wished, self.longest)
+
+    def _near(self, scale: Array) -> Array:
+        """Return the absolute tolerance for anything but the error of a step."""
+        rtol, atol = self.tolerance
+        return near_zero(rtol, scale) if atol is None else atol
+
+    def _status(self, tried: Attempt, is_stuck: Array, plan: _Plan) -> Array:
+        """Return the reason to give up after this attempt, or OK."""
+        step, regrown, size = tried.step, tried.findings.regrowth, jnp.abs(tried.step.y)
+        is_undefined = tried.solved.status == int(Status.NON_FINITE)
         unlocked = step.field._replace(levels=None)
         has_slope = jnp.all(jnp.isfinite(unlocked(step.t + step.h * 1e-12, step.y)))
         allowed = Tolerance(self.tolerance.rtol, self._near(size)).at(size)
-        is_full = self.is_recorded and old.march.steps >= self.capacity
         return first_failure(
-            (is_undefined & (stuck | ~has_slope), Status.NON_FINITE),
+            (is_undefined & (is_stuck | ~has_slope), Status.NON_FINITE),
             (jnp.any(allowed < eps_of(size) * size), Status.TOLERANCE_TOO_SMALL),
-            (stuck, Status.STEP_TOO_SMALL),
-            (has_regrown, Status.REGROWN),
-            (old.attempts >= self.max_steps, Status.MAX_STEPS),
-            (is_full, Status.RECORD_FULL),
+            (is_stuck, Status.STEP_TOO_SMALL),
+            (regrown is not None and regrown.has_surfaced & (tried.error <= 1), Status.REGROWN),
+            (plan.controller.attempts >= self.budget.max_steps, Status.MAX_STEPS),
+            (self.is_recorded and plan.march.steps >= self.capacity, Status.RECORD_FULL),
         )
 
-    @property
-    def divides(self) -> bool:
-        """Whether a derivative divides single steps for its accuracy."""
-        return self.nudge is None and not self.bound_inside
+    def for_derivatives(self, s: int, checkpoint: bool) -> Self:
+        return self._replace(is_recorded=True)
 
     def blank_record(self, s: int, y: Array) -> Array:
-        """With a spare entry, since a rejected attempt is written too."""
+        """Return a code for each step, and a spare one, since a rejected attempt is written too."""
         return jnp.zeros(self.capacity + 1, jnp.uint16)
 
-    def point_after(self, period: Period, fraction: Array, i: Array, codes: Array) -> Array:
-        """The end of the i-th step of a march that has been recorded."""
-        return record.end_of_step(read_row(codes, i), fraction, period.end, self.nudge)
+    def point_after(self, segment: Segment, fraction: Array, i: Array, record: Array) -> Array:
+        return end_of_step(read_row(record, i), fraction, segment.end, self.nudge)
 
     def accuracy(self, step: Step, point: Point) -> Accuracy:
-        """For a step that is taken again: round-off, or as a last resort the reference's."""
+        """Ask for round-off, or as a last resort for the accuracy of the reference."""
         tolerance = Tolerance(self.tolerance.rtol, self._near(point.peak))
         tolerable = REFERENCE_ACCURACY * tolerance.at(jnp.abs(point.y))
         return accuracy_for(step, eps_of(point.y) * tolerance.atol, tolerable)
 
-    def for_derivatives(self, s: int, checkpoint: bool) -> "AdaptiveMesh":
-        return self._replace(is_recorded=True)
+    @property
+    def demand(self) -> Tolerance | None:
+        """A divided step has no one polynomial, so this is None where polynomials are kept."""
+        return self.tolerance if self.refinement is None and not self.bounds_inside else None
+
+    @property
+    def nudge(self) -> Array | None:
+        return None if self.refinement is None else self.refinement.nudge
 
 
-def _peaks(march: March) -> Array:
-    """Of y, and then of any integral. y may have just jumped."""
-    peak = jnp.maximum(march.point.peak, jnp.abs(march.point.y))
-    return jnp.append(peak, march.integral.peak) if march.integral else peak
+def _growth(error: Array, order: int, was_rejected: Array) -> Array:
+    """Return the factor that would have made the error just right (Hairer et al., II.4)."""
+    cautious = jnp.where(error <= 1, 1, _SHRINKAGE_AFTER_MISJUDGING)
+    most = jnp.where(was_rejected, cautious, _MOST_GROWTH)
+    return jnp.clip(_SAFETY * error ** (-1 / (order + 1)), _MOST_SHRINKAGE, most)
+
+
+def _after_cut(segment: Segment, plan: _Plan, fate: Fate, fraction: Array) -> Array:
+    """Return the next step size. It does not grow after a step that was cut at a crossing, and
+    shrinks towards the time between events, since a step far past the next only adds rounding."""
+    since, wished = (fraction - segment.begin) * jnp.abs(segment.length), plan.wished
+    longest = jnp.where(fate.ends_at_event, jnp.clip(2 * since, wished / 4, wished), wished)
+    return jnp.where(fate.is_cut, jnp.minimum(plan.step_size, longest), plan.step_size)
+
+
+def _is_unresolved(segment: Segment, step: Step, step_size: Array) -> Array:
+    """Return whether this step and the next are both down to the round-off in t."""
+    eps = eps_of(step.h)
+    least = 16 * eps * jnp.maximum(jnp.abs(step.t), eps**2 * jnp.abs(segment.length))
+    return (step_size <= least) & (jnp.abs(step.h) <= 8 * least)

@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._method.linalg import eps_of_time
 from .._switching.search import Found, Limits
 from .._switching.watch import Sides
-from .period import Period
+from .mesh import Ends
+from .segment import Segment
 
 # This near to either end of a step, as a power of ε, its polynomial is as good as a step.
 _NEAR = 0.6
@@ -21,30 +23,22 @@ _CLOSEST_LOOK = 2**10  # How many times shorter a step is made, to see if an arg
 MOST_STALLS = 6  # Crossings in a row, without getting clear.
 
 
-class Ends(NamedTuple):
-    """Of a step, as fractions of the period."""
+def _width(ends: Ends) -> Array:
+    return jnp.where(ends.upper == ends.lower, 1, ends.upper - ends.lower)
 
-    lower: Array
-    upper: Array
-    planned: Array  # Where the mesh would end it.
 
-    @property
-    def width(self) -> Array:
-        return jnp.where(self.upper == self.lower, 1, self.upper - self.lower)
+def _room_and_rounding(segment: Segment, ends: Ends) -> tuple[Array, Array]:
+    """Return the distance to the planned end and the rounding in t, both as parts of the step."""
+    scale = jnp.abs(segment.field.start / jnp.where(segment.length == 0, 1, segment.length))
+    rounding = 4 * eps_of_time() * (ends.upper + scale) / _width(ends)
+    return (ends.planned - ends.lower) / _width(ends), rounding
 
-    @property
-    def room(self) -> Array:
-        """Up to the planned end, as a part of the step."""
-        return (self.planned - self.lower) / self.width
 
-    def blur(self, period: Period) -> Array:
-        """The rounding in t, as a part of the step."""
-        scale = jnp.abs(period.field.start / jnp.where(period.length == 0, 1, period.length))
-        return 4 * eps_of_time() * (self.upper + scale) / self.width
-
-    def limits(self, period: Period, eps: float, may_lengthen: Array) -> Limits:
-        reach, blur = jnp.where(may_lengthen, jnp.clip(self.room, 1, _REACH), 1), self.blur(period)
-        return Limits(reach, blur, eps**_LEAST_WINDOW * self.room + 2 * blur * eps / eps_of_time())
+def limits_of_search(segment: Segment, ends: Ends, eps: float, may_lengthen: Array) -> Limits:
+    """Return how far and how finely a step is to be searched for a crossing."""
+    room, blur = _room_and_rounding(segment, ends)
+    reach = jnp.where(may_lengthen, jnp.clip(room, 1, _REACH), 1)
+    return Limits(reach, blur, eps**_LEAST_WINDOW * room + 2 * blur * eps / eps_of_time())
 
 
 class Aim(NamedTuple):
@@ -55,20 +49,22 @@ class Aim(NamedTuple):
     sides: Sides  # There.
 
 
-def aim_at(period: Period, ends: Ends, found: Found, stalls: Array, eps: float) -> Aim:
+def aim_at(
+    segment: Segment, is_event: np.ndarray, ends: Ends, found: Found, stalls: Array, eps: float
+) -> Aim:
     """At the first crossing, or else at the step's own end."""
-    (lower, upper, planned), is_event = ends, period.watch.is_event
+    lower, upper, planned = ends
     # From here on, lengths are parts of the step. Without the barriers, XLA would compile these
     # values again for each use of them.
-    blur, room = lax.optimization_barrier((ends.blur(period), ends.room))
+    room, blur = lax.optimization_barrier(_room_and_rounding(segment, ends))
     crossing, c, near = found.crossing, found.crossing.c, eps**_NEAR * room + blur
     gap = jnp.where(found.is_exact & (c >= _LEAST_KEPT), 0, jnp.minimum(c, jnp.abs(1 - c)))
     end = jnp.minimum(lower + c * (upper - lower), planned)
-    end = jnp.where(planned - end <= 2 * blur * ends.width, planned, end)
+    end = jnp.where(planned - end <= 2 * blur * _width(ends), planned, end)
     end = jnp.where(crossing.found, end, upper)
 
     # With no crossing before it, only an event can share the end of the period.
-    is_met = crossing.found | (is_event & (end == period.end))
+    is_met = crossing.found | (is_event & (end == segment.end))
     # A switch whose argument has leapt is not at its root. Its level is simply read again.
     heading = jnp.where(is_met & (is_event | ~found.has_leapt), crossing.heading, 0)
     slack = 2 * _CLEAR * found.noise + (gap + 2 * blur) * jnp.abs(crossing.slopes)

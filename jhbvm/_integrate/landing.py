@@ -1,28 +1,30 @@
-"""Ending a step on a crossing.
+"""Ending a step on a crossing: of a switch of f, or of the condition of an event.
 
 A step is taken with the switches locked, so it is smooth even if it goes past one. Its polynomial
 shows where that was, and it is taken again to there. That is Newton's method for the length of the
 step, and the time that it finds has the order of the method.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from .._method.basis import Basis
 from .._method.equation import Step
 from .._method.linalg import eps_of, finite_or_zero
-from .._method.method import Method
 from .._method.polynomial import truncate
-from .._method.step import Solved
 from .._status import Status, first_failure, succeeded
 from .._switching.search import Found, search
+from .._switching.watch import Watch
 from .._switching.windows import Sampler
-from .._trees import choose, write_row
-from .aiming import MOST_STALLS, Aim, Ends, aim_at
+from .._trees import Record, choose, write_row, zeros
+from .aiming import MOST_STALLS, Aim, aim_at, limits_of_search
+from .attempt import Attempt
 from .locking import Locks
-from .period import March, Period, advance
+from .mesh import Ends, Fate, Plan
 from .record import Mark
+from .segment import March, Segment, Watched, advance
 
 _FREE_TRIES, _MOST_TRIES = 8, 48  # After the first few, a step may only get shorter.
 # A test such as v == 0 may hold only for an instant, so it is read this far into a step.
@@ -30,129 +32,154 @@ _FREE_TRIES, _MOST_TRIES = 8, 48  # After the first few, a step may only get sho
 _MOMENT = 2.0**-10
 
 
-class Landing(NamedTuple):
-    """What one attempt at a step passes on to the next."""
+class NoLanding(Record):
+    """With nothing to watch, every step ends where the mesh has planned."""
 
-    tries: Array  # If not 0, it aims at a crossing,
-    aim: Array
-    guess: Array  # and has this guess of γ.
+    def begin(self, segment: Segment, plan: Plan) -> tuple[Self, March, Segment, Ends]:
+        """Prepare the next attempt. Returns this landing, the march, the segment with the switches
+        of f locked, and the ends of the step."""
+        return self, plan.march, segment, Ends(plan.march.fraction, plan.end, plan.end)
+
+    def guess(self, step: Step, usual: Array) -> Array:
+        """Return the guess of γ, given the `usual` one from the step before."""
+        return usual
+
+    def search(
+        self, segment: Segment, march: March, ends: Ends, tried: Attempt
+    ) -> tuple[Any, Attempt]:
+        """Return the first crossing in a good step, and the attempt, failed if the search did."""
+        return None, tried
+
+    def advance(
+        self, basis: Basis, segment: Segment, march: March, ends: Ends, tried: Attempt, found: Any
+    ) -> tuple[Self, March, Fate]:
+        """Take a good step. Returns this landing, the new march, and what became of the step."""
+        after = advance(basis, segment, march, ends.upper, tried.step, tried.solved, tried.is_good)
+        return self, after, Fate(accepted=tried.is_good)
+
+
+class Landing(NoLanding):
+    """What one attempt at a step passes on to the next, when there is something to watch."""
+
+    tries: Array  # If this is not 0, the step is being taken again, up to a crossing.
+    aim: Array  # The fraction of the period at which that crossing lies.
+    gamma: Array  # The last try's γ, cut down to there.
     locks: Locks
     has_leapt: Array  # Which conditions have jumped through zero, right between two steps.
 
-    @classmethod
-    def at_sample(cls, method: Method, period: Period, y: Array) -> "Landing | None":
-        if (watch := period.watch) is None:
-            return None
-        guess = jnp.zeros((method.scheme.s, y.size), y.dtype)
-        none = jnp.zeros(watch.switches + len(watch.conditions), bool)
-        return cls(jnp.zeros((), int), jnp.zeros(()), guess, Locks.none(watch.switches), none)
-
-    def begin(
-        self, period: Period, march: March, planned: Array, is_spent: Array | bool
-    ) -> tuple[Self, March, Period, Array]:
-        """Also the period with f locked, and the end of the step."""
-        watch, old, t = period.watch, march.watched, march.fraction * period.length
-        if period.field.mass is not None and watch.switches:
-            found = watch.consistent(period.field, old.sides, t, march.point.y, march.running)
+    def begin(self, segment: Segment, plan: Plan) -> tuple[Self, March, Segment, Ends]:
+        march, (watch, old) = plan.march, _watching(segment, plan.march)
+        watch = watch if watch.atol is None else watch._replace(atol=plan.near)
+        segment, t = segment._replace(watch=watch), march.fraction * segment.length
+        if segment.field.mass is not None and watch.switches:
+            found = watch.consistent(segment.field, old.sides, t, march.point.y, march.running)
             march = march._replace(point=march.point.moved_to(found.y)).failing(found.status)
-        h = (planned - march.fraction) * period.length
-        moment = _MOMENT * jnp.maximum(planned - march.fraction, _MOMENT) * period.length
-        sides = watch.settle(period.field, old.sides, t, march.point.y, moment)
+        h = (plan.end - march.fraction) * segment.length
+        moment = _MOMENT * jnp.maximum(plan.end - march.fraction, _MOMENT) * segment.length
+        sides = watch.settle(segment.field, old.sides, t, march.point.y, moment)
         has_leapt = watch.is_event & (march.steps > 0) & (sides.levels * old.sides.levels < 0)
         sides = choose(march.running & ~has_leapt, sides, old.sides)
-        is_spent = is_spent | (4 * old.marked > 3 * watch.room)
-        locks, march = self.locks.at(period, march, sides, h, is_spent)
+        is_spent = plan.is_spent | (4 * old.marked > 3 * watch.room)
+        locks, march = self.locks.at(segment, march, old.sides, sides, h, is_spent)
         sides = sides._replace(levels=jnp.append(locks.mark.levels, sides.levels[watch.switches :]))
-        upper = jnp.where(self.tries > 0, self.aim, planned)
-        field = watch.for_step(period.field, locks.mark.in_force)
+        upper = jnp.where(self.tries > 0, self.aim, plan.end)
+        upper = jnp.where(locks.waiting.any(), march.fraction, upper)  # A flip takes no time.
+        levels = watch.for_step(segment.field, locks.mark.in_force).levels
         return (
             self._replace(locks=locks, has_leapt=has_leapt),
             march._replace(watched=old._replace(sides=sides)),
-            period._replace(field=field, follows_jump=locks.mark.is_jump),
-            jnp.where(locks.waiting.any(), march.fraction, upper),  # A flip takes no time.
+            segment.locked(levels, follows_jump=locks.mark.is_jump),
+            Ends(march.fraction, upper, plan.end),
         )
 
-    def first_guess(self, step: Step, usual: Array) -> Array:
-        """Of γ. With none at all, every stage would start on any tie that holds only in passing."""
+    def guess(self, step: Step, usual: Array) -> Array:
+        """From a guess of zero, every stage would start on any equality that holds only in passing.
+        So the guess then gets a little of the first slope."""
         field = step.field
         if field.levels is not None and field.switches.kinds.is_tie.any():
             slope = field._replace(levels=self.locks.mark.levels).slope(step.t, step.y)
             usual = jnp.where(usual.any(), usual, usual.at[0].set(finite_or_zero(slope) / 1024))
-        return jnp.where(self.tries > 0, self.guess, usual)
+        return jnp.where(self.tries > 0, self.gamma, usual)
 
     def search(
-        self, period: Period, march: March, ends: Ends, solved: Solved, wanted: Array
-    ) -> tuple[Found, Solved]:
-        """For the first crossing. The step fails if an argument is undefined along it."""
-        step, gamma = period.step(march.point.y, ends.lower, ends.upper), solved.gamma
-        limits = ends.limits(period, eps_of(gamma), self.tries < _FREE_TRIES)
-        wanted &= march.running & succeeded(solved.status) & (ends.upper != ends.lower)
-        sides = march.watched.sides
-        found = search(Sampler.of(period.watch, step, gamma, sides), self.has_leapt, limits, wanted)
+        self, segment: Segment, march: March, ends: Ends, tried: Attempt
+    ) -> tuple[Found, Attempt]:
+        (watch, watched), gamma, old = _watching(segment, march), tried.solved.gamma, tried.solved
+        limits = limits_of_search(segment, ends, eps_of(gamma), self.tries < _FREE_TRIES)
+        wanted = tried.is_good & march.running & (ends.upper != ends.lower)
+        sampler = Sampler.of(watch, tried.step, gamma, watched.sides)
+        found = search(sampler, self.has_leapt, limits, wanted)
         # Ties are free in a step, but whatever happens at its end must know which of them held.
-        levels = jnp.where(
-            period.watch.kinds(period.field).is_tie, sides.levels, found.crossing.levels
-        )
-        found = found._replace(crossing=found.crossing._replace(levels=levels))
+        is_tie = watch.kinds(segment.field).is_tie
+        levels = jnp.where(is_tie, watched.sides.levels, found.crossing.levels)
         status = first_failure(
-            (~succeeded(solved.status), solved.status),
+            (~succeeded(old.status), old.status),
             (found.is_undefined, Status.NON_FINITE),
             (~found.is_complete, Status.NOT_CONVERGED),
         )
-        is_exact = found.is_exact & (period.field.mass is None)  # Only its end meets constraints.
-        found = found._replace(is_undefined=status == int(Status.NON_FINITE), is_exact=is_exact)
-        return found, solved._replace(status=status)
+        found = found._replace(
+            crossing=found.crossing._replace(levels=levels),
+            is_undefined=status == int(Status.NON_FINITE),
+            # Only the end of a step meets constraints.
+            is_exact=found.is_exact & tried.is_exact & (segment.field.mass is None),
+        )
+        return found, tried.with_status(status)
 
     def advance(
-        self,
-        method: Method,
-        period: Period,
-        march: March,
-        ends: Ends,
-        solved: Solved,
-        found: Found,
-        is_good: Array,
-    ) -> tuple["Landing", March]:
+        self, basis: Basis, segment: Segment, march: March, ends: Ends, tried: Attempt, found: Found
+    ) -> tuple[Self, March, Fate]:
         """Take a good step up to its first crossing if that is near an end, or else aim there."""
-        (lower, upper, planned), sides = ends, march.watched.sides
-        is_good &= march.running
+        (lower, upper, planned), (watch, watched) = ends, _watching(segment, march)
+        is_good, gamma, sides = tried.is_good & march.running, tried.solved.gamma, watched.sides
         has_length = is_good & (upper != lower)
-        aim = aim_at(period, ends, found, sides.stalls, eps_of(solved.gamma))
+        aim = aim_at(segment, watch.is_event, ends, found, sides.stalls, eps_of(gamma))
         accepted = is_good & (aim.is_near | (self.tries >= _MOST_TRIES))
-
         part = (aim.upper - lower) / jnp.where(has_length, upper - lower, 1)
-        cut = truncate(method.rule, solved.gamma, part.astype(solved.gamma.dtype))
-        solved = solved._replace(gamma=jnp.where(aim.upper == upper, solved.gamma, cut))
-        step = period.step(march.point.y, lower, aim.upper)
-        after = advance(method, period, march, aim.upper, step, solved, accepted)
+        cut = truncate(basis.quadrature, gamma, part.astype(gamma.dtype))
+        solved = tried.solved._replace(gamma=jnp.where(aim.upper == upper, gamma, cut))
+        step = segment.step(march.point.y, lower, aim.upper)
+        after = advance(basis, segment, march, aim.upper, step, solved, accepted)
+
         mark = self.locks.mark._replace(step=(march.steps + 1).astype(jnp.int32), upper=aim.upper)
         is_news = mark.differs_from(self.locks.previous) | (aim.upper != planned)
-        after = _marked(after, mark.packed(period.watch.has_small_levels), accepted & is_news)
-
+        watched = _marked(watched, mark.packed(watch.has_small_levels), accepted & is_news)
         # A condition that starts from zero has chosen its side, whether or not the step is taken.
-        sides = sides._replace(
-            levels=jnp.where(period.watch.is_event, found.first_levels, sides.levels)
-        )
+        sides = sides._replace(levels=jnp.where(watch.is_event, found.first_levels, sides.levels))
         aim = aim._replace(sides=choose(accepted & has_length, aim.sides, sides))
-        locks, after = _crossed(period, after, self.locks, aim, accepted)
-        undefined = locks.undefined + found.is_undefined.astype(int)
+        locks, after = _crossed(segment, after._replace(watched=watched), self.locks, aim, accepted)
+
+        locks = locks._replace(undefined=locks.undefined + found.is_undefined.astype(int))
         tries = jnp.where(is_good & ~accepted, self.tries + 1, 0)
-        new = Landing(
-            tries, aim.upper, solved.gamma, locks._replace(undefined=undefined), self.has_leapt
-        )
-        return new, after
+        has_fired = _watching(segment, after)[1].fired.any()
+        fate = Fate(accepted, after.fraction != planned, has_fired, is_aiming=tries > 0)
+        new = self._replace(tries=tries, aim=aim.upper, gamma=solved.gamma, locks=locks)
+        return new, after, fate
+
+
+def landing_for(basis: Basis, segment: Segment, y: Array) -> NoLanding:
+    """Return the landing that a march across this segment starts with."""
+    if (watch := segment.watch) is None:
+        return NoLanding()
+    none, locks = jnp.zeros(len(watch.is_event), bool), Locks.none(watch.switches)
+    return Landing(jnp.zeros((), int), jnp.zeros(()), zeros(y, basis.s), locks, none)
+
+
+def _watching(segment: Segment, march: March) -> tuple[Watch, Watched]:
+    assert segment.watch is not None and march.watched is not None
+    return segment.watch, march.watched
 
 
 def _crossed(
-    period: Period, march: March, locks: Locks, aim: Aim, accepted: Array
+    segment: Segment, march: March, locks: Locks, aim: Aim, accepted: Array
 ) -> tuple[Locks, March]:
     """Events end the march. If there are none, switches flip and it goes on."""
-    watched, count, (levels, *_, stalls) = march.watched, period.watch.switches, aim.sides
+    watch, watched = _watching(segment, march)
+    count, levels, stalls = watch.switches, aim.sides.levels, aim.sides.stalls
     fired = accepted & (aim.heading[count:] != 0)
     heading = jnp.where(fired.any(), 0, aim.heading[:count])
     # A derivative needs each jump alone, and so does the judging of their times.
-    in_turn = period.watch.is_recorded or march.control.jitter is not None
-    stepped = locks.after_step(period, levels[:count], heading, aim.is_at_once, in_turn)
+    in_turn = watch.is_recorded or march.control.jitter is not None
+    stepped = locks.after_step(segment, levels[:count], heading, aim.is_at_once, in_turn)
     locks, flipped = choose(accepted, stepped, (locks, levels[:count]))
     sides = aim.sides._replace(levels=jnp.append(flipped, jnp.where(fired, 0, levels[count:])))
     is_stalled = accepted & (jnp.abs(stalls) >= MOST_STALLS)
@@ -160,7 +187,7 @@ def _crossed(
         (~succeeded(march.control.status), march.control.status),
         (jnp.any(is_stalled[count:]), Status.EVENTS_ACCUMULATE),
         (jnp.any(is_stalled[:count]), Status.SLIDING),
-        (watched.marked > period.watch.room, Status.RECORD_FULL),
+        (watched.marked > watch.room, Status.RECORD_FULL),
     )
     # A flip's derivative is taken by the step after it, so there must be one.
     running = march.running | jnp.any(flipped != levels[:count])
@@ -171,8 +198,9 @@ def _crossed(
     )
 
 
-def _marked(march: March, mark: Mark, wanted: Array) -> March:
-    if (old := march.watched).marks is None:
-        return march
+def _marked(old: Watched, mark: Mark, wanted: Array) -> Watched:
+    """Return what has been watched with one more mark, if that is wanted and marks are kept."""
+    if old.marks is None:
+        return old
     marks = write_row(old.marks, old.marked, mark._replace(step=jnp.where(wanted, mark.step, 0)))
-    return march._replace(watched=old._replace(marks=marks, marked=old.marked + wanted.astype(int)))
+    return old._replace(marks=marks, marked=old.marked + wanted.astype(int))

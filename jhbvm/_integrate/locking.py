@@ -10,8 +10,8 @@ from .._autodiff.control import only_if
 from .._method.linalg import eps_of, tiny_of
 from .._switching.watch import Sides
 from .._trees import irregular
-from .period import March, Period
 from .record import Mark
+from .segment import March, Segment
 
 # A locked branch may be undefined past its switch. After this many NaNs, f is let go for a step.
 _MOST_UNDEFINED = 3
@@ -32,13 +32,19 @@ class Locks(NamedTuple):
         return cls(mark, mark, jnp.zeros(switches), zero, zero > 0, zero > 0)
 
     def at(
-        self, period: Period, march: March, sides: Sides, h: Array, is_spent: Array | bool
+        self,
+        segment: Segment,
+        march: March,
+        old: Sides,
+        sides: Sides,
+        h: Array,
+        is_spent: Array | bool,
     ) -> tuple[Self, March]:
         """For a step of about h, with these new `sides`. If the steps are nearly spent, and every
         switch has been a kink, the rest are left to error control."""
         if not (count := len(self.waiting)):
             return self, march
-        has_stayed = jnp.abs(sides.arguments - march.watched.sides.arguments) <= sides.slack
+        has_stayed = jnp.abs(sides.arguments - old.arguments) <= sides.slack
         waiting, zeros = (
             jnp.where(has_stayed[:count], self.waiting, 0),
             jnp.zeros_like(march.point.y),
@@ -51,7 +57,7 @@ class Locks(NamedTuple):
             jnp.asarray(True),
             jnp.asarray(False),
         )
-        judge = functools.partial(_judged, period, march, self.previous.levels, h)
+        judge = functools.partial(_judged, segment, march, self.previous.levels, h)
         flipped = only_if(self.mark.flipped >= 0, judge, none)
         is_abrupt = self.is_abrupt | flipped.is_abrupt
         is_free = (self.undefined >= _MOST_UNDEFINED) | (is_spent & ~self.has_jumped) | is_abrupt
@@ -60,10 +66,10 @@ class Locks(NamedTuple):
         new = self._replace(
             mark=mark, waiting=flipped.waiting, has_jumped=has_jumped, is_abrupt=is_abrupt
         )
-        return new, _after(period, march, flipped)
+        return new, _after(segment, march, flipped)
 
     def after_step(
-        self, period: Period, levels: Array, heading: Array, is_at_once: Array, in_turn: bool
+        self, segment: Segment, levels: Array, heading: Array, is_at_once: Array, in_turn: bool
     ) -> tuple[Self, Array]:
         """Also the new levels. Switches that cross together may have to flip `in_turn`."""
         if not len(self.waiting):
@@ -71,7 +77,7 @@ class Locks(NamedTuple):
         waiting = self.waiting + heading
         first = jnp.argmax(waiting != 0).astype(jnp.int32)
         flips = _next_of(waiting) if in_turn else waiting != 0
-        is_staircase = period.field.switches.kinds.is_staircase
+        is_staircase = segment.field.switches.kinds.is_staircase
         # A level of 0 has no width, so there is no side to have come from, unless it is another
         # flip that has just put it there, as in a binary search.
         has_side = jnp.any(flips & (is_staircase | (levels != 0)))
@@ -83,15 +89,15 @@ class Locks(NamedTuple):
             waiting=jnp.where(flips, 0, waiting),
             undefined=jnp.where(heading.any(), 0, jnp.minimum(self.undefined, _MOST_UNDEFINED - 1)),
         )
-        return new, _flipped(period, levels, jnp.where(flips, waiting, 0))
+        return new, _flipped(segment, levels, jnp.where(flips, waiting, 0))
 
 
 def _next_of(waiting: Array) -> Array:
     return (waiting != 0) & (jnp.arange(len(waiting)) == jnp.argmax(waiting != 0))
 
 
-def _flipped(period: Period, levels: Array, heading: Array) -> Array:
-    moved = jnp.where(period.field.switches.kinds.is_staircase, levels + heading, heading)
+def _flipped(segment: Segment, levels: Array, heading: Array) -> Array:
+    moved = jnp.where(segment.field.switches.kinds.is_staircase, levels + heading, heading)
     return jnp.where(heading == 0, levels, moved)
 
 
@@ -104,11 +110,11 @@ class _Flipped(NamedTuple):
     is_abrupt: Array
 
 
-def _judged(period: Period, march: March, previous: Array, h: Array, first: _Flipped) -> _Flipped:
+def _judged(segment: Segment, march: March, previous: Array, h: Array, first: _Flipped) -> _Flipped:
     """What a flip has done to f. Between two that belong together, as those of x < 0 and x ≥ 0 do,
     f may be undefined. They then count as one."""
-    field, t, y = period.field, march.fraction * period.length, march.point.y
-    h, atol = jnp.abs(h).astype(y.dtype), period.watch.atol
+    field, t, y = segment.field, march.fraction * segment.length, march.point.y
+    h, atol = jnp.abs(h).astype(y.dtype), None if segment.watch is None else segment.watch.atol
     aside = y if atol is None else y + atol * irregular(y.shape, y.dtype)
 
     def judge(state: tuple[_Flipped, Array]) -> tuple[_Flipped, Array]:
@@ -127,7 +133,7 @@ def _judged(period: Period, march: March, previous: Array, h: Array, first: _Fli
             jnp.abs(near - after) > jnp.maximum(jnp.abs(before) / 8, size / h * _ABRUPT)
         )
         is_abrupt = are_kinks & (is_large | is_narrow | jnp.isnan(leap).any())
-        levels = _flipped(period, levels, heading)
+        levels = _flipped(segment, levels, heading)
         return _Flipped(
             levels, waiting - heading, is_jump, leap[: y.size], is_defined, is_abrupt
         ), heading.any()
@@ -135,13 +141,13 @@ def _judged(period: Period, march: March, previous: Array, h: Array, first: _Fli
     return lax.while_loop(lambda state: state[1], judge, (first, jnp.asarray(True)))[0]
 
 
-def _after(period: Period, march: March, flipped: _Flipped) -> March:
+def _after(segment: Segment, march: March, flipped: _Flipped) -> March:
     """f may be 0/0 right on a switch, as v/|v| is, so y then moves off it by a rounding."""
     y, control = march.point.y, march.control
     y = jnp.where(
         flipped.is_defined & ~flipped.is_abrupt, y, y * (1 + eps_of(y)) + tiny_of(y) ** 0.4
     )
     if control.jitter is not None:
-        t = jnp.abs(period.field.start + march.fraction * period.length).astype(y.dtype)
+        t = jnp.abs(segment.field.start + march.fraction * segment.length).astype(y.dtype)
         control = control._replace(jitter=jnp.fmax(control.jitter, t * flipped.leap))
     return march._replace(point=march.point.moved_to(y), control=control)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._autodiff.control import only_if
-from .._method.equation import Field, Step
+from .._method.equation import Step
+from .._method.field import Field
 from .._method.linalg import eps_of, finite_or_zero, tiny_of
 from .._method.polynomial import Piece
 from .._trees import Tree
-from .scales import depth_of
+from .tolerance import depth_of
 
 _MOST_TOLERANCES = 30  # A step that errs by more than this many rtol of a component has lost it.
 _MOST_GAIN = 1e3

@@ -1,110 +1,82 @@
 """The paper's mesh: the same number of equal steps in every period, as a scan over them."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._autodiff.control import any_member
-from .._method.equation import Step
 from .._method.linalg import eps_of_time
-from .._method.method import Method
-from .._method.newton import Accuracy
-from .._method.step import to_round_off
-from .._status import succeeded
-from .._trees import Record, Tree, module_for, static
-from .aiming import Ends
-from .landing import Landing
-from .period import March, Period, Point, WarmStart, advance, solve_next
+from .._trees import Tree, module_for, read_row, static, write_row, zeros
+from .attempt import Attempt
+from .mesh import Fate, Mesh, Plan
+from .segment import March, Segment
 
 # A derivative solves each step again, unless all the γ of a period have no more rows than this.
 # They then take about as much memory as what reverse mode keeps of the period anyway.
 _MOST_ROWS_KEPT = 8
 
 
-class Roots(NamedTuple):
+class _Roots(NamedTuple):
     """The record of a short march, with a row for each step."""
 
     gamma: Array
     stiff: Array
 
 
-class UniformMesh(Record):
-    steps: Any  # A float, and traced, so that one program can serve several counts.
-    capacity: int = static()  # The length of the scan, which is at least that.
-    is_cut: bool = static(default=False)  # Whether a march may end at an event or a latency.
-    is_recorded: bool = static(default=False)  # Its points are known without a record.
-    is_adaptive, divides, nudge = False, False, None
+class UniformMesh(Mesh):
+    """Its `capacity` is the length of the scan, which is at least the number of steps."""
 
-    def cross(self, method: Method, period: Period, start: March) -> March:
-        """A march that covers only part of the period, or that fails, idles through the rest."""
-        if self.is_cut:
-            return self._cross_in_part(method, period, start)
+    steps: Array  # In each period. It is a traced float, so one program can serve several counts.
+    is_cut: bool = static(default=False)  # Whether a segment may end between two mesh points.
 
-        def take_step(carry: tuple[March, WarmStart], _: None) -> Tree:
-            march, warm = carry
-            upper = self.point_after(period, march.fraction, march.steps, march.record)
-            step = period.step(march.point.y, march.fraction, upper)
-            accuracy = self.accuracy(step, march.point)
-            solved, warm = solve_next(method, step, accuracy, warm, march.running)
-            march = advance(method, period, march, upper, step, solved, succeeded(solved.status))
-            gamma = jnp.where(march.steps > carry[0].steps, solved.gamma, 0)
-            return (march, warm), Roots(gamma, warm.reuse.stiff[0]) if self.is_recorded else None
+    def controller(self, march: March) -> Array | None:
+        """Return the row of the record to write first. All members of a batch share that count."""
+        return jnp.zeros((), int) if self.is_recorded else None
 
-        carry = start, WarmStart.at_sample(method, start.point.y)
-        (end, _), record = lax.scan(take_step, carry, length=self.capacity)
-        return end._replace(record=record)
+    def repeat(self, take_step: Callable[[Tree], Tree], state: Tree) -> Tree:
+        """Scan over the steps. A march that ends early, or that fails, idles through the rest."""
+        if self.is_cut:  # Their number is then not known.
+            return super().repeat(take_step, state)
+        return lax.scan(lambda state, _: (take_step(state), None), state, length=self.capacity)[0]
 
-    def _cross_in_part(self, method: Method, period: Period, start: March) -> March:
-        """The same steps, when their number is not known."""
+    def recorded(self, record: Tree, plan: Plan, tried: Attempt) -> Tree:
+        gamma = jnp.where(tried.is_good & plan.march.running, tried.solved.gamma, 0)
+        return write_row(record, plan.controller, _Roots(gamma, tried.reuse.stiff[0]))
 
-        def attempt(carry: tuple[March, WarmStart, Landing | None]) -> Tree:
-            march, warm, landing = carry
-            upper = planned = self.point_after(period, march.fraction, march.steps, None)
-            if landing is not None:
-                landing, march, _, upper = landing.begin(period, march, planned, False)
-            step = period.step(march.point.y, march.fraction, upper)
-            accuracy = self.accuracy(step, march.point)
-            solved, warm = solve_next(method, step, accuracy, warm, march.running)
-            if landing is None:
-                is_good = succeeded(solved.status)
-                return advance(method, period, march, upper, step, solved, is_good), warm, None
-            ends = Ends(march.fraction, upper, planned)
-            found, solved = landing.search(period, march, ends, solved, march.running)
-            found, is_good = found._replace(is_exact=jnp.asarray(False)), succeeded(solved.status)
-            landing, march = landing.advance(method, period, march, ends, solved, found, is_good)
-            # The next step starts where this one did if it aims, so this one is no guide to it.
-            return march, warm._replace(gamma=jnp.where(landing.tries > 0, 0, warm.gamma)), landing
+    def adapt(
+        self, segment: Segment, plan: Plan, tried: Attempt, fate: Fate, after: March
+    ) -> Array | None:
+        return plan.controller + 1 if self.is_recorded else None
 
-        y = start.point.y
-        carry = start, WarmStart.at_sample(method, y), Landing.at_sample(method, period, y)
-        return lax.while_loop(lambda carry: any_member(carry[0].running), attempt, carry)[0]
+    def for_derivatives(self, s: int, checkpoint: bool) -> Self:
+        is_short = self.capacity * s <= _MOST_ROWS_KEPT
+        return self._replace(is_recorded=is_short and not (checkpoint or self.is_cut))
 
-    def blank_record(self, s: int, y: Array) -> Roots:
-        return Roots(jnp.zeros((self.capacity, s, y.size), y.dtype), jnp.zeros(self.capacity, bool))
+    def blank_record(self, s: int, y: Array) -> _Roots:
+        return _Roots(zeros(y, self.capacity, s), jnp.zeros(self.capacity, bool))
 
-    def point_after(self, period: Period, fraction: Array, i: Array, record: Any) -> Array:
-        """The end of the i-th step of a march. Only the last is cut short."""
-        before = self.steps_before(fraction) if self.is_cut else self.steps_before(period.begin) + i
+    def point_after(self, segment: Segment, fraction: Array, i: Array, record: Tree) -> Array:
+        """Return the next mesh point, or the end of the segment if that is sooner."""
+        before = (
+            self.steps_before(fraction) if self.is_cut else self.steps_before(segment.begin) + i
+        )
         point = (before + 1).astype(float) / self.steps
-        return jnp.where(_rounded_up(point) >= period.end, period.end, point)
+        return jnp.where(_rounded_up(point) >= segment.end, segment.end, point)
+
+    def root_in(self, record: Tree, i: Array) -> tuple[Array, Array] | None:
+        return None if record is None else read_row(record, i)
 
     def steps_before(self, fraction: Array) -> Array:
+        """Return how many whole steps of a period lie before this fraction of it."""
         return module_for(self, fraction).floor(_rounded_up(fraction * self.steps)).astype(int)
 
     def steps_between(self, begin: Any, end: Any) -> Array:
-        """Each is the number of a period, and a fraction of that."""
+        """Return the steps between two places, each a period's number and a fraction of it."""
         xp = module_for(self, end)
         in_last = xp.ceil(end.fraction * self.steps / _rounded_up(1.0)).astype(int)
         whole = (end.n - begin.n) * self.steps.astype(int)
         return whole + in_last - self.steps_before(begin.fraction)
-
-    def accuracy(self, step: Step, point: Point) -> Accuracy:
-        return to_round_off(step, point.peak)
-
-    def for_derivatives(self, s: int, checkpoint: bool) -> "UniformMesh":
-        is_short = self.capacity * s <= _MOST_ROWS_KEPT
-        return self._replace(is_recorded=is_short and not (checkpoint or self.is_cut))
 
 
 def _rounded_up(x: Any) -> Any:

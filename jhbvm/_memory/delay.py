@@ -1,6 +1,6 @@
 """`Delay`: the period is τ, and a sample is the whole of the last period's polynomials."""
 
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,79 +9,150 @@ from jax.tree_util import Partial
 
 from .. import _trees as trees
 from .._autodiff.rules import with_jvp
-from .._integrate.buffers import Buffer, empty_buffer
+from .._integrate.buffers import Buffer, EveryStep, StepsAfterJumps, empty_buffer
 from .._method.linalg import eps_of
 from .._method.method import Method
-from .._method.polynomial import Piece, evaluate, slope_at
-from .._trees import Tree, static
-from .base import THROUGHOUT, Held, Memory, flat_history
-from .clock import Interval, Tick
-from .echoes import echoes_around, latest_echo
+from .._method.polynomial import Piece, slope_at, state_at
+from .._status import Failure, Status
+from .._trees import Tree, static, zeros
+from .clock import Clock, Instant, Interval
+from .echoes import Echoes, echoes_around, latest_echo
+from .protocol import THROUGHOUT, Held, Keeping, Memory, Reading, flat_history
 
 
-class Delayed(Memory):
-    """`held.z` keeps y0, the default history."""
+class _View(NamedTuple):
+    """The part of the last period that one segment reads. Reverse mode keeps only that."""
 
-    capacity: int = static()  # In steps.
+    steps: Buffer
+    echoes: Array | None
+
+
+class StoredSteps(Held):
+    """The steps of two periods. Its `z` keeps y0, which is the default history."""
+
+    past: Buffer
+    present: Buffer
+    n: Array  # The number of its latest sample.
+    since: Array | None  # The offset of that sample, unless this is the only memory.
+    echoes: Echoes | None = None  # If y may jump or kink between its samples.
+    view: _View | None = None
+
+
+class Delayed(Memory[StoredSteps]):
+    """Once flat, its `history` takes the time since t0 and y0, and gives y one delay earlier."""
+
+    capacity: int = static()  # The room for the steps of one period.
     is_alone: bool = static()
-    history: Any  # Once traced: (the time since t0, y0) -> y, one delay earlier.
     derivative: bool = static(default=False)
-    # If given, a segment reads no more steps than this. Reverse mode keeps only those.
-    view: int | None = static(default=None)
+    view: int | None = static(default=None)  # If given, a segment reads at most so many steps.
 
-    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
+    reads_steps = True
+
+    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, StoredSteps]:
         at, start = flat_history(self.history, self.layout), first.start - first.length
         y0 = y0[: self.layout.shown]
         history = method.tuning.trace(lambda t, y0: at(start + t, y0)[: y0.size], first.start, y0)
-        buffer, n = empty_buffer(self.capacity, y0, method.scheme.s), jnp.zeros((), int)
+        buffer, n = empty_buffer(self.capacity, y0, method.basis.s), jnp.zeros((), int)
         since = None if self.is_alone else jnp.zeros(())
-        return self._replace(history=history), Held(y0, buffer, buffer, n=n, since=since)
+        return self._replace(history=history), StoredSteps(y0, buffer, buffer, n, since)
 
-    def sample(self, held: Held, tick: Tick, reading: Array, others: Tree) -> Held:
+    def describe(self, method: Method) -> str:
+        return f"Delay and s={method.basis.s}"
+
+    def stored(self, held: StoredSteps) -> StoredSteps:
+        return held._replace(view=None)
+
+    def resumed(self, stored: StoredSteps, fresh: StoredSteps) -> StoredSteps:
+        """f may differ from the one that made the state, in whether it has switches to echo."""
+        return stored._replace(echoes=fresh.echoes and (stored.echoes or fresh.echoes))
+
+    def source(self, held: StoredSteps, offset: Array, within: Tree = THROUGHOUT) -> Partial:
+        lead = None if held.since is None else offset - held.since
+        past = held.view or (held.past, held.echoes and held.echoes.past)
+        pieces = *past, within if self.derivative else None
+        return Partial(Delayed._value, self._replace(jump=None), held.z, held.n == 0, lead, *pieces)
+
+    @property
+    def is_neutral(self) -> bool:
+        return self.derivative
+
+    def starts_with_jump(self, held: StoredSteps) -> Array:
+        gap = jnp.abs(self.history(self.spacing, held.z) - held.z)
+        return jnp.any(gap > eps_of(gap) ** 0.75 * jnp.max(jnp.abs(held.z)))
+
+    def time_of_sample(self, held: StoredSteps, instant: Instant) -> Array:
+        return instant.offset if held.echoes is None else instant.offset + held.echoes.lag
+
+    def hearing(self, held: StoredSteps, offset: Array, wanted: Array) -> StoredSteps:
+        if held.echoes is None or held.since is None:
+            return held
+        return held._replace(echoes=held.echoes.noting(offset - held.since, wanted))
+
+    def lacks_derivative(self, held: StoredSteps, instant: Instant, clock: Clock) -> Array | None:
+        """y′ may jump twice at one time, and a neutral delay keeps nothing of what lay between.
+        Its echo is then a single jump, which cannot follow both if they move apart."""
+        if held.echoes is None or not self.derivative:
+            return None
+        echoes, since, instant, clock = lax.stop_gradient((held.echoes, held.since, instant, clock))
+        length = clock.period if since is None else instant.offset - since
+        # Everything is sampled at t0, and stays together there.
+        have_met = echoes.meet(length, 2 * clock.slack(instant.offset), instant.n > 1)
+        return instant.due & have_met & (instant.n > 0)
+
+    def sample(self, held: StoredSteps, reading: Reading) -> StoredSteps:
+        """What another memory does at this sample is echoed at the next."""
+        echoes = None if held.echoes is None else held.echoes.at_sample()
+        if echoes is not None and not self.derivative:
+            echoes = echoes._replace(lag=reading.lag)
+        since = None if self.is_alone else reading.instant.offset
         new = held._replace(
             past=held.present,
-            present=trees.zeros(held.present),
-            echoes=held.echoes and held.echoes.at_sample(),
-            n=tick.n,
-            since=None if self.is_alone else tick.offset,
+            present=zeros(held.present),
+            n=reading.instant.n,
+            since=since,
+            echoes=echoes,
         )
-        return new if held.view is None else self.looking_from(new, jnp.zeros(()))
+        return new if held.view is None else self._looking_from(new, jnp.zeros(()))
 
-    def looking_from(self, held: Held, t: Array) -> Held:
-        """With a view of what it reads from this time on, counted from its latest sample."""
+    def opened(self, held: StoredSteps, offset: Array, now: Array) -> StoredSteps:
+        return held if self.view is None else self._looking_from(held, _elapsed(held, offset, now))
+
+    def keeping(self, held: StoredSteps, offset: Array) -> dict[str, Keeping]:
+        lead = None if held.since is None else offset - held.since
+        steps = {"steps": Keeping(held.present, EveryStep(), lead)}
+        if held.echoes is None:
+            return steps
+        return steps | {"echoes": Keeping(held.echoes.present, StepsAfterJumps(), lead)}
+
+    def closed(
+        self, held: StoredSteps, buffers: dict[str, Buffer], offset: Array, now: Array
+    ) -> tuple[StoredSteps, Failure]:
+        is_full = jnp.stack([x.cursor > x.spare for x in buffers.values()]).any()
+        if held.view is not None:  # The segment may have read on past the end of its view.
+            seen, t = held.view.steps, _elapsed(held, offset, now)
+            is_full |= (seen.cursor > seen.spare + 1) & (t >= seen.rows.t[-1])
+        echoes = held.echoes and held.echoes._replace(present=buffers["echoes"])
+        held = held._replace(present=buffers["steps"], echoes=echoes)
+        return held, Failure(is_full, Status.DELAY_FULL)
+
+    def _looking_from(self, held: StoredSteps, t: Array) -> StoredSteps:
+        """Return `held` with a view of what it reads from t on, counted from its latest sample."""
         assert self.view is not None
-        past, size = held.past, self.view
+        past, size, echoes = held.past, self.view, None
 
         def part(rows: Array, row: Array) -> Array:
             return lax.dynamic_slice_in_dim(rows, row, min(size, len(rows)))
 
         first = jnp.clip(_row_at(past.rows.t, past.cursor, t, []) - 1, 0, past.spare + 1 - size)
         steps = Buffer(past.cursor - first, jax.tree.map(lambda x: part(x, first), past.rows))
-        echoes = held.echoes and jnp.stack(
-            [part(x, jnp.maximum(latest_echo(x, t) - 1, 0)) for x in held.echoes.past]
-        )
-        return held._replace(view=(steps, echoes))
-
-    def has_left_view(self, held: Held, t: Array) -> Array:
-        steps = held.view[0]
-        return (steps.cursor > steps.spare + 1) & (t >= steps.rows.t[-1])
-
-    def source(self, held: Held, offset: Array, within: Tree = THROUGHOUT) -> Partial:
-        lead = None if self.is_alone else offset - held.since
-        past = held.view or (held.past, held.echoes and held.echoes.past)
-        pieces = *past, within if self.derivative else None
-        return Partial(Delayed._value, self._replace(jump=None), held.z, held.n == 0, lead, *pieces)
-
-    def describe(self, method: Method) -> str:
-        return f"Delay and s={method.scheme.s}"
+        if held.echoes is not None:
+            echoes = jnp.stack(
+                [part(x, jnp.maximum(latest_echo(x, t) - 1, 0)) for x in held.echoes.past]
+            )
+        return held._replace(view=_View(steps, echoes))
 
     def read(self, piece: Piece, t: Array) -> Array:
-        return (slope_at if self.derivative else evaluate)(piece, t)
-
-    def starts_with_jump(self, held: Held) -> Array:
-        """Whether the history ends elsewhere than at y0."""
-        gap = jnp.abs(self.history(self.spacing, held.z) - held.z)
-        return jnp.any(gap > eps_of(gap) ** 0.75 * jnp.max(jnp.abs(held.z)))
+        return (slope_at if self.derivative else state_at)(piece, t)
 
     def _value(
         self,
@@ -106,6 +177,11 @@ class Delayed(Memory):
         if not self.derivative:
             return self.history(t, y0)
         return jax.jvp(lambda t: self.history(t, y0), (t,), (jnp.ones_like(t),))[1]
+
+
+def _elapsed(held: StoredSteps, offset: Array, now: Array) -> Array:
+    """Return the time since its latest sample. If it is alone, that began the period at `offset`."""
+    return lax.stop_gradient(now - (offset if held.since is None else held.since))
 
 
 def _row_at(starts: Array, count: Array, t: Array, bounds: list[Tree]) -> Array:

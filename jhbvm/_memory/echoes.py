@@ -3,20 +3,16 @@
 These times are looked up by comparisons, so they are switches of f, and steps land on them.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._autodiff.loop import add_row
-from .._autodiff.rules import derivative_only
 from .._integrate.buffers import Buffer
 from .._method.linalg import eps_of_time
 from .._method.polynomial import Piece
 from .._trees import read_row, zeros
-from .base import Held
-from .clock import Tick
 
 _MOST_ECHOES = 2**12 - 2
 
@@ -57,21 +53,6 @@ def _only(t: Array) -> Piece:
 def _padded(buffer: Buffer) -> Array:
     times = jnp.where(jnp.arange(_MOST_ECHOES + 1) < buffer.cursor, buffer.rows.t, jnp.inf)
     return jnp.append(-jnp.inf, times)
-
-
-def noted_by_delays(held: Sequence[Held], actor: int, offset: Array, wanted: Array) -> tuple:
-    def noted(x: Held) -> Held:
-        return x._replace(echoes=x.echoes.noting(offset - x.since, wanted))
-
-    return tuple(noted(x) if x.echoes and i != actor else x for i, x in enumerate(held))
-
-
-def lag_of_others(ticks: Sequence[Tick], delay: int, jumping: Sequence[int]) -> Array:
-    """What another memory does at a delay's sample is echoed at the delay's next."""
-    offset = own = ticks[delay].offset
-    for other in [*range(len(ticks)), *jumping]:  # A jump counts for more than a kink.
-        offset = jnp.where(ticks[other].due & (other != delay), ticks[other].offset, offset)
-    return derivative_only(offset - own)
 
 
 def latest_echo(times: Array, t: Array) -> Array:

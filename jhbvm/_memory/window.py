@@ -5,27 +5,33 @@ slides, a step adds to them the integral of its own polynomial, and takes away t
 ones, τ earlier. So they are hidden components of the state, and share its error control and all
 its derivatives. At each sample they are replaced by those of the last period alone, which were
 summed with nothing taken away, so no error outlives the window.
+
+The kernel's sum of waves is a Fourier extension (Huybrechs, 2010). The kernel need not be periodic,
+so the frequencies are closer than those of a Fourier series. Many sums then fit it to round-off,
+and least squares picks one that is small and smooth past both ends.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import special
 
-from .._integrate.error_estimate import Tolerance
-from .._method.coefficients import Scheme, coefficients
-from .._method.linalg import eps_of, tiny_of
+from .._integrate.tolerance import Tolerance
+from .._method.legendre import Legendre
+from .._method.linalg import eps_of, product, tiny_of
 from .._method.method import Method
 from .._trees import Tree, static
-from .base import Held
 from .clock import Interval
-from .delay import Delayed
-from .kernel import Series, series_of
+from .delay import Delayed, StoredSteps
+from .protocol import Trace
 
 # For the history. A jump in it cannot hide from nodes that include both ends of each panel.
-_PANEL, _LEAST_PANELS = Scheme(17, 16, "lobatto"), 32
+_PANEL, _LEAST_PANELS = Legendre(17, 16, "lobatto"), 32
 # A wave that is this small a part of the kernel may yet matter to a derivative.
 _LEAST_AMPLITUDE = 1e-6
 
@@ -51,7 +57,10 @@ class Windowed(Delayed):
     modes: int = static(default=1)
     first: int = static(default=0)  # Where its moments begin in the state.
 
-    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Held]:
+    def traced(self, trace: Trace) -> Self:
+        return super().traced(trace)._replace(kernel=trace(self.kernel, "kernel", "t"))
+
+    def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, StoredSteps]:
         new, held = super().start(method, first, y0)
         # The series goes on past τ, so it need not move with that.
         scale = lax.stop_gradient(jnp.asarray(self.tau, y0.dtype))
@@ -66,14 +75,14 @@ class Windowed(Delayed):
         return new._replace(kernel=series._replace(frequencies=series.frequencies / scale)), held
 
     def describe(self, method: Method) -> str:
-        return f"Window, modes={self.modes} and s={method.scheme.s}"
+        return f"Window, modes={self.modes} and s={method.basis.s}"
 
     def seen(self, z: Tree, y: Array) -> Tree:
         moments = self._moments(y)
         by_age = _turned(moments.whole, self._wave(moments.elapsed))
         return self.layout.unflatten(jnp.sum(self.kernel.amplitudes * by_age, axis=(0, 1)))
 
-    def rates(self, delayed: Tree, y: Array) -> Array:
+    def hidden_rates(self, delayed: Tree, y: Array) -> Array:
         """Of the moments, given y(t − τ)."""
         elapsed, size = self._moments(y).elapsed, self.layout.shown
         entering = self._weighted(elapsed, y[:size])
@@ -87,9 +96,9 @@ class Windowed(Delayed):
         whole = _turned(recent, self._wave(elapsed))
         return self.among(y, Moments(jnp.zeros_like(elapsed), jnp.zeros_like(recent), whole))
 
-    def of_history(self, held: Held) -> tuple[Moments, Array]:
+    def of_history(self, held: StoredSteps) -> tuple[Moments, Array]:
         """Those just before the first sample, and how much of the history they fail to resolve."""
-        rule, panels, dtype = coefficients(_PANEL), max(_LEAST_PANELS, self.modes), held.z.dtype
+        rule, panels, dtype = _PANEL.quadrature, max(_LEAST_PANELS, self.modes), held.z.dtype
         # The history may be anything at t0 itself.
         nodes = (np.arange(panels)[:, None] + rule.nodes) / panels * (1 - 4 * eps_of(held.z))
         times = self.tau * jnp.asarray(nodes, float)
@@ -128,3 +137,43 @@ class Windowed(Delayed):
 def _turned(moments: Array, wave: Array) -> Array:
     (real, imaginary), (cosine, sine) = moments, wave[:, :, None]
     return jnp.stack([cosine * real - sine * imaginary, sine * real + cosine * imaginary])
+
+
+_POINTS_PER_MODE = 6
+_HIGHEST, _CROWDING = 4.0, 1.3  # The frequencies reach this many times their number.
+_SMOOTHNESS = 3  # A high frequency is penalised by this power of itself.
+
+
+class Series(NamedTuple):
+    frequencies: Array
+    amplitudes: Array  # For the cosines and the sines, each frequency, and each component of y.
+    misfit: Array  # The largest relative error in the mean, among the components.
+
+    @classmethod
+    def of_one(cls, y: Array) -> "Series":
+        amplitudes = jnp.stack([jnp.ones_like(y), jnp.zeros_like(y)])[:, None]
+        return cls(jnp.zeros(1, y.dtype), amplitudes, jnp.zeros((), y.dtype))
+
+
+def series_of(kernel: Callable[[Array], Array], modes: int, y: Array) -> Series:
+    """`kernel` gives a number for each component of y."""
+    frequencies, points, weights, waves, left, right = _least_squares(modes, eps_of(y))
+    values = jax.vmap(kernel)(jnp.asarray(points, y.dtype))
+    # One factor at a time: their product has entries of 1/ε, which would swamp the fit.
+    amplitudes = product(right, product(left, values))
+    error, size = (product(weights, abs(x)) for x in (product(waves, amplitudes) - values, values))
+    misfit = jnp.max(error / (size + tiny_of(size)))
+    return Series(jnp.asarray(frequencies, y.dtype), amplitudes.reshape(2, modes, -1), misfit)
+
+
+@functools.cache
+def _least_squares(modes: int, eps: float) -> tuple[np.ndarray, ...]:
+    frequencies = _HIGHEST * modes * ((np.arange(modes) + 0.5) / modes) ** _CROWDING
+    points, weights = special.roots_sh_legendre(_POINTS_PER_MODE * modes)
+    angles = np.outer(points, frequencies)
+    waves = np.hstack([np.cos(angles), np.sin(angles)])
+    rows, columns = np.sqrt(weights), np.tile((1 + frequencies / _HIGHEST) ** -_SMOOTHNESS, 2)
+    u, sigma, vt = np.linalg.svd(rows[:, None] * waves * columns, full_matrices=False)
+    kept = sigma > min(4 * eps, eps**0.95) * sigma[0]
+    left, right = u[:, kept].T * rows, columns[:, None] * vt[kept].T / sigma[kept]
+    return frequencies, points, weights[None], waves, left, right

@@ -2,158 +2,120 @@
 
     γ = 𝒫ᵀΩ f(t + c h, y + h ℐ γ, z),    and then    y_next = y + h γ₀.
 
-γ has a row for each of the s Legendre coefficients of y′, and a column for each component of y.
-For M y′ = f, the left side is M times each row.
+γ has a row for each of the s coefficients of y′, and a column for each component of y. For
+M y′ = f, the left side is M times each row.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._inspect.closure import Closure
-from .._inspect.noise import with_noise
-from .coefficients import Coefficients
+from .basis import Basis, Tables
+from .field import Field
 from .linalg import eps_of, product
-from .mass import Consistent, Mass, consistent, slope
-
-
-class Equation(NamedTuple):
-    """That of a step. Its tangent and its adjoint have the same form, with a linear f."""
-
-    rule: Coefficients
-    f: Callable[[Array], Array]  # The k stages -> the slopes there.
-    y: Array  # One row.
-    h: Array
-    forcing: Array | None = None  # Only a derivative has one.
-    mass: Array | None = None
-
-
-def weighted(mass: Array | None, rows: Array) -> Array:
-    """M times each row."""
-    return rows if mass is None else product(rows, mass.T)
-
-
-def residual(equation: Equation, gamma: Array) -> Array:
-    """η = γ − 𝒫ᵀΩ f(y + h ℐ γ), which is zero at the solution."""
-    rule, f, y, h, forcing, mass = equation
-    stages = y + h * product(rule.integrals, gamma)
-    eta = weighted(mass, gamma) - product(rule.projection, f(stages))
-    return eta if forcing is None else eta - forcing
-
-
-class Constant(NamedTuple):
-    """A z that is held, as a function of time."""
-
-    z: Any
-
-    def __call__(self, t: Array) -> Any:
-        return self.z
-
-
-class Field(NamedTuple):
-    """y′ = f(t, y, z) between two samples, on flat states, with t counted from the first."""
-
-    f: Closure
-    linear_solve: Closure | None
-    start: Array
-    held: Any  # t -> z, as a pytree
-    integrand: Closure | None = None
-    switches: Any = None  # Those of f and the integrand, if they have any.
-    levels: Array | None = None  # At which they are locked.
-    mass: Mass | None = None  # If it is singular.
-    noise: Array | None = None  # In ε, if it is to round otherwise than f does.
-
-    def __call__(self, t: Array, y: Array) -> Array:
-        if self.noise is not None:
-            return with_noise(self._replace(noise=None).__call__, self.noise, t, y)
-        if self.levels is not None:
-            return self.switches.locked(self, t, y, 0)
-        return self.f(self.start + t, y, self.held(t))
-
-    def accrual(self, t: Array, y: Array) -> Array:
-        """The integrand."""
-        if self.noise is not None:
-            return with_noise(self._replace(noise=None).accrual, self.noise, t, y)
-        if self.levels is not None:
-            return self.switches.locked(self, t, y, 1)
-        assert self.integrand is not None
-        return self.integrand(self.start + t, y, self.held(t))
-
-    def with_accrual(self, of_y: Array, t: Array, y: Array) -> Array:
-        return jnp.concatenate([of_y, *([self.accrual(t, y)] if self.integrand else [])])
-
-    def rates(self, t: Array, y: Array) -> Array:
-        """f, and then any integrand."""
-        return self.with_accrual(self(t, y), t, y)
-
-    def slope(self, t: Array, y: Array) -> Array:
-        """y′, which is f unless there are constraints."""
-        return self(t, y) if self.mass is None else slope(self.mass, self.__call__, t, y)
-
-    def consistent(self, t: Array, y: Array, wanted: Array | bool = True) -> Consistent:
-        assert self.mass is not None
-        return consistent(self.mass, self.__call__, self.start, t, y, wanted)
 
 
 class Step(NamedTuple):
+    """One step of length h, from y at the time t."""
+
     field: Field
     t: Array
     y: Array
     h: Array
+    # In a fractional equation the past goes on moving y. This has where it takes y, at each node.
+    history: Array | None = None
+
+    @property
+    def origins(self) -> Array:
+        """The states that hℐγ is added to: one row for all the nodes, or a row for each."""
+        return self.y[None] if self.history is None else self.history
 
     @property
     def mass(self) -> Array | None:
-        """A step with no length cannot meet a constraint, and its γ has no effect."""
+        """Any singular mass matrix. A step with no length cannot meet a constraint, so gets I."""
         if (mass := self.field.mass) is None:
             return None
         return jnp.where(self.h == 0, jnp.eye(self.y.size, dtype=self.y.dtype), mass.matrix)
 
     def made_consistent(self) -> "Step":
-        """A switch may have just moved a constraint."""
+        """Return the step with y on its constraints, which a switch may have just moved."""
         if self.field.mass is None or self.field.levels is None:
             return self
         return self._replace(y=self.field.consistent(self.t, self.y).y)
 
 
-def equation_of(rule: Coefficients, step: Step, f: Callable = Field.__call__) -> Equation:
-    times = _node_times(rule, step)
+class Equation(NamedTuple):
+    """The equation of a step. Its tangent and its adjoint have the same form, with a linear f."""
 
-    def slopes(stages: Array) -> Array:
-        return step.field.f.map(functools.partial(f, step.field), times, stages)
+    tables: Tables
+    f: Callable[[Array], Array]  # From the k stages to the slopes there.
+    y: Array  # As `Step.origins`.
+    h: Array
+    forcing: Array | None = None  # A constant on the right side, which only a derivative has.
+    mass: Array | None = None
 
-    return Equation(rule, slopes, step.y[None], step.h.astype(step.y.dtype), mass=step.mass)
+    @classmethod
+    def of(cls, tables: Tables, step: Step, f: Callable = Field.__call__) -> "Equation":
+        """Set up the equation of a step. `f(field, t, y)` may be another method of the field."""
+        times = _node_times(tables, step)
+
+        def slopes(stages: Array) -> Array:
+            return step.field.f.map(functools.partial(f, step.field), times, stages)
+
+        return cls(tables, slopes, step.origins, step.h.astype(step.y.dtype), mass=step.mass)
 
 
-def increment(step: Step, gamma: Array) -> Array:
-    """y_next − y."""
-    return step.h.astype(gamma.dtype) * gamma[0]
+def stages_of(equation: Equation, gamma: Array, multiply: Callable = product) -> Array:
+    """Return y + hℐγ, the states at the k nodes. `multiply` is the matrix product to use."""
+    return equation.y + equation.h * multiply(equation.tables.integrals, gamma)
 
 
-def accrued(rule: Coefficients, step: Step, gamma: Array) -> Array:
-    """h times the Legendre coefficients of the integrand. The first is its integral."""
-    field, h = step.field, step.h.astype(gamma.dtype)
+def residual(
+    equation: Equation, gamma: Array, stages: Array | None = None, multiply: Callable = product
+) -> Array:
+    """Return η = γ − 𝒫ᵀΩ f(y + h ℐ γ), which is zero at the solution. A caller that already has
+    the `stages` may pass them."""
+    stages = stages_of(equation, gamma) if stages is None else stages
+    image = multiply(equation.tables.projection, equation.f(stages))
+    image = image if equation.forcing is None else image + equation.forcing
+    return weighted(equation.mass, gamma) - image
+
+
+def weighted(mass: Array | None, rows: Array) -> Array:
+    """Return M times each row."""
+    return rows if mass is None else product(rows, mass.T)
+
+
+def polynomial_of(basis: Basis, step: Step, gamma: Array) -> Array:
+    """Return the Legendre coefficients of y′ along a solved step, whatever its basis is."""
+    lead = None if step.history is None else step.history - step.y[None]
+    return basis.polynomial(step.h, gamma, lead)
+
+
+def accrued(basis: Basis, step: Step, gamma: Array) -> Array:
+    """Return h times the Legendre coefficients of the integrand. The first is its integral."""
+    field, equation = step.field, Equation.of(basis.tables(step.h), step)
     assert field.integrand is not None
-    stages = step.y[None] + h * product(rule.integrals, gamma)
-    return h * product(
-        rule.projection, field.integrand.map(field.accrual, _node_times(rule, step), stages)
-    )
+    times, stages = _node_times(equation.tables, step), stages_of(equation, gamma)
+    values = field.integrand.map(field.accrual, times, stages)
+    return equation.h * product(basis.quadrature.projection, values)
 
 
-def size_of_times(step: Step) -> Array:
-    """The rounding of a time within the step is in proportion to this."""
-    return jnp.abs(step.field.start) + jnp.abs(step.t) + jnp.abs(step.h)
-
-
-def _node_times(rule: Coefficients, step: Step) -> Array:
+def _node_times(tables: Tables, step: Step) -> Array:
     """t + c h. A node at an end of the step moves a rounding error inwards: f may jump there."""
-    times = step.t + step.h * jnp.asarray(rule.nodes, step.h.dtype)
-    inwards = (rule.nodes < 1e-30).astype(times.dtype) - (rule.nodes == 1).astype(times.dtype)
+    times = step.t + step.h * jnp.asarray(tables.nodes, step.h.dtype)
+    inwards = (tables.nodes < 1e-30).astype(times.dtype) - (tables.nodes == 1).astype(times.dtype)
     if not isinstance(inwards, Array) and not inwards.any():
         return times
     margin = jnp.minimum(
         2 * eps_of(step.y) * size_of_times(step), jnp.abs(step.h) / 1024
     ) * jnp.sign(step.h)
     return times + lax.stop_gradient(margin) * inwards
+
+
+def size_of_times(step: Step) -> Array:
+    """The rounding of a time within the step is in proportion to this."""
+    return jnp.abs(step.field.start) + jnp.abs(step.t) + jnp.abs(step.h)

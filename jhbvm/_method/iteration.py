@@ -44,7 +44,7 @@ class Iteration(NamedTuple):
 
 
 def on_gamma(equation: Equation, start: Array, update: Callable[[Array], Array]) -> Iteration:
-    k, roundings = len(equation.rule.nodes), len(start) ** 0.5  # Each row brings its own.
+    k, roundings = len(equation.tables.nodes), len(start) ** 0.5  # Each row brings its own.
     return Iteration([start], lambda blocks: [update(*blocks)], jnp.hstack, k, 1.0, roundings)
 
 

@@ -108,3 +108,8 @@ def eps_of_time() -> float:
 
 def tiny_of(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)
+
+
+def right_inverse(matrix: Array) -> Array:
+    """Return the least right inverse of a small matrix whose rows are independent."""
+    return product(matrix.T, inverse(product(matrix, matrix.T)))

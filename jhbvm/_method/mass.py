@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from .._autodiff.rules import derivative_only
 from .._inspect.closure import Closure
-from .._status import Status, first_failure, work
+from .._status import Status, first_failure
 from .linalg import eps_of, finite_or_zero, inverse, product, times
-from .roots import implicit_root, root_near
+from .roots import BY_HALVING, find_root, implicit_root
 
 _ROUNDINGS = 64  # Whatever is within this many is taken to be rounding.
 
@@ -111,13 +111,13 @@ def consistent(
 ) -> Consistent:
     """The state near y that has the same M y, and meets the constraints. t counts from `start`."""
 
-    def defect(x: Array) -> tuple[Array, Array, Array]:
+    def defect(x: Array) -> tuple[Array, Array, None]:
         moved = times(mass.differential, times(mass.matrix, x - y))
-        return moved + times(mass.algebraic, f(t, x)), jnp.asarray(True), work()
+        return moved + times(mass.algebraic, f(t, x)), jnp.asarray(True), None
 
     traced, field = Closure.of(defect, y), lax.stop_gradient(Closure.of(f, t, y))
     fixed, mass, t, start, y = lax.stop_gradient((traced, mass, t, start, y))
-    root, found, _, solver, _ = root_near(fixed, y, 0.0, jnp.asarray(wanted))
+    root, found, _, solver, _ = find_root(fixed, y, 0.0, jnp.asarray(wanted), BY_HALVING)
     there = _linearised(mass, field, t, root)
     gains = jnp.abs(inverse(there.matrix))
     # The diagonal of |A⁻¹||A| does not depend on the units of y or of the equations.

@@ -2,16 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 
 from .._inspect.closure import Closure
 from .._inspect.user import trace_users
 from .._trees import Record, Tree, static
-from .coefficients import Coefficients, Scheme, coefficients
+from .basis import Basis
 from .equation import Equation
-from .iteration import DivergenceTest, Iteration, fixed_point
-from .preconditioners import Preconditioner
+from .iteration import Iteration, fixed_point
+from .newton import Newton
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,31 +34,20 @@ class Tuning:
     def fixed_point(self, equation: Equation, guess: Array) -> Iteration:
         return fixed_point(equation, guess)
 
-    def holds_up_batch(self, steps: Array) -> Array | bool:
-        """Whether a provisional march should fail now, rather than keep the others waiting."""
-        return False
-
 
 class Method(Record):
     """HBVM(k,s), with its choice of iteration made."""
 
-    scheme: Scheme = static()
-    iteration: str = static()  # As it was asked for.
-    preconditioner: Preconditioner = static()
+    basis: Basis
+    iteration: str = static()  # As the user asked for it.
+    newton: Newton = static()
     tuning: Tuning = static()
-    has_newton: bool = static(default=True)  # If not, it fails where a step is stiff.
-    provisional: bool = static(default=False)  # If it fails, the caller tries again with Newton.
-    shortens: bool = static(default=False)  # Without Newton, it tries a shorter step, not failing.
-    patient: bool = static(default=False)  # For a step that is known to have a solution.
     has_constraints: bool = static(default=False)  # Whether the mass matrix may be singular.
-
-    @property
-    def rule(self) -> Coefficients:
-        return coefficients(self.scheme)
 
     @property
     def tries_fixed_point(self) -> bool:
         return self.iteration in ("auto", "fixed_point") and not self.has_constraints
 
-    def divergence_test(self, usual: DivergenceTest) -> DivergenceTest:
-        return DivergenceTest(usual.rate**0.5, 100 * usual.headroom) if self.patient else usual
+    def with_newton(self, **changes: Any) -> "Method":
+        """Return the same method, with these fields of its `newton` changed."""
+        return self._replace(newton=dataclasses.replace(self.newton, **changes))

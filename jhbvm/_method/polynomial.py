@@ -7,24 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .coefficients import Coefficients, Scheme, coefficients, legendre, legendre_integrals, norms
+from .basis import Tables
+from .equation import Step
+from .legendre import Legendre, legendre, legendre_integrals, norms
 from .linalg import product
-
-# How many coefficients to carry into the next step's guess. Higher ones extrapolate wildly.
-EXTRAPOLATED = 4
 
 
 class Piece(NamedTuple):
-    """One step of a trajectory."""
+    """One step of a trajectory, as it is stored. A buffer leaves None in the fields it can spare."""
 
-    period: Array  # Counted from the first of the solve. A float, like all that has a tangent.
-    t: Array  # Since that period began.
+    period: Array  # Counted from the first of the solve. It is a float, so as to have a tangent.
+    t: Array  # The start of the step, counted from that of the period.
     h: Array
     y: Array
-    gamma: Any  # None where only the mesh points are kept.
-    # Only for a step that is to be taken again, in part:
-    segment: Any = None  # Counted from 1.
-    levels: Any = None
+    gamma: Array  # The Legendre coefficients of y′.
+    segment: Array | None = None  # Counted from 1, for a step that is to be taken again in part.
+    levels: Array | None = None  # The levels of the switches in such a step.
 
 
 def value_at(y: Array, h: Array, gamma: Array, c: Any) -> Array:
@@ -40,7 +38,7 @@ def values_at(y: Array, h: Array, gamma: Array, c: Any) -> Array:
     return y[None] + h.astype(y.dtype) * product(weights, gamma)
 
 
-def evaluate(piece: Piece, t: Array) -> Array:
+def state_at(piece: Piece, t: Array) -> Array:
     c = (t - piece.t) / jnp.where(piece.h == 0, 1, piece.h)
     return value_at(piece.y, piece.h, piece.gamma, c)
 
@@ -50,11 +48,11 @@ def slope_at(piece: Piece, t: Array) -> Array:
     return product((norms(s).astype(c.dtype) * jnp.stack(legendre(c, s)))[None], piece.gamma)[0]
 
 
-def truncate(rule: Coefficients, gamma: Array, fraction: Array) -> Array:
+def truncate(tables: Tables, gamma: Array, fraction: Array) -> Array:
     """The coefficients of the same u′ on the first `fraction` of its step."""
-    nodes = fraction * rule.nodes.astype(fraction.dtype)
+    nodes = fraction * tables.nodes.astype(fraction.dtype)
     basis = jnp.stack(legendre(nodes, len(gamma)), 1) * norms(len(gamma))[None].astype(nodes.dtype)
-    return product(rule.projection, product(basis, gamma))
+    return product(tables.projection, product(basis, gamma))
 
 
 def extrapolate(gamma: Array, ratio: Array, s: int) -> Array:
@@ -67,6 +65,11 @@ def extrapolate(gamma: Array, ratio: Array, s: int) -> Array:
 @functools.cache
 def _extrapolation(count: int) -> np.ndarray:
     """The matrix that does it is a polynomial in the ratio. Its terms, from the highest power."""
-    rule, ratios = coefficients(Scheme(count, count, "gauss")), np.arange(float(count))
-    bases = [np.stack(legendre(1 + r * rule.nodes, count), 1) * norms(count) for r in ratios]
-    return np.tensordot(np.linalg.inv(np.vander(ratios)), rule.projection @ np.stack(bases), 1)
+    tables, ratios = Legendre(count, count).quadrature, np.arange(float(count))
+    bases = [np.stack(legendre(1 + r * tables.nodes, count), 1) * norms(count) for r in ratios]
+    return np.tensordot(np.linalg.inv(np.vander(ratios)), tables.projection @ np.stack(bases), 1)
+
+
+def increment(step: Step, gamma: Array) -> Array:
+    """Return the change in the polynomial across its step."""
+    return step.h.astype(gamma.dtype) * gamma[0]

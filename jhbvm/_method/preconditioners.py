@@ -14,11 +14,10 @@ from jax import Array
 from .._autodiff.control import only_if
 from .._trees import Tree, irregular
 from . import banded
-from .coefficients import Coefficients
+from .basis import Tables
 from .equation import Step, weighted
 from .iteration import DivergenceTest
 from .linalg import eps_of, finite_or_zero, inverse, product
-from .polynomial import value_at
 
 # An inverse serves while hJ stays within this fraction of what it was: a digit in each iteration.
 _MAX_DRIFT = 0.1
@@ -27,7 +26,7 @@ _MAX_DRIFT = 0.1
 class Jacobian(NamedTuple):
     """J in the middle of a step, or its transpose, as a function of the state there."""
 
-    rule: Coefficients
+    tables: Tables
     step: Step
     solved: Array | None = None  # For a derivative, the γ of the step itself.
     transposed: bool = False
@@ -39,11 +38,12 @@ class Jacobian(NamedTuple):
 
     def state(self, gamma: Array) -> Array:
         gamma = gamma if self.solved is None else self.solved
-        return value_at(self.step.y, self.step.h, gamma, 0.5)
+        origins, h = self.step.origins, self.step.h.astype(gamma.dtype)
+        return origins[len(origins) // 2] + h * product(self.tables.middle[None], gamma)[0]
 
     def times(self, y: Array, v: Array) -> Array:
         """hJv"""
-        field, t, _, h = self.step
+        field, t, h = self.step.field, self.step.t, self.step.h
 
         def slope(y: Array) -> Array:
             return h.astype(y.dtype) * field(t + h / 2, y)
@@ -58,7 +58,7 @@ class Jacobian(NamedTuple):
     def solve(self, y: Array, v: Array) -> Array:
         """(I − ρhJ)⁻¹v, by the user's `linear_solve`."""
         field, t = self.step.field, self.step.t + self.step.h / 2
-        rho_h = self.rule.rho.astype(y.dtype) * self.step.h.astype(y.dtype)
+        rho_h = self.tables.rho.astype(y.dtype) * self.step.h.astype(y.dtype)
 
         def solve(v: Array) -> Array:
             assert field.linear_solve is not None
@@ -137,7 +137,7 @@ class _Factorised(Preconditioner):
         return only_if(stale, factorise, factors), stale
 
 
-class Newton(_Factorised):
+class Simplified(_Factorised):
     """The simplified Newton iteration, with one sm×sm matrix."""
 
     def divergence_test(self, s: int) -> DivergenceTest:
@@ -147,7 +147,7 @@ class Newton(_Factorised):
         return jnp.zeros((s * y.size, s * y.size), y.dtype)
 
     def invert(self, J: Jacobian, products: Array) -> Array:
-        return inverse(shifted(J.mass, jnp.kron(J.rule.x.T.astype(products.dtype), products)))
+        return inverse(shifted(J.mass, jnp.kron(J.tables.x.T.astype(products.dtype), products)))
 
     def apply(self, J: Jacobian, factors: Factors, eta: Array) -> Array:
         return product(eta.reshape(1, -1), factors.inverse).reshape(eta.shape)
@@ -164,10 +164,10 @@ class Blended(_Factorised):
         return jnp.zeros((y.size, y.size), y.dtype)
 
     def invert(self, J: Jacobian, products: Array) -> Tree:
-        return inverse(shifted(J.mass, J.rule.rho.astype(products.dtype) * products))
+        return inverse(shifted(J.mass, J.tables.rho.astype(products.dtype) * products))
 
     def apply(self, J: Jacobian, factors: Tree, eta: Array) -> Array:
-        blend = product(J.rule.blend, eta)
+        blend = product(J.tables.blend, eta)
         return self.theta(J, factors, blend + weighted(J.mass, self.theta(J, factors, eta - blend)))
 
     def theta(self, J: Jacobian, factors: Tree, rows: Array) -> Array:
@@ -190,7 +190,7 @@ class BlendedOnBand(Blended):
         return banded.seeds(self.width, y)
 
     def invert(self, J: Jacobian, products: Array) -> banded.LDU:
-        return self.native(banded.factorise)(J.rule.rho.astype(products.dtype) * products)
+        return self.native(banded.factorise)(J.tables.rho.astype(products.dtype) * products)
 
     def theta(self, J: Jacobian, factors: Factors, rows: Array) -> Array:
         return self.native(banded.substitute)(factors.inverse, rows)

@@ -1,4 +1,8 @@
-"""A root of a function, by a damped Newton's method, and its implicit derivative."""
+"""A root of a function, by a damped Newton's method, and its implicit derivative.
+
+One search serves the constraints of a mass matrix, advanced arguments and periodic orbits. Its
+`Damping` says which trial points to accept, and where to try next.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,59 +13,102 @@ from jax import Array, lax
 
 from .._autodiff.rules import with_tangent
 from .._inspect.closure import Closure
-from .._status import work
-from .._trees import Tree, choose, jvp_along
-from .linalg import eps_of, inverse, times, tiny_of
+from .._trees import Tree, add, choose, jvp_along, zeros
+from .linalg import eps_of, inverse, product, times, tiny_of
 
-_MAX_EVALUATIONS = 60
-_LEAST_DAMPING = 2.0**-12
-# Components this far below the largest are judged as if they were no smaller.
-_SCALE_FLOOR = 1e-6
 # If a map's own error could move its fixed point by this fraction, there may be none, or many.
 _MAX_UNCERTAINTY = 1e-2
 
-# x -> (value, whether that is good, work)
+# x -> (its value, whether that is good, a report)
 Function = Callable[[Array], tuple[Array, Array, Tree]]
 
 
-class Root(NamedTuple):
-    x: Array  # The guess, if none was found.
-    found: Array
-    jacobian: Array
-    inverse: Array
-    work: Array
+class RootFound(NamedTuple):
+    """The end of a search."""
 
-
-class _Search(NamedTuple):
     x: Array
-    correction: Array  # Newton's, at x.
-    jacobian: Array
+    found: Array
+    jacobian: Array  # Of the function, there. It has no derivative.
     inverse: Array
-    scale: Array
+    report: Tree  # Made from the function's reports, by the damping.
+
+
+class _Iterate(NamedTuple):
+    """A point at which the function has been evaluated."""
+
+    x: Array
+    value: Array
+    jacobian: Array
+    scale: Array  # The size by which each component is judged.
+
+
+class _State(NamedTuple):
+    best: _Iterate
+    trial: Array  # The next point.
     damping: Array
-    small_corrections: Array
+    state: Tree  # The damping's own.
+    found: Array
+    is_going: Array
     evaluations: Array
-    work: Array
+    report: Tree
 
 
-def fixed_point(fn: Function, guess: Array, accuracy: Array, wanted: Array) -> Root:
-    """Solve x = fn(x), where fn has the relative `accuracy`. x is implicitly differentiable."""
+class Damping(NamedTuple):
+    """A rule for the search."""
+
+    first: float  # The damping to start with.
+    start: Callable[[Array], Tree]  # From the guess to its own first state.
+    # (the search, the new iterate, whether that is good, its report, what counts as small)
+    advance: Callable[..., _State]
+    end: Callable[[_State, Array], tuple[Array, Array]]  # -> x, and the inverse Jacobian there
+
+
+def find_root(
+    fn: Closure, guess: Array, accuracy: Array | float, wanted: Array | bool, damping: Damping
+) -> RootFound:
+    """RootFound for a root of fn, which has the relative `accuracy`. The result has no derivative."""
+    small = jnp.maximum(eps_of(guess) ** 0.5, accuracy)
+
+    def try_next(old: _State) -> _State:
+        jacobian, value, is_good, report = with_jacobian(fn, old.trial)
+        new = _Iterate(old.trial, value, jacobian, scale=jnp.abs(old.trial) + jnp.abs(guess))
+        search = damping.advance(old, new, is_good, report, small)
+        return search._replace(evaluations=old.evaluations + 1)
+
+    ones = jnp.ones_like(guess)
+    start = _State(
+        best=_Iterate(guess, ones, jnp.diag(ones), ones),
+        trial=guess,
+        damping=jnp.full((), damping.first, guess.dtype),
+        state=damping.start(guess),
+        found=jnp.asarray(False),
+        is_going=jnp.asarray(wanted),
+        evaluations=jnp.zeros((), int),
+        report=zeros(fn.result_types[2]),
+    )
+    end = lax.while_loop(lambda search: search.is_going, try_next, start)
+    x, matrix = damping.end(end, guess)
+    return RootFound(x, end.found, end.best.jacobian, matrix, end.report)
+
+
+def fixed_point_of(fn: Function, guess: Array, accuracy: Array, wanted: Array) -> RootFound:
+    """Solve x = fn(x) for an x that is isolated. It is implicitly differentiable, and is the guess
+    if none is found. The reports of fn are added up."""
     traced = Closure.of(less_image(fn), guess)
-    root = root_near(*lax.stop_gradient((traced, guess, accuracy)), wanted)
-    identity = jnp.eye(guess.size, dtype=guess.dtype)
-    found = root.found & is_well_posed(identity - root.jacobian, root.inverse, accuracy)
+    root = find_root(*lax.stop_gradient((traced, guess, accuracy)), wanted, BY_HALVING)
+    found = root.found & is_well_posed(root, accuracy)
     x = jnp.where(found, root.x, guess)
     return root._replace(x=implicit_root(traced, x, jnp.where(found, root.inverse, 0)), found=found)
 
 
 def less_image(fn: Function) -> Function:
-    """x − fn(x)"""
+    """Return the function x − fn(x)."""
 
-    def residual(x: Array) -> tuple[Array, Array, Tree]:
+    def difference(x: Array) -> tuple[Array, Array, Tree]:
         image, is_good, report = fn(x)
         return x - image, is_good, report
 
-    return residual
+    return difference
 
 
 def implicit_root(fn: Closure, root: Array, matrix: Array) -> Array:
@@ -78,11 +125,12 @@ def with_jacobian(fn: Function, x: Array) -> tuple[Array, Array, Array, Tree]:
     return jacobian, *rest
 
 
-def is_well_posed(jacobian: Array, matrix: Array, accuracy: Array) -> Array:
-    """For a fixed point of a map with this Jacobian J, where `matrix` is the inverse of A = I − J.
-    It goes by the diagonal of |A⁻¹||A|, which does not depend on the units of the components."""
-    sizes = jnp.eye(len(matrix), dtype=matrix.dtype) + jnp.abs(jacobian.T)
-    return jnp.max(jnp.sum(jnp.abs(matrix) * sizes, axis=1)) * accuracy < _MAX_UNCERTAINTY
+def is_well_posed(root: RootFound, accuracy: Array) -> Array:
+    """Return whether a root of x − map(x) is isolated, for a map with this relative accuracy. It
+    goes by the diagonal of |A⁻¹||A|, which does not depend on the units of the components."""
+    identity = jnp.eye(root.x.size, dtype=root.x.dtype)
+    sizes = identity + jnp.abs(identity - root.jacobian.T)
+    return jnp.max(jnp.sum(jnp.abs(root.inverse) * sizes, axis=1)) * accuracy < _MAX_UNCERTAINTY
 
 
 def _tangent(x: Array, args: Tree, moving: Tree) -> Array:
@@ -96,56 +144,82 @@ def _tangent(x: Array, args: Tree, moving: Tree) -> Array:
     )
 
 
-def _is_converged(search: _Search) -> Array:
-    """The first small correction makes x right, and the second is taken with the right Jacobian."""
-    return search.small_corrections >= 2
+_MOST_HALVED, _LEAST_LENGTH = 60, 2.0**-12  # In evaluations, and as a part of Newton's step.
 
 
-def root_near(fn: Function, guess: Array, accuracy: Array | float, wanted: Array) -> Root:
-    """With no derivative. It is damped by Deuflhard's natural monotonicity test."""
-    small = jnp.maximum(eps_of(guess) ** 0.5, accuracy)
-
-    def try_next(old: _Search) -> _Search:
-        x = old.x - old.damping * old.correction
-        jacobian, residual, is_good, spent = with_jacobian(fn, x)
-        matrix = inverse(jacobian)
-        correction = times(matrix, residual)
-        scale = jnp.abs(x) + jnp.abs(guess)
-        scale += _SCALE_FLOOR * jnp.max(scale) + tiny_of(scale)
-        is_small = jnp.all(jnp.abs(correction) <= small * scale)
-        before = jnp.max(jnp.abs(old.correction) / old.scale)
-        after = jnp.max(jnp.abs(times(old.inverse, residual)) / old.scale)
-        is_better = (old.evaluations == 0) | is_small | (after < before)
-        new = old._replace(
-            x=x,
-            correction=correction,
-            jacobian=jacobian,
-            inverse=matrix,
-            scale=scale + jnp.abs(correction),
-            damping=jnp.ones_like(old.damping),
-            small_corrections=jnp.where(is_small, old.small_corrections + 1, 0),
-        )
-        shorter = old._replace(damping=jnp.where(old.evaluations == 0, 0, old.damping / 2))
-        chosen = choose(is_good & is_better & jnp.all(jnp.isfinite(correction)), new, shorter)
-        return chosen._replace(evaluations=old.evaluations + 1, work=old.work + spent)
-
-    def is_running(search: _Search) -> Array:
-        has_hope = (search.damping >= _LEAST_DAMPING) & (search.evaluations < _MAX_EVALUATIONS)
-        return wanted & has_hope & ~_is_converged(search)
-
-    zero, identity = jnp.zeros((), int), jnp.eye(guess.size, dtype=guess.dtype)
-    start = _Search(
-        x=guess,
-        correction=jnp.zeros_like(guess),
-        jacobian=identity,
-        inverse=identity,
-        scale=jnp.ones_like(guess),
-        damping=jnp.ones((), guess.dtype),
-        small_corrections=zero,
-        evaluations=zero,
-        work=work(),
+def _halve(old: _State, new: _Iterate, is_good: Array, report: Tree, small: Array) -> _State:
+    """Take Newton's step, halved until Deuflhard's natural monotonicity test accepts it."""
+    (old_correction, old_inverse, small_ones), is_first = old.state, old.evaluations == 0
+    matrix = inverse(new.jacobian)
+    correction = times(matrix, new.value)
+    # A component that is a millionth of the largest is judged as if it were no smaller.
+    scale = new.scale + 1e-6 * jnp.max(new.scale) + tiny_of(new.scale)
+    is_small = jnp.all(jnp.abs(correction) <= small * scale)
+    before = jnp.max(jnp.abs(old_correction) / old.best.scale)
+    after = jnp.max(jnp.abs(times(old_inverse, new.value)) / old.best.scale)
+    is_better = is_good & (is_first | is_small | (after < before)) & jnp.isfinite(correction).all()
+    best = choose(is_better, new._replace(scale=scale + jnp.abs(correction)), old.best)
+    state = choose(
+        is_better, (correction, matrix, jnp.where(is_small, small_ones + 1, 0)), old.state
     )
-    end = lax.while_loop(is_running, try_next, start)
-    found = _is_converged(end)
-    x = jnp.where(found, end.x - end.correction, guess)
-    return Root(x, found, end.jacobian, end.inverse, end.work)
+    length = jnp.where(is_better, 1, jnp.where(is_first, 0, old.damping / 2))
+    # The first small correction makes x right, and the second is taken with the right Jacobian.
+    found = state[2] >= 2
+    is_going = ~found & (length >= _LEAST_LENGTH) & (old.evaluations + 1 < _MOST_HALVED)
+    trial, report = best.x - length * state[0], add(old.report, report)
+    return _State(best, trial, length, state, found, is_going, old.evaluations, report)
+
+
+# The fastest, for a root that is isolated. It adds up the reports.
+BY_HALVING = Damping(
+    first=1.0,
+    start=lambda x: (jnp.zeros_like(x), jnp.eye(x.size, dtype=x.dtype), jnp.zeros((), int)),
+    advance=_halve,
+    end=lambda search, guess: (jnp.where(search.found, search.trial, guess), search.state[1]),
+)
+
+_MOST_SHIFTED = 100  # Evaluations.
+# The shift is a fraction of the largest singular value.
+_FIRST_SHIFT, _LESS, _MORE, _MOST_SHIFT = 1e-3, 0.2, 4.0, 1e3
+
+
+def _shift(old: _State, new: _Iterate, is_good: Array, report: Tree, small: Array) -> _State:
+    """Take Levenberg and Marquardt's step towards a fixed point, for a value of x − map(x)."""
+    scale, small, is_first = (
+        new.scale + jnp.abs(new.x - new.value),
+        10 * small,
+        old.evaluations == 0,
+    )
+    new = new._replace(scale=scale + jnp.where(scale.any(), 1e-3 * jnp.max(scale), 1))
+    before, after = (jnp.linalg.norm(x.value / old.best.scale) for x in (old.best, new))
+    is_better = is_good & jnp.isfinite(new.jacobian).all() & (is_first | (after < before))
+    best, has_started = choose(is_better, new, old.best), is_better | ~is_first
+    shift = jnp.maximum(old.damping * jnp.where(is_better, _LESS, _MORE), small)
+    correction, is_root = _shifted_correction(best, shift, small)
+    found = is_root & has_started
+    is_settled = found & ~is_first & ~(after < before / 2)  # It goes on down to the noise.
+    is_going = has_started & (shift < _MOST_SHIFT) & ~is_settled & (old.evaluations < _MOST_SHIFTED)
+    report = choose(is_first, report, old.report)
+    return _State(best, best.x - correction, shift, None, found, is_going, old.evaluations, report)
+
+
+def _shifted_correction(point: _Iterate, shift: Array, small: Array) -> tuple[Array, Array]:
+    """Return the correction, and whether the point is a root. It is if, in each singular direction,
+    either Newton's correction is small, or the direction is null and the value is small."""
+    scale = point.scale
+    left, strengths, right = jax.scipy.linalg.svd(point.jacobian * scale[None] / scale[:, None])
+    parts = product((point.value / scale)[None], left)[0]
+    is_null = strengths <= small * strengths[0]
+    gains = jnp.where(is_null, 0, strengths / (strengths**2 + (shift * strengths[0]) ** 2))
+    is_root = jnp.all(jnp.abs(parts) <= small * jnp.where(is_null, 1, strengths))
+    return scale * product((gains * parts)[None], right)[0], is_root
+
+
+# Fixed points fill a curve whenever the equation conserves something. Newton's steps then slide far
+# along that curve, and these do not. It keeps the report from the guess.
+BY_SHIFTING = Damping(
+    first=_FIRST_SHIFT / _LESS,
+    start=lambda x: None,
+    advance=_shift,
+    end=lambda search, guess: (search.best.x, inverse(search.best.jacobian)),
+)

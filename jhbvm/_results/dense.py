@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._autodiff.nan import nan_where
 from .._inputs.output import coarser_precision
 from .._memory.clock import Span, is_between
-from .._method.polynomial import Piece, evaluate
+from .._method.polynomial import Piece, state_at
 from .saving import Run
 
 _MOST_ROUNDING = 1e-3  # Of the span, when times are converted to 32 bits.
@@ -60,9 +60,9 @@ def interpolate(dense: Dense, ts: Array) -> Array:
     offsets = jnp.where(good, offsets, dense.span.offset0)
     pieces = pieces_at(dense, offsets, "right")
     # There is no step after the end, but there may be a jump at it.
-    jump = dense.last[None] - jax.vmap(evaluate, (0, None))(pieces, dense.reached)
+    jump = dense.last[None] - jax.vmap(state_at, (0, None))(pieces, dense.reached)
     is_at_end = jnp.abs(offsets) + dense.span.clock.slack(offsets) >= jnp.abs(dense.reached)
-    ys = jax.vmap(evaluate)(pieces, offsets) + jnp.where(is_at_end[:, None], jump, 0)
+    ys = jax.vmap(state_at)(pieces, offsets) + jnp.where(is_at_end[:, None], jump, 0)
     return nan_where(~good, ys, (dense.failure, ts))
 
 

@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _accelerate as accelerate
-from .._driver.problem import Problem, Solver
+from .._accelerate.deferral import NEWTON_MAY_HELP, without_newton
+from .._driver.records import Solver
 from .._inputs import checks
 from .._inputs.cache import Program, specialise
 from .._inputs.output import Output
+from .._inputs.problem import Statement
 from .._inputs.state import State
 from .._integrate.uniform import UniformMesh
 from .._memory.sampled import Sampled
-from .._status import Status
+from .._method.method import Method
 from .._trees import Tree, is_traced
 from .assemble import Result, solve_from
-from .instalments import in_instalments, up_to
+from .instalments import in_instalments, solve_in_part, up_to
 from .polynomials import keeps_polynomials, solve_keeping_polynomials
 from .solution import Solution
 
@@ -25,21 +27,20 @@ from .solution import Solution
 _LIKELY_STEPS, _LIKELY_STEPS_PER_PERIOD = 4096, 32
 # For a state up to this size, idle periods and steps cost next to nothing.
 _SMALL_STATE, _LEAST_SCANNED = 256, 64
-_NEWTON_MAY_HELP = (Status.NOT_CONVERGED, Status.NON_FINITE)
 
 
-def run(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Solution:
+def run(problem: Statement, solver: Solver, output: Output, y0: Tree) -> Solution:
     """Under `jit`, this is just one program."""
     if checks.runs_at_once((problem, solver, output, y0)):
-        sol, rows, *_ = _debugged(lambda: _with_little_room(problem, solver, output, y0))
+        sol, rows = _debugged(lambda: _with_little_room(problem, solver, output, y0))
     else:
-        sol, rows, *_ = _as_one_program(problem, solver, output, y0)
+        sol, rows = _as_one_program(problem, solver, output, y0)
     if is_traced(sol) or not (output.rows is None or problem.events):
         return sol
     return trimmed(sol, int(rows))
 
 
-def _as_one_program(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Result:
+def _as_one_program(problem: Statement, solver: Solver, output: Output, y0: Tree) -> Result:
     solve = solve_keeping_polynomials if keeps_polynomials(problem, solver, output) else solve_from
     return specialise(solve, problem, solver, output, y0)()
 
@@ -69,7 +70,7 @@ def _debugged(solve: Callable[[], Result]) -> Result:
     return result
 
 
-def _with_little_room(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Result:
+def _with_little_room(problem: Statement, solver: Solver, output: Output, y0: Tree) -> Result:
     def with_room(capacity: int) -> Result:
         args = problem, solver, output._replace(capacity=capacity), y0
         is_whole = is_traced(args) and keeps_polynomials(problem, solver, output)
@@ -86,39 +87,38 @@ def _with_little_room(problem: Problem, solver: Solver, output: Output, y0: Tree
     return with_room(power_of_two(int(steps))) if may_need_more and steps > capacity else result
 
 
-def _newton_on_demand(problem: Problem, solver: Solver, output: Output, y0: Tree) -> Result:
-    """Newton's iteration is half of the program, so it is compiled only once a step needs it.
+def _newton_on_demand(problem: Statement, solver: Solver, output: Output, y0: Tree) -> Result:
+    """Solve with a program that lacks Newton's iteration, until a step needs that.
 
     Two programs need not round alike, and a solve in parts must equal the whole bit for bit. So the
-    short one takes every period before the first that needs Newton, and the long one all the rest.
+    short one takes every segment before the first that needs Newton, and the long one all the rest.
     """
 
-    def program(has_newton: bool) -> Program:
-        method = solver.method._replace(has_newton=has_newton)
-        return specialise(solve_from, problem, solver._replace(method=method), output, y0)
+    def program(method: Method) -> Program:
+        return specialise(solve_in_part, problem, solver._replace(method=method), output, y0)
 
-    may_defer = accelerate.defers_newton(problem, solver) and not output.progress
+    may_defer = accelerate.defers_newton(problem.memory, solver) and not output.progress
     earlier = None
     if may_defer and not (isinstance(y0, State) and checks.known(y0.has_newton)):
-        short = program(has_newton=False)
-        result, earlier = in_instalments(short, solver.segments, None)
-        status = checks.known(result.solution.status)
-        if status is not None and status not in _NEWTON_MAY_HELP:
-            return result
-        assert result.progress is not None
-        if completed := checks.known(result.progress.carry.completed):
-            # Again, so as to stop at the sample and not in the middle of a period.
+        short = program(without_newton(solver.method))
+        last, earlier = in_instalments(short, solver.segments, None)
+        status = checks.known(last.result.solution.status)
+        if status is not None and status not in NEWTON_MAY_HELP:
+            return last.result
+        if completed := checks.known(last.progress.carry.tally.segments):
+            # It runs again, so as to end at the stop and not in the middle of a segment.
             earlier = up_to(short, int(completed), earlier)
-    return in_instalments(program(has_newton=True), solver.segments, earlier)[0]
+    return in_instalments(program(solver.method), solver.segments, earlier)[0].result
 
 
-def _with_longer_scans(problem: Problem, solver: Solver, output: Output) -> Solver:
+def _with_longer_scans(problem: Statement, solver: Solver, output: Output) -> Solver:
     """The same compiled code then serves other counts of periods and steps."""
     if problem.layout.size > _SMALL_STATE:
         return solver
     is_whole = problem.span.end.n - problem.span.begin.n < solver.segments
     is_fixed = output.save in ("end", "times") and not (output.keeps_pieces or output.progress)
-    if is_whole and is_fixed and [type(x) for x in problem.memory.parts] == [Sampled]:
+    has_one_clock = [type(x) for x in problem.memory.parts] == [Sampled] and not problem.events
+    if is_whole and is_fixed and has_one_clock:
         solver = solver._replace(segments=max(_LEAST_SCANNED, power_of_two(solver.segments)))
     if isinstance(mesh := solver.mesh, UniformMesh):
         solver = solver._replace(mesh=mesh._replace(capacity=power_of_two(mesh.capacity)))

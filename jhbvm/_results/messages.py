@@ -1,36 +1,41 @@
 """Each status in words, with its remedy."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._driver.problem import Solver
-from .._inspect.tables import Overrun
+from jax import Array
+
+from .._driver.records import Solver
+from .._integrate.adaptive import AdaptiveMesh
+from .._method.legendre import Legendre
 from .._method.preconditioners import Preconditioner
 from .._status import Status
 
 
 class Outcome(NamedTuple):
-    status: Any
-    t_fail: Any
-    was_stiff: Any
-    overrun: Overrun | None
-    residual: Any = None  # Of the constraints, at y0.
+    """What a message needs to know about how a solve ended."""
+
+    status: Array
+    t_fail: Array
+    was_stiff: Array
+    figures: Array  # See `Failure`.
 
 
 class Settings(NamedTuple):
     """What a message needs to know about the call."""
 
-    max_steps: int | None
+    max_steps: int
     max_periods: int | None
     is_gauss: bool
     has_jacobian: bool
 
 
 def settings_of(solver: Solver, max_periods: int | None) -> Settings:
+    mesh, basis = solver.mesh, solver.method.basis
     return Settings(
-        max_steps=getattr(solver.mesh, "max_steps", None),
+        max_steps=mesh.budget.max_steps if isinstance(mesh, AdaptiveMesh) else mesh.capacity,
         max_periods=max_periods,
-        is_gauss=solver.method.scheme.nodes == "gauss",
-        has_jacobian=solver.method.preconditioner != Preconditioner(),
+        is_gauss=isinstance(basis, Legendre) and basis.nodes == "gauss",
+        has_jacobian=solver.method.newton.preconditioner != Preconditioner(),
     )
 
 
@@ -76,8 +81,8 @@ _EXPLANATIONS = {
         "rtol and atol."
     ),
     Status.OUT_OF_BOUNDS: (
-        "update or jump read index {overrun.entry} of a table of size {overrun.size}, which is out "
-        "of bounds. A sample at t1 counts too. Lengthen the table, or say what lies past its end, "
+        "update or jump read index {figures[0]:.0f} of a table of size {figures[1]:.0f}, which is "
+        "out of bounds. A sample at t1 counts too. Lengthen the table, or say what lies past its end, "
         'as in table.at[n].get(mode="clip").'
     ),
     Status.TIME_UNRESOLVED: (
@@ -100,7 +105,7 @@ _EXPLANATIONS = {
         "Adaptive(…), or max_events."
     ),
     Status.INCONSISTENT: (
-        "y0 is inconsistent: it leaves a residual of {residual:.3g} in the algebraic equations of "
+        "y0 is inconsistent: it leaves a residual of {figures[0]:.3g} in the algebraic equations of "
         "the singular mass matrix. Solve them for y0, or loosen rtol and atol."
     ),
     Status.HIGH_INDEX: (
@@ -130,7 +135,7 @@ _STRUGGLES = (Status.NOT_CONVERGED, Status.STEP_TOO_SMALL, Status.MAX_STEPS)
 
 
 def explain(failure: Outcome, settings: Settings) -> str:
-    status = Status(failure.status)
+    status = Status(int(failure.status))
     reason = _EXPLANATIONS[status].format(**settings._asdict(), **failure._asdict())
     text = f"The solve failed at t = {failure.t_fail:.10g}: {reason}"
     if status in _STRUGGLES and not settings.has_jacobian:

@@ -1,6 +1,6 @@
 """The user's `output` at each saved time, for which z must be found again."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,9 @@ from jax import Array
 
 from .._inspect.dependence import dependence
 from .._inspect.user import trace_users
+from .._memory.delay import Delayed, StoredSteps
+from .._memory.protocol import Reading
+from .._memory.window import Windowed
 from .._trees import Tree, choose
 from .dense import Dense, pieces_at
 from .saving import Rows, Run, is_at_start
@@ -24,13 +27,14 @@ def outputs_at(
     span = run.problem.span
     ts, offsets = choose(is_good, rows[:2], (span.t0, span.offset0))
     ys = jnp.where(is_good[:, None], rows.ys, run.start.report.y[None])
-    sources = run.kept.source.parts
+    sources = run.log.source.parts
 
     def z_of(index: int) -> Tree:
         if sources[index]:
             return _held(run, index, offsets, side)
         # That of a window is in the state.
-        return None if index in run.problem.windows else _delayed(run, index, dense, offsets, side)
+        is_window = isinstance(run.problem.memory.parts[index], Windowed)
+        return None if is_window else _delayed(run, index, dense, offsets, side)
 
     parts = [z_of(index) for index in range(len(sources))]
     zs = run.problem.memory.structure.unflatten(parts)
@@ -45,7 +49,7 @@ def outputs_at(
 
 def _held(run: Run, index: int, offsets: Array, side: str) -> Tree:
     segment = run.segments_at(offsets, side)[0]
-    z = jax.tree.map(lambda x: x[segment], run.kept.source.parts[index].z)
+    z = jax.tree.map(lambda x: x[segment], run.log.source.parts[index].z)
     is_before = is_at_start(run, offsets) & (side == "left")
     return jax.vmap(choose, (0, None, 0))(is_before, run.start.held[index].z, z)
 
@@ -53,10 +57,12 @@ def _held(run: Run, index: int, offsets: Array, side: str) -> Tree:
 def _delayed(run: Run, index: int, dense: Any, offsets: Array, side: str) -> Tree:
     """From the steps of this solve, or within a delay of its start from what it began with."""
     span, part = run.problem.span, run.problem.memory.parts[index]
-    held, tick = run.start.held[index]._replace(view=None), run.start.ticks[index]
+    assert isinstance(part, Delayed)
+    held, instant = part.stored(cast(StoredSteps, run.start.held[index])), run.start.instants[index]
     tau = span.clock.period if part.spacing is None else part.spacing
-    following = tick._replace(n=tick.n + 1, offset=tick.offset + tau)
-    periods = (held, tick.offset), (part.sample(held, following, None, None), following.offset)
+    following = instant._replace(n=instant.n + 1, offset=instant.offset + tau)
+    sampled = part.sample(held, Reading(following, held.z, (), jnp.zeros(())))
+    periods = (held, instant.offset), (sampled, following.offset)
     earlier = [jax.vmap(part.source(own, since))(offsets - since) for own, since in periods]
     keys = offsets + span.clock.slack(offsets) * (1 if side == "right" else -1)
     is_inside = keys - tau >= span.offset0

@@ -15,16 +15,17 @@ from .. import _trees as trees
 from .._autodiff.convergence import Alike, Trial, converged_tangents, sufficient_level
 from .._autodiff.nan import nan_derivatives_where
 from .._autodiff.rules import with_jvp
-from .._driver.problem import Problem, Solver
+from .._driver.records import Solver
 from .._inputs.cache import Skeleton, taken_apart
 from .._inputs.mesh import flat_tolerances
 from .._inputs.output import Output
+from .._inputs.problem import Statement
 from .._inputs.set_up import set_up
 from .._inputs.state import State
 from .._inspect.features import CORNER
-from .._integrate.adaptive import AdaptiveMesh
-from .._integrate.error_estimate import Tolerance
-from .._memory.delay import Delayed
+from .._integrate.adaptive import AdaptiveMesh, Refinement
+from .._integrate.tolerance import Tolerance, for_derivatives
+from .._memory.delay import Delayed, StoredSteps
 from .._method.linalg import eps_of
 from .._trees import Tree
 from .assemble import Result, solve_from
@@ -33,7 +34,7 @@ from .solution import Solution
 # From one level to the next, the longest step and the tolerance shrink by these factors. From the
 # second on, so does the first step after each boundary, where a stiff derivative has its layer.
 _OF_STEP, _OF_TOLERANCE, _OF_FIRST_STEP = 0.6, 1 / 32, 1 / 16
-_LEAST_RTOL, _LEAST_FOR_DERIVATIVES = 8, 64  # In ε.
+_LEAST_RTOL = 8  # In ε.
 _LEAST_STEPS = 256  # In a period, however few the value was allowed.
 # Reverse mode keeps what each segment reads of its delays: this many steps in all, but at least so
 # many for each.
@@ -54,10 +55,10 @@ class _Arguments(NamedTuple):
         return cls(others, Alike(times))
 
 
-def keeps_polynomials(problem: Problem, solver: Solver, output: Output) -> bool:
+def keeps_polynomials(problem: Statement, solver: Solver, output: Output) -> bool:
     """In a way that matters to a derivative."""
     if isinstance(solver.mesh, AdaptiveMesh):
-        return output.keeps_pieces or solver.mesh.bound_inside
+        return output.keeps_pieces or solver.mesh.bounds_inside
     return any(_view_of(part, problem, solver) for part in problem.memory.parts)
 
 
@@ -80,7 +81,7 @@ def _jvp(skeleton: Skeleton, arrays: list[Array], moving: Tree) -> tuple[Result,
         )
     plain = _with_rule(skeleton, arrays)
     rtol = flat_tolerances(solver.mesh, problem.layout).tolerance.rtol
-    rtol = jnp.maximum(rtol, _LEAST_FOR_DERIVATIVES * eps_of(rtol))
+    rtol = for_derivatives(rtol)
     # The cotangent of a time that only moves the mesh is no more than the error of a step.
     are_times = [any(x is y for y in jax.tree.leaves(problem.span)) for x in arrays]
     args = _Arguments.of(arrays, are_times)._replace(steps=plain.solution.stats.steps)
@@ -118,15 +119,16 @@ def _jvp(skeleton: Skeleton, arrays: list[Array], moving: Tree) -> tuple[Result,
     return plain._replace(solution=plain.solution._replace(**own)), changes
 
 
-def _passes_kinks(problem: Problem, solver: Solver, y0: Tree) -> bool:
+def _passes_kinks(problem: Statement, solver: Solver, y0: Tree) -> bool:
     """A derivative converges only slowly across those that steps do not land on."""
-    switches = jax.eval_shape(lambda: set_up(problem, solver, y0)[0].switches)
-    return switches is not None and switches.features[CORNER] > 0
+    switches = jax.eval_shape(lambda: set_up(problem, solver, y0)[0].equation.switches)
+    return switches.features[CORNER] > 0
 
 
 def _stored_steps(y0: Tree) -> list[Array]:
     """The lengths of those that each delay is to read first, if a solve is being continued."""
-    return [x.past.rows.h for x in y0.held if x.present] if isinstance(y0, State) else []
+    held = y0.held if isinstance(y0, State) else ()
+    return [x.past.rows.h for x in held if isinstance(x, StoredSteps)]
 
 
 def _at_times(solution: Solution, output: Output) -> dict[str, Tree]:
@@ -155,19 +157,18 @@ def _on_level(skeleton: Skeleton, trial: Trial, args: Tree, lands_on_more: bool 
     atol = None if atol is None else problem.layout.unflatten(atol * factor)
     views = [2 * x.view for x in problem.memory.parts if isinstance(x, Delayed) and x.view]
     capacity = min([max(mesh.capacity, _LEAST_STEPS), *views])
+    first_step = jnp.maximum(_OF_FIRST_STEP ** (level - 1), 1024 * eps_of(level))
     mesh = mesh._replace(
         tolerance=Tolerance(rtol, atol),
         longest=longest if mesh.longest is None else jnp.minimum(longest, mesh.longest),
-        first=jnp.maximum(_OF_FIRST_STEP ** (level - 1), 1024 * eps_of(level)),
         capacity=capacity,
-        max_steps=max(4 * mesh.max_steps, _LEAST_STEPS),
-        nudge=trial.nudge,
-        lands_on_more=lands_on_more,
+        budget=mesh.budget._replace(max_steps=max(4 * mesh.budget.max_steps, _LEAST_STEPS)),
+        refinement=Refinement(trial.nudge, first_step, lands_on_more),
     )
     return solve_from(problem, solver._replace(mesh=mesh), output._replace(progress=False), y0)
 
 
-def _narrowed(problem: Problem, solver: Solver, *rest: Tree) -> Tree:
+def _narrowed(problem: Statement, solver: Solver, *rest: Tree) -> Tree:
     """With each delay reading through a view of its steps, if it has room for many more."""
     views = [_view_of(part, problem, solver) for part in problem.memory.parts]
     pairs = zip(problem.memory.parts, views, strict=True)
@@ -175,11 +176,15 @@ def _narrowed(problem: Problem, solver: Solver, *rest: Tree) -> Tree:
     return problem._replace(memory=problem.memory._replace(parts=parts)), solver, *rest
 
 
-def _view_of(part: Tree, problem: Problem, solver: Solver) -> int | None:
+def _view_of(part: Tree, problem: Statement, solver: Solver) -> int | None:
     if not isinstance(part, Delayed):
         return None
     mesh, delays = solver.mesh, sum(isinstance(x, Delayed) for x in problem.memory.parts)
-    asked = 4 * mesh.capacity if not isinstance(mesh, AdaptiveMesh) else mesh.asked_steps or 0
+    asked = (
+        mesh.budget.is_asked * mesh.budget.max_steps
+        if isinstance(mesh, AdaptiveMesh)
+        else 4 * mesh.capacity
+    )
     view = max(_STEPS_KEPT // (delays * solver.segments), _LEAST_READ, 2 * asked)
     view = 1 << (view.bit_length() - 1)
     return view if 2 * view < part.capacity else None

@@ -25,14 +25,16 @@ def solution_of(run: Run, rows: Rows, output: Output, has_marched: Array) -> Sol
     layout, span, control = problem.layout, problem.span, lax.stop_gradient(end.control)
     ok = succeeded(control.status)
     # What lies past a failure takes its NaN derivatives from this one number.
-    failure = nan_where(~ok, jnp.zeros((), layout.dtype), (problem, run.start[:2], rows.ts))
+    failure = nan_where(
+        ~ok, jnp.zeros((), layout.dtype), (problem, run.solver.method, run.start[:2], rows.ts)
+    )
     t_end = run.final[0].astype(layout.dtype)
     finals = t_end, end.report.y, end.report.integral, end.point.y
     t_end, y1, integral, y = nan_where(~ok, finals, failure)
     dense = make_dense(run, failure) if output.keeps_pieces else None
 
     ts, ys, outputs, held = _saved(run, rows, output, dense, failure)
-    t_fail = lax.stop_gradient(span.t0 + (end.offset - span.offset0))
+    t_fail = lax.stop_gradient(span.t0 + (end.position.offset - span.offset0))
     state = state_of(problem, run.solver, end._replace(point=end.point._replace(y=y)), has_marched)
     return Solution(
         ts=ts.astype(layout.dtype),
@@ -45,12 +47,11 @@ def solution_of(run: Run, rows: Rows, output: Output, has_marched: Array) -> Sol
         t_end=t_end,
         event_times=event_times(run),
         outputs=outputs,
-        integral=problem.integrand and problem.integral_layout.unflatten(integral),
+        integral=problem.integral_layout and problem.integral_layout.unflatten(integral),
         state=state._replace(bookmark=_bookmark(run) if output.may_stop else None),
         _dense=dense if output.dense else None,
         _was_stiff=control.stiff,
-        _overrun=end.overrun,
-        _residual=end.scrutiny and end.scrutiny.residual,
+        _figures=end.figures,
         _layout=layout,
         _side=output.side,
         _held=held,
@@ -60,7 +61,11 @@ def solution_of(run: Run, rows: Rows, output: Output, has_marched: Array) -> Sol
 
 def _saved(run: Run, rows: Rows, output: Output, dense: Tree, failure: Array) -> Tree:
     """The times, the states, the outputs, and which of those are held."""
-    ok, reached, clock = succeeded(run.end.control.status), run.end.offset, run.problem.span.clock
+    ok, reached, clock = (
+        succeeded(run.end.control.status),
+        run.end.position.offset,
+        run.problem.span.clock,
+    )
     rows = jax.tree.map(lambda x: x[: output.rows] if jnp.ndim(x) else x, rows)
     is_padding = jnp.arange(len(rows.ts)) >= rows.filled
     is_past = ~(jnp.abs(rows.offsets) <= jnp.abs(reached) + clock.slack(reached)) & ~is_padding
@@ -81,8 +86,10 @@ def _saved(run: Run, rows: Rows, output: Output, dense: Tree, failure: Array) ->
 
 def _bookmark(run: Run) -> Bookmark:
     """Only the run knows where a terminal event has left it."""
-    numbers = [tick.n for i, tick in enumerate(run.end.ticks) if i not in run.problem.events]
+    numbers = [
+        instant.n for i, instant in enumerate(run.end.instants) if i not in run.problem.events
+    ]
     if not numbers:
         return first_bookmark(run.final[0])
     n = numbers[0] if len(numbers) == 1 else jnp.stack(numbers)
-    return Bookmark(run.problem.span.clock.origin, run.final[0], n, run.end.fraction == 0)
+    return Bookmark(run.problem.span.clock.origin, run.final[0], n, run.end.position.fraction == 0)

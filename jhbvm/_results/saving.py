@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._driver.problem import Carry, Problem, Segment, Solver, is_stopped
+from .._driver.records import Carry, Log, Problem, Solver, is_stopped
 from .._integrate.uniform import UniformMesh
 from .._status import succeeded
 from .._trees import Tree, choose
@@ -25,7 +25,7 @@ class Run(NamedTuple):
     solver: Solver
     start: Carry
     end: Carry
-    kept: Segment
+    log: Log
 
     @property
     def final(self) -> tuple[Array, Array]:
@@ -39,26 +39,28 @@ class Run(NamedTuple):
     @property
     def reached(self) -> Array:
         """The final offset, or after a failure that of the last good state."""
-        return jnp.where(succeeded(self.end.control.status), self.final[1], self.end.offset)
+        return jnp.where(
+            succeeded(self.end.control.status), self.final[1], self.end.position.offset
+        )
 
     @property
     def first(self) -> Array:
         """y at t0, after all that happens there."""
-        return self.start.point.y if self.kept.opening is None else self.kept.opening[0][0]
+        return self.start.point.y if self.log.opening is None else self.log.opening[0][0]
 
     @property
     def settled(self) -> Array:
         """y after all that happens at the end of each segment. Constraints act in the next."""
-        if self.kept.opening is None:
-            return self.kept.report.y
-        return jnp.roll(self.kept.opening[1], -1, axis=0)
+        if self.log.opening is None:
+            return self.log.report.y
+        return jnp.roll(self.log.opening[1], -1, axis=0)
 
     def segments_at(self, offsets: Array, side: str) -> tuple[Array, Array]:
         """The segment on that side of each time, and whether the time is at a boundary."""
         span, numbers = self.problem.span, jnp.arange(self.solver.segments + 1)
         is_cut = self.problem.is_cut
-        ends = self.kept.report.offset if is_cut else _ends_of_periods(self, numbers)[1]
-        ends = jnp.where(numbers < self.end.completed, jnp.abs(ends), jnp.inf)
+        ends = self.log.report.offset if is_cut else _ends_of_periods(self, numbers)[1]
+        ends = jnp.where(numbers < self.end.tally.segments, jnp.abs(ends), jnp.inf)
         ends, offsets, near = lax.stop_gradient((ends, jnp.abs(offsets), span.clock.slack(offsets)))
         left = jnp.searchsorted(ends, offsets - near)
         right = jnp.searchsorted(ends, offsets + near, "right")
@@ -71,16 +73,16 @@ def at_end(run: Run, side: str) -> Rows:
 
 
 def at_samples(run: Run, side: str, periods: int) -> Rows:
-    span, kept = run.problem.span, run.kept
+    span, log = run.problem.span, run.log
     if not run.problem.events:
         ends = _ends_of_periods(run, jnp.arange(periods))
         rows = Rows(*ends, run.settled[:periods], span.end.n - span.begin.n + 1)
     else:  # A latency ends a segment too, but with no sample.
         numbers = jnp.arange(run.solver.segments + 1)
-        is_last = run.end.is_finished & (numbers == run.end.completed - 1)
-        is_row = jnp.any(jnp.stack([tick.due for tick in kept.ticks]), axis=0) | is_last
-        order, count = _first_where(is_row & (numbers < run.end.completed))
-        offsets = kept.report.offset
+        is_last = run.end.tally.is_finished & (numbers == run.end.tally.segments - 1)
+        is_row = jnp.any(jnp.stack([instant.due for instant in log.instants]), axis=0) | is_last
+        order, count = _first_where(is_row & (numbers < run.end.tally.segments))
+        offsets = log.report.offset
         ts = jnp.where(is_last, run.final[0], span.clock.origin + offsets)
         rows = Rows(ts[order[:-1]], offsets[order[:-1]], run.settled[order[:-1]], count)
     skips_segments = run.problem.is_cut and not run.problem.events
@@ -107,7 +109,7 @@ def at_steps(run: Run, side: str) -> Rows:
     ys = jnp.where((index == buffer.cursor)[:, None], run.end.report.y[None], buffer.rows.y)
     if run.problem.is_cut:  # A row at an event moves with it.
         after, is_there = run.segments_at(offsets, "right")
-        moves = jnp.where(is_there, run.kept.report.offset[after - 1] - offsets, 0)
+        moves = jnp.where(is_there, run.log.report.offset[after - 1] - offsets, 0)
         ts, offsets = ts + moves, offsets + moves
     rest = Rows(ts[1:], offsets[1:], ys[1:], count)
     return _after_first(run, rest, side, is_irregular)
@@ -116,10 +118,14 @@ def at_steps(run: Run, side: str) -> Rows:
 def event_times(run: Run) -> Tree:
     """Padded with NaN."""
     each: list[Tree] = [None] * len(run.problem.memory.parts)
-    for index in run.problem.events:
-        tick, most = run.kept.ticks[index], run.problem.memory.parts[index].max_events
-        order, count = _first_where(tick.due & (jnp.arange(len(tick.due)) < run.end.completed))
-        ts = jnp.take(tick.t[order], jnp.arange(most), mode="clip").astype(run.problem.layout.dtype)
+    for index, trigger in run.problem.memory.triggers.items():
+        instant, most = run.log.instants[index], trigger.max_events
+        order, count = _first_where(
+            instant.due & (jnp.arange(len(instant.due)) < run.end.tally.segments)
+        )
+        ts = jnp.take(instant.t[order], jnp.arange(most), mode="clip").astype(
+            run.problem.layout.dtype
+        )
         each[index] = jnp.where(jnp.arange(most) < count, ts, jnp.nan)
     return run.problem.memory.structure.unflatten(each)
 
@@ -139,7 +145,7 @@ def _ends_of_periods(run: Run, numbers: Array) -> tuple[Array, Array]:
 def _at_boundaries(run: Run, rows: Rows, side: str) -> Rows:
     """Rows there come before all that happens at that time, or after it all."""
     segment, is_there = run.segments_at(rows.offsets, side)
-    there = run.settled[segment - 1] if side == "right" else run.kept.before[segment]
+    there = run.settled[segment - 1] if side == "right" else run.log.before[segment]
     ys = jnp.where(is_there[:, None], there, rows.ys)
     if side == "left":
         ys = jnp.where(is_at_start(run, rows.offsets)[:, None], run.start.report.y[None], ys)

@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._driver.jumps import after_jumps
-from .._driver.problem import Carry, Problem, Solver, failing
+from .._driver.records import Carry, Problem, Solver
 from .._inputs.output import Output
 from .._integrate.buffers import StepsContaining
-from .._integrate.period import Point
+from .._integrate.segment import Point
 from .._integrate.single import step_to
 from .._memory.clock import Interval, Place, Span
-from .._method.equation import Field, Step
-from .._method.polynomial import Piece, evaluate, truncate
-from .._status import succeeded, work
+from .._method.equation import Step
+from .._method.field import NO_SWITCHES
+from .._method.polynomial import Piece, state_at, truncate
+from .._status import Failure, succeeded, work
 from .._trees import Tree
 from .saving import Rows, Run, is_at_start
 
@@ -31,7 +31,7 @@ class _Target(NamedTuple):
     interval: Interval
     piece: Piece
     source: Tree
-    ticks: Tree  # Those whose jumps are due there.
+    instants: Tree  # Those whose jumps are due there.
     reached: Array
     settling: Any  # The change in y that the constraints then make.
 
@@ -76,7 +76,7 @@ def at_times(run: Run, times: Times, side: str, wanted: Array) -> tuple[Rows, Ca
     targets, peak = _targets(run, times, side), run.end.point.peak
     targets = targets._replace(reached=targets.reached & wanted)
     reach_all = run.solver.method.tuning.native(_reach_all)
-    ys, statuses, spent = reach_all(run.problem, run.solver, Point(peak, peak, peak), targets)
+    ys, statuses, spent = reach_all(run.problem, run.solver, Point(peak, peak, peak, None), targets)
     end = _with_outcomes(run.end, targets, times.order, statuses, spent)
     if side == "left":  # Take away any impulse at t0.
         before = run.start.report.y[None] + (ys - run.first[None])
@@ -91,22 +91,26 @@ def _targets(run: Run, times: Times, side: str) -> _Target:
     saved = jnp.where(buffer.rows.segment != 0, jnp.arange(len(buffer.rows.h)), 0)
     pieces = jax.tree.map(lambda x: x[lax.cummax(saved)[rank]], buffer.rows)
     segment, reached = jnp.maximum(pieces.segment.astype(int) - 1, 0), rank < buffer.cursor
-    source, ticks, report = jax.tree.map(
-        lambda x: x[segment], (run.kept.source, run.kept.ticks, run.kept.report)
+    source, instants, report = jax.tree.map(
+        lambda x: x[segment], (run.log.source, run.log.instants, run.log.report)
     )
     is_there = times.places.on_sample
     if run.problem.is_cut:
         is_there = jnp.abs(times.offsets - report.offset) <= span.clock.slack(times.offsets)
-    is_there &= reached & (segment < run.end.completed) & (side == "right")
-    ticks = ticks and tuple(tick._replace(due=tick.due & is_there) for tick in ticks)
+    is_there &= reached & (segment < run.end.tally.segments) & (side == "right")
+    instants = instants and tuple(
+        instant._replace(due=instant.due & is_there) for instant in instants
+    )
     # With no step to go by, the first state keeps NaN out of a row that is not wanted.
     interval, is_void = span.interval(pieces.period), ~reached | (pieces.segment == 0)
     pieces = pieces._replace(
         t=jnp.where(is_void, times.offsets - interval.offset, pieces.t),
         y=jnp.where(is_void[:, None], run.start.point.y[None], pieces.y),
     )
-    settling = run.problem.mass and jnp.where(is_there[:, None], run.settled[segment] - report.y, 0)
-    return _Target(times.offsets, interval, pieces, source, ticks, reached, settling)
+    settling = run.problem.equation.mass and jnp.where(
+        is_there[:, None], run.settled[segment] - report.y, 0
+    )
+    return _Target(times.offsets, interval, pieces, source, instants, reached, settling)
 
 
 def _reach_all(problem: Problem, solver: Solver, largest: Point, targets: _Target) -> Tree:
@@ -123,20 +127,18 @@ def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) ->
     t = target.offset - interval.offset
     # A delay's z is only as good as the polynomial, and a fractional step cannot be taken again.
     if target.source is None or any(part is None for part in target.source.parts):
-        y, status, spent = evaluate(piece, t), jnp.zeros((), int), work()
+        y, status, spent = state_at(piece, t), jnp.zeros((), int), work()
     else:
-        field = Field(
-            problem.f, problem.linear_solve, interval.start, target.source, mass=problem.mass
-        )
-        if piece.levels is not None:
-            field = field._replace(
-                switches=problem.switches, levels=lax.stop_gradient(piece.levels)
-            )
+        field = problem.equation._replace(start=interval.start, held=target.source)
+        field = field._replace(integrand=None, levels=lax.stop_gradient(piece.levels))
+        field = field._replace(switches=NO_SWITCHES) if piece.levels is None else field
         step = Step(field, piece.t, piece.y, t - piece.t)
-        guess = truncate(method.rule, piece.gamma, step.h / jnp.where(piece.h == 0, 1, piece.h))
+        guess = truncate(
+            method.basis.quadrature, piece.gamma, step.h / jnp.where(piece.h == 0, 1, piece.h)
+        )
         y, solved = step_to(method, solver.mesh, step, largest, guess, target.reached)
         status, spent = jnp.where(target.reached, solved.status, 0), solved.work
-    y = after_jumps(problem, target.ticks, y) if target.ticks else y
+    y = problem.memory.after_jumps(target.instants, y) if target.instants else y
     return y if target.settling is None else y + target.settling, status, spent
 
 
@@ -147,6 +149,6 @@ def _with_outcomes(
     starts = lax.stop_gradient(targets.interval.offset + targets.piece.t)
     first = order[lax.argmin(succeeded(statuses[order]), 0, jnp.int32)]
     failed = ~succeeded(statuses[first])
-    control = end.control._replace(work=end.control.work + spent)
-    end = end._replace(control=control, offset=jnp.where(failed, starts[first], end.offset))
-    return failing(end, failed, statuses[first])
+    end = end.with_control(work=end.control.work + spent)
+    end = end.at(offset=jnp.where(failed, starts[first], end.position.offset))
+    return end.failing(Failure(failed, statuses[first]))

@@ -10,7 +10,6 @@ from jax import Array
 
 from .._inputs import checks
 from .._inputs.state import State
-from .._inspect.tables import Overrun
 from .._layout import Layout
 from .._status import Stats, Status
 from .._trees import Record, Tree, is_traced, static
@@ -75,8 +74,7 @@ class Solution(Record):
     state: State = dataclasses.field(repr=False)
     _dense: Dense | None = dataclasses.field(repr=False)
     _was_stiff: Array = dataclasses.field(repr=False)
-    _overrun: Overrun | None = dataclasses.field(repr=False)
-    _residual: Array | None = dataclasses.field(repr=False)
+    _figures: Array = dataclasses.field(repr=False)
     _layout: Layout = static(repr=False)
     _settings: Settings = static(repr=False)
     _side: str = static(repr=False)
@@ -84,7 +82,7 @@ class Solution(Record):
 
     @property
     def _outcome(self) -> Outcome:
-        return Outcome(self.status, self.t_fail, self._was_stiff, self._overrun, self._residual)
+        return Outcome(self.status, self.t_fail, self._was_stiff, self._figures)
 
     @property
     def message(self) -> str:

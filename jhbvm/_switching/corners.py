@@ -11,13 +11,14 @@ from .._autodiff.control import any_member
 from .._autodiff.nan import nan_second_derivatives_where
 from .._inspect.features import CORNER
 from .._inspect.sites import FREE, SWITCH
-from .._method.equation import Field, Step
+from .._method.equation import Step
+from .._method.field import Field
 from .._method.linalg import finite_or_zero
 from .._method.polynomial import values_at
 from .._trees import Tree, choose
 from .crossing import grid
 from .steepness import enclosure, least_length, points_along, tail_of
-from .unlocked import blur_of
+from .unlocked import rounding_of_time
 
 _MARGIN = 1e-6  # Of a step.
 _DEGREE = 16  # The interpolant of a smooth f is then about as accurate as the step.
@@ -38,7 +39,7 @@ class _Search(NamedTuple):
 def may_have_corners(field: Field) -> bool:
     """Whether a step might ever pass a kink or a switch of f without landing on it."""
     switches = field.switches
-    return switches is not None and (switches.can_flip or switches.features[CORNER] > 0)
+    return switches.can_flip or switches.features[CORNER] > 0
 
 
 def error_at_corners(
@@ -50,7 +51,7 @@ def error_at_corners(
     kinks. Once they are parted, a node lies on any spike between them. `length` is the period's."""
     field, nodes, h = step.field, grid(_DEGREE).nodes, jnp.abs(step.h).astype(gamma.dtype)
     least = jnp.maximum(_NARROWEST, least_length(step, length) / jnp.abs(step.h))
-    margin = blur_of(step)  # f may jump right at either end.
+    margin = rounding_of_time(step)  # f may jump right at either end.
     wanted &= _are_switches_free(field) | (field.switches.features[CORNER] > 0)
     most_work = jnp.where(_are_switches_free(field), jnp.inf, _MOST_WORK)
 
@@ -86,10 +87,10 @@ def nan_if_kinks_move(step: Step, gamma: Array, values: Tree) -> Tree:
     """`values`, with NaN second derivatives if the step passes a kink that moves. The Jacobian of f
     jumps there, so they would lack the movement of that jump."""
     field, switches = step.field, step.field.switches
-    if switches is None or not (switches.features[CORNER] or switches.kinds.is_kink.any()):
+    if not (switches.features[CORNER] or switches.kinds.is_kink.any()):
         return values
     # One that a step has landed on is within rounding of its end, on either side.
-    margin = lax.stop_gradient(jnp.where(step.h == 0, 0, _MARGIN + 64 * blur_of(step)))
+    margin = lax.stop_gradient(jnp.where(step.h == 0, 0, _MARGIN + 64 * rounding_of_time(step)))
     cs = jnp.stack([margin, 1 - margin])
     points = step.t + step.h * cs, values_at(step.y, step.h, gamma, cs)
     rows = field.f.map(functools.partial(_corners, field), *points)

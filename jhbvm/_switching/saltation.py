@@ -15,7 +15,7 @@ from jax import Array, lax
 from .._autodiff.nan import nan_derivatives_where
 from .._autodiff.rules import derivative_only
 from .._inspect.features import ABRUPT
-from .._method.equation import Field
+from .._method.field import Field
 from .._method.linalg import eps_of
 from .._trees import read_row
 
@@ -69,7 +69,7 @@ def delay_of_root(
 def delay_of_event(field: Field, condition: Field, t: Array, y: Array, length: Array) -> Array:
     """0, with the derivatives of its time. If its condition jumps through zero, that is the time of
     a switch within it. `length` is that of the period."""
-    if (switches := condition.switches) is None:
+    if not (switches := condition.switches):
         return delay_of_root(field, condition.__call__, t, y)
     size = jnp.abs(field.start) + jnp.abs(t)
     moment = lax.stop_gradient(eps_of(y) ** 0.5 * length + 64 * eps_of(y) * jnp.sign(length) * size)

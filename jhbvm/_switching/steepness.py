@@ -13,9 +13,9 @@ from jax import Array
 from .._autodiff.control import only_if
 from .._inspect.features import EXPONENT, PHASE, POLE, ROOT, STEEP, THRESHOLD
 from .._inspect.sites import Seen
-from .._method.equation import Step, increment, size_of_times
+from .._method.equation import Step, size_of_times
 from .._method.linalg import eps_of, finite_or_zero, product
-from .._method.polynomial import value_at, values_at
+from .._method.polynomial import increment, value_at, values_at
 from .._trees import irregular
 from .crossing import grid
 

@@ -15,14 +15,15 @@ from .._autodiff.control import any_member, only_if
 from .._autodiff.nan import nan_derivatives_where
 from .._inspect.features import ABRUPT, BITS, EXPONENT, RAMP, RESULT
 from .._inspect.sites import FREE, SWITCH, Seen
-from .._method.equation import Field, Step, size_of_times
+from .._method.equation import Step, size_of_times
+from .._method.field import Field
 from .._method.linalg import eps_of, finite_or_zero
 from .._method.polynomial import values_at
 from .._trees import Tree, choose
 from .crossing import grid
 from .steepness import DEGREE, enclosure, excess, least_length, may_be_steep, tail_of
 
-MOST_BLUR = 2.0**-10
+MOST_ROUNDING_OF_TIME = 2.0**-10
 _MOST_WINDOWS = 2**12  # In one step. Past that, all that might jump counts as having done so.
 
 
@@ -37,12 +38,14 @@ class Jumps(NamedTuple):
 
 
 def may_jump(field: Field) -> bool:
-    return field.switches is not None and bool(_counts(field))
+    return bool(_counts(field))
 
 
-def blur_of(step: Step) -> Array:
+def rounding_of_time(step: Step) -> Array:
     """The rounding in t, as a part of the step."""
-    return jnp.minimum(16 * eps_of(step.y) * size_of_times(step) / jnp.abs(step.h), MOST_BLUR)
+    return jnp.minimum(
+        16 * eps_of(step.y) * size_of_times(step) / jnp.abs(step.h), MOST_ROUNDING_OF_TIME
+    )
 
 
 def levels_at(step: Step, gamma: Array, c: Array) -> Array:
@@ -63,7 +66,9 @@ def jumps_at(step: Step, gamma: Array, c: Array, margin: Array | float = 0.0) ->
             else jnp.append(rates, field.switches.read(field, *point)[0])
         )
 
-    rates = field.f.map(at, c + (margin + blur_of(step) + eps**0.6) * np.array([-64.0, -1, 1, 64]))
+    rates = field.f.map(
+        at, c + (margin + rounding_of_time(step) + eps**0.6) * np.array([-64.0, -1, 1, 64])
+    )
     smooth = 0.1 * jnp.abs(rates[3] - rates[0]) + eps**0.75 * jnp.abs(rates[1])
     return jnp.any(jnp.abs(rates[2] - rates[1]) > smooth)
 

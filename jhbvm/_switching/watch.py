@@ -12,12 +12,11 @@ from jax import Array, lax
 
 from .._inspect.closure import Closure
 from .._inspect.sites import FREE, Kinds
-from .._method.equation import Field
+from .._method.field import Field, Switches, kept
 from .._method.linalg import eps_of
 from .._method.mass import Consistent, consistent
 from .._trees import Record, static
 from .saltation import delay_of_event
-from .switches import Switches, kept
 
 
 class Sides(NamedTuple):
@@ -32,7 +31,7 @@ class Sides(NamedTuple):
 class Watch(Record):
     conditions: tuple[Closure, ...]
     sense: Array  # 1, or −1 if time runs backwards.
-    within: tuple[Switches | None, ...]  # The switches and features of each condition.
+    within: tuple[Switches, ...]  # The switches and features of each condition.
     directions: tuple[int, ...] = static()
     room: int = static()  # For the steps that a replay cannot work out for itself.
     switches: int = static(default=0)  # How many are followed: all of those of the field, or none.

@@ -15,7 +15,8 @@ from jax import Array, lax
 from .._autodiff.jaxprs import uses
 from .._inspect.features import POLE, STEEP
 from .._inspect.sites import FREE, SWITCH, Kinds, Seen, joined
-from .._method.equation import Field, Step, size_of_times
+from .._method.equation import Step, size_of_times
+from .._method.field import Field
 from .._method.linalg import eps_of, finite_or_zero, tiny_of
 from .._method.polynomial import values_at
 from .._trees import irregular
@@ -119,7 +120,7 @@ def _first_moves(watch: Watch, step: Step) -> Array:
 
 
 def _locked_at(condition: Field, t: Array, y: Array) -> Field:
-    if not (switches := condition.switches) or not switches.kinds.size:
+    if not (switches := condition.switches).kinds.size:
         return condition
     return condition._replace(levels=switches.with_ties_free(switches.read(condition, t, y)[1]))
 

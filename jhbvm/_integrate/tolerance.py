@@ -1,7 +1,10 @@
-"""The absolute tolerance when the user gives none. It has the units of each component, since it is
-made from the size that the component has had, and from the rounding in its part of f."""
+"""The error that a step may make, and the absolute tolerance when the user gives none.
 
-from typing import NamedTuple
+That default has the units of each component, since it is made from the size that the component has
+had, and from the rounding in its part of f.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +12,17 @@ from jax import Array
 
 from .._autodiff.control import only_if
 from .._method.equation import Step, size_of_times
-from .._method.linalg import eps_of, finite_or_zero, product
+from .._method.linalg import eps_of, finite_or_zero, product, tiny_of
 from .._method.polynomial import values_at
 from .._trees import irregular
+
+# Local errors add up, so a step gets a part of the tolerance: its part of the period, times this,
+_SHARE = 0.25
+# but no less than this, or a fast transient could never be crossed.
+LEAST_SHARE = 0.005
+# An estimate within this many ε of the state is rounding, and a smaller step would not help.
+_ROUNDING = 4
+
 
 _DEPTH = 0.75  # A component keeps its relative accuracy down to this power of ε, times its scale.
 _NEAR = 1e-3  # Of rtol, times the scale: what is too small to look for a kink or a pulse in.
@@ -23,8 +34,21 @@ _FEW_COMPONENTS = 64
 _ROUNDINGS_OF_TIME, _MOST_FOR_A_JUMP = 128, 16
 _LEAP = 1e3  # A component that one step makes this many times larger was as good as zero.
 # Where f is evaluated to measure its rounding. At equal distances it could round alike each time.
-POINTS = np.sqrt([0.0, 2, 7, 13, 19, 31])
-_BEYOND_A_PARABOLA = np.linalg.qr(np.vander(POINTS, 3), "complete")[0][:, 3:].T
+ROUNDING_POINTS = np.sqrt([0.0, 2, 7, 13, 19, 31])
+_BEYOND_A_PARABOLA = np.linalg.qr(np.vander(ROUNDING_POINTS, 3), "complete")[0][:, 3:].T
+
+
+class Tolerance(NamedTuple):
+    rtol: Array
+    atol: Any
+
+    def at(self, size: Array) -> Array:
+        return self.atol + self.rtol * size + tiny_of(size)
+
+    def for_step(self, size: Array, fraction: Array) -> Array:
+        """What is allowed in a step across this fraction of the period."""
+        share = jnp.maximum(_SHARE * fraction, LEAST_SHARE).astype(size.dtype)
+        return jnp.maximum(share * self.at(size), _ROUNDING * eps_of(size) * size + tiny_of(size))
 
 
 class Borrowed(NamedTuple):
@@ -81,14 +105,19 @@ def rounding_of_rates(step: Step, scale: Array) -> Array:
 
     The points are a little way from the start of the step, where f may be singular."""
     y, eps = step.y, eps_of(step.y)
-    offsets = eps**0.5 + eps**0.72 * POINTS
+    offsets = eps**0.5 + eps**0.72 * ROUNDING_POINTS
     away = jnp.where(y < 0, -scale[: y.size], scale[: y.size]) * abs(irregular(y.shape, y.dtype))
     spacing = jnp.maximum(eps**0.72 * jnp.abs(step.h), 8 * eps * size_of_times(step))
     spacing = jnp.minimum(spacing, jnp.abs(step.h) / 16) * jnp.sign(step.h)
-    ts = step.t + 0.382 * step.h + spacing * POINTS.astype(spacing.dtype)
+    ts = step.t + 0.382 * step.h + spacing * ROUNDING_POINTS.astype(spacing.dtype)
     ys = y[None] + offsets.astype(y.dtype)[:, None] * away[None]
-    noise = irregular(POINTS.shape, y.dtype)
+    noise = irregular(ROUNDING_POINTS.shape, y.dtype)
     rates = step.field.f.map(
         lambda t, y, n: step.field._replace(noise=n).rates(t, y), ts, ys, noise
     )
     return finite_or_zero(jnp.abs(product(_BEYOND_A_PARABOLA, rates - rates[:1])).mean(axis=0))
+
+
+def for_derivatives(rtol: Array) -> Array:
+    """Return rtol, raised to what a derivative can reach without y's compensated sum."""
+    return jnp.maximum(rtol, 64 * eps_of(rtol))

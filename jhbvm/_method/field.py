@@ -1,8 +1,12 @@
-"""The switches of a field, locked at their levels or let go, and its features."""
+"""The field y′ = f(t, y, z) between two stops, with the switches in it that can be locked.
+
+A *switch* is an operation such as `>` or `floor` that makes f jump or kink. Locked at its *level*,
+it gives the same answer whatever its argument does, so f is smooth across a step.
+"""
 
 import collections
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +14,13 @@ from jax import Array, lax
 
 from .._inspect.closure import Closure
 from .._inspect.features import POLE, ROOT
+from .._inspect.noise import with_noise
 from .._inspect.sites import FREE, SWITCH, Kinds, Look, Seen, Site, joined
 from .._inspect.switches import Walk
 from .._inspect.variation import Moves, Use
-from .._method.equation import Field
-from .._method.linalg import eps_of
-from .._trees import Record, any_leaf, irregular, static
+from .._trees import Record, Tree, any_leaf, irregular, static
+from .linalg import eps_of
+from .mass import Consistent, Mass, consistent, slope
 
 _FEW_ENTRIES, _SOME_KINKS, _MOST_KINKS = 8, 512, 2048
 
@@ -26,7 +31,7 @@ class Switches(Record):
     parts: tuple[Site, ...] = static()
 
     @classmethod
-    def of(cls, field: Field, y: Array, most_kinks: int, use: Use = Use.NOT) -> "Switches | None":
+    def of(cls, field: "Field", y: Array, most_kinks: int, use: Use = Use.NOT) -> "Switches":
         """If there are more kinks than that, it keeps those that may well make a lone pulse: the
         ones in a short array, and then only those in time."""
 
@@ -46,7 +51,10 @@ class Switches(Record):
             found = cls(tuple(walk(fn, _moves_of(fn)) for fn in traced))
             if found.kinds.is_kink.sum() <= most:
                 break
-        return found if found.kinds.size or found.features else None
+        return found if found.kinds.size or found.features else NO_SWITCHES
+
+    def __bool__(self) -> bool:
+        return bool(self.parts)
 
     @functools.cached_property
     def kinds(self) -> Kinds:
@@ -62,20 +70,20 @@ class Switches(Record):
         """A tie is never crossed."""
         return not self.kinds.is_tie.all()
 
-    def locked(self, field: Field, t: Array, y: Array, part: int) -> Array:
+    def locked(self, field: "Field", t: Array, y: Array, part: int) -> Array:
         assert field.levels is not None
         args, levels = _arguments(field, t, y, part), self._split(field.levels)[part]
         return self.parts[part].run(args, Look(_unless_free, frozenset()), levels)[0]
 
-    def observe(self, field: Field, t: Array, y: Array, wanted: frozenset[str]) -> Seen:
+    def observe(self, field: "Field", t: Array, y: Array, wanted: frozenset[str]) -> Seen:
         levels = jnp.full(self.kinds.size, FREE) if field.levels is None else field.levels
         return self._seen(field, t, y, Look(_unless_free, wanted), levels)
 
-    def read(self, field: Field, t: Array, y: Array) -> tuple[Array, Array]:
+    def read(self, field: "Field", t: Array, y: Array) -> tuple[Array, Array]:
         """The arguments and the levels of the switches."""
         return _columns(self.observe(field, t, y, frozenset({SWITCH})))
 
-    def settle(self, field: Field, t: Array, y: Array, *before: Array) -> tuple[Array, Array]:
+    def settle(self, field: "Field", t: Array, y: Array, *before: Array) -> tuple[Array, Array]:
         """The same, given the levels, arguments and slack from before. See `kept`."""
         look = Look(lambda rows, *now: kept(*rows.T, *now), frozenset({SWITCH}))
         return _columns(self._seen(field, t, y, look, jnp.stack(before, 1)))
@@ -84,7 +92,7 @@ class Switches(Record):
         """For a step. Nothing watches a tie, so it must be let go if it is to end."""
         return jnp.where(self.kinds.is_tie, FREE, levels) if self.kinds.is_tie.any() else levels
 
-    def just_after(self, field: Field, t: Array, y: Array, moment: Array) -> Array:
+    def just_after(self, field: "Field", t: Array, y: Array, moment: Array) -> Array:
         """The levels that hold for a while. At one instant a tie may hold, or an argument be zero,
         only in passing. So those are read a `moment` along the flow, as are any that are free."""
         levels = jnp.full(self.kinds.size, FREE) if field.levels is None else field.levels
@@ -97,7 +105,7 @@ class Switches(Record):
         arguments, later = field.f.map(read, jnp.stack([along, aside]))
         return jnp.where(self.kinds.may_rest & (arguments == 0).all(axis=0), 0, later[0])
 
-    def defined_at(self, field: Field, t: Array, y: Array) -> Field:
+    def defined_at(self, field: "Field", t: Array, y: Array) -> "Field":
         """A tie that holds only in passing may be what keeps f from 0/0 there."""
         if field.levels is None or not self.kinds.is_tie.any():
             return field
@@ -110,7 +118,7 @@ class Switches(Record):
             levels=jnp.where(is_defined, field.levels, self.with_ties_free(field.levels))
         )
 
-    def _seen(self, field: Field, t: Array, y: Array, look: Look, rows: Array) -> Seen:
+    def _seen(self, field: "Field", t: Array, y: Array, look: Look, rows: Array) -> Seen:
         pairs = enumerate(zip(self.parts, self._split(rows), strict=True))
         return joined(
             part.run(_arguments(field, t, y, i), look, own)[1] for i, (part, own) in pairs
@@ -137,6 +145,66 @@ def _columns(seen: Seen) -> tuple[Array, Array]:
 
 def _moves_of(fn: Closure) -> list[Moves]:
     return [Moves.NOT] * (len(fn.types) - 2) + [Moves.TIME, Moves.STATE]
+
+
+NO_SWITCHES = Switches(())
+
+
+class Constant(NamedTuple):
+    """A z that is held, as a function of time."""
+
+    z: Tree
+
+    def __call__(self, t: Array) -> Tree:
+        return self.z
+
+
+class Field(NamedTuple):
+    """The right side of the equation, on flat states, with t counted from `start`."""
+
+    f: Closure  # f(t, y, z)
+    linear_solve: Closure | None
+    start: Array
+    held: Any  # A pytree that is called with t, and returns z.
+    integrand: Closure | None = None  # Like f, for components of the state that nothing reads.
+    switches: Switches = NO_SWITCHES
+    levels: Array | None = None  # The levels at which the switches are locked, if they are.
+    mass: Mass | None = None  # Only a singular mass matrix is kept apart from f.
+    noise: Array | None = None  # If given, every sum in f is perturbed by about this many ε.
+
+    def __call__(self, t: Array, y: Array) -> Array:
+        """Return f."""
+        if self.noise is not None:
+            return with_noise(self._replace(noise=None).__call__, self.noise, t, y)
+        if self.levels is not None:
+            return self.switches.locked(self, t, y, 0)
+        return self.f(self.start + t, y, self.held(t))
+
+    def accrual(self, t: Array, y: Array) -> Array:
+        """Return the integrand."""
+        if self.noise is not None:
+            return with_noise(self._replace(noise=None).accrual, self.noise, t, y)
+        if self.levels is not None:
+            return self.switches.locked(self, t, y, 1)
+        assert self.integrand is not None
+        return self.integrand(self.start + t, y, self.held(t))
+
+    def with_accrual(self, of_y: Array, t: Array, y: Array) -> Array:
+        """Append any integrand to a vector that has an entry for each component of y."""
+        return jnp.concatenate([of_y, *([self.accrual(t, y)] if self.integrand else [])])
+
+    def rates(self, t: Array, y: Array) -> Array:
+        """Return f, followed by any integrand."""
+        return self.with_accrual(self(t, y), t, y)
+
+    def slope(self, t: Array, y: Array) -> Array:
+        """Return y′, which is f unless there are constraints."""
+        return self(t, y) if self.mass is None else slope(self.mass, self.__call__, t, y)
+
+    def consistent(self, t: Array, y: Array, wanted: Array | bool = True) -> Consistent:
+        """Return the state near y that meets the constraints of a singular mass matrix."""
+        assert self.mass is not None
+        return consistent(self.mass, self.__call__, self.start, t, y, wanted)
 
 
 def _arguments(field: Field, t: Array, y: Array, part: int) -> Any:

@@ -1,7 +1,7 @@
-"""Derivatives in the times at which things happen at a boundary.
+"""Derivatives in the times at which things happen at a stop.
 
-Each acts at its own time. That is the time of the boundary, but its derivative may differ, so the
-state is first moved there by a flow that takes no time. See `saltation`.
+Each memory acts at its own time. That is the time of the stop, but its derivative may differ, so
+the state is first moved there by a flow that takes no time. `_switching/saltation.py` has the flow.
 """
 
 import functools
@@ -12,67 +12,59 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._autodiff.rules import as_if, derivative_only
+from .._integrate.segment import Point
 from .._memory.clock import Interval
-from .._method.equation import Field
+from .._method.field import Field
 from .._method.linalg import eps_of
-from .._status import succeeded
 from .._switching.saltation import flow, state_in
 from .._trees import Tree
-from .problem import Carry, Problem
+from .records import Carry, Problem
 
 
-class Mover(NamedTuple):
+class Saltation(NamedTuple):
+    """Moves the state to and fro at one end of a segment."""
+
     problem: Problem
     native: Callable
     interval: Interval
     side: int  # −1 at the end of a segment, and 1 at the start. f may jump between the two.
 
-    def offset_of(self, carry: Carry) -> Array:
-        """That of the mesh point."""
-        return self.interval.offset + carry.fraction * self.interval.length
+    def mesh_point(self, carry: Carry) -> Array:
+        """Return the offset of the point of the mesh at which the state lies."""
+        return self.interval.offset + carry.position.fraction * self.interval.length
 
     def to(self, carry: Carry, offset: Array, wanted: Array) -> Carry:
-        if carry.shift is None:
+        """Return the carry at a time that differs from the mesh point only in its derivatives."""
+        if (old := carry.position.shift) is None:
             return carry
-        shift = derivative_only(offset - self.offset_of(carry))
-        y, integral = self.flowed(carry, shift - carry.shift, wanted)
-        return carry._replace(
-            point=carry.point._replace(y=y),
-            integral=carry.integral and carry.integral._replace(y=integral),
-            shift=jnp.where(wanted, shift, carry.shift),
-        )
+        shift = derivative_only(offset - self.mesh_point(carry))
+        moved = carry._replace(point=self.flowed(carry, shift - old, wanted))
+        return moved.at(shift=jnp.where(wanted, shift, old))
 
-    def flowed(self, carry: Carry, h: Array, wanted: Array) -> tuple[Array, Tree]:
-        """y and any integral, after a time h that is 0 but for its derivatives."""
-        y, watch, t = carry.point.y, self.problem.watch, carry.fraction * self.interval.length
-        rounding = 2 * eps_of(y) * (jnp.abs(self.interval.start) + jnp.abs(t))
+    def flowed(self, carry: Carry, h: Array, wanted: Array) -> Point:
+        """Return the point after a time h, which is 0 but for its derivatives."""
+        x, watch, (_, fraction, _, shift) = carry.point.whole, self.problem.watch, carry.position
+        t = fraction * self.interval.length
+        rounding = 2 * eps_of(x) * (jnp.abs(self.interval.start) + jnp.abs(t))
         side = self.side * jnp.where(self.interval.length < 0, -1, 1).astype(float)
-        t += side * lax.stop_gradient(rounding) + (0 if carry.shift is None else carry.shift)
-        x = jnp.append(y, carry.integral.y) if carry.integral else y
+        t += side * lax.stop_gradient(rounding) + (0 if shift is None else shift)
         locks = (watch, carry.sides) if watch and watch.switches else None
         args = x, self.problem.field(carry.held, self.interval), locks, t, h, self.interval.length
         flow_if = functools.partial(_flow_if, self.side)
-        x = as_if(flow_if, (wanted & succeeded(carry.control.status), args), x, self.native)
-        return x[: y.size], carry.integral and x[y.size :]
+        return carry.point.with_whole(as_if(flow_if, (wanted & carry.is_ok, args), x, self.native))
 
     def delay_of_event(self, carry: Carry, number: int, fired: Array) -> Array:
-        """0, with the derivatives of the time from the mesh point to the event."""
-        watch, length, sides = (
-            self.problem.watch,
-            self.interval.length,
-            lax.stop_gradient(carry.sides),
-        )
-        assert sides is not None
-        field = self.problem.field(carry.held, self.interval)
-        args = watch, sides, field, carry.fraction * length, carry.point.y, length
-        return as_if(
-            functools.partial(_delay_if, number), (fired, args), jnp.zeros(()), self.native
-        )
+        """Return 0, with the derivatives of the time from the mesh point to an event."""
+        length, field = self.interval.length, self.problem.field(carry.held, self.interval)
+        point = carry.position.fraction * length, carry.point.y, length
+        args = self.problem.watch, lax.stop_gradient(carry.sides), field, *point
+        delay_if = functools.partial(_delay_if, number)
+        return as_if(delay_if, (fired, args), jnp.zeros(()), self.native)
 
 
 def has_shifts(problem: Problem) -> bool:
-    """Whether anything acts at a time that may move apart from the mesh."""
-    return problem.is_cut or (problem.span.movable and not problem.is_lone)
+    """Return whether anything acts at a time that may move apart from the mesh."""
+    return problem.is_cut or (problem.span.movable and not problem.memory.is_lone)
 
 
 def _flow_if(side: int, inputs: Tree) -> Array:
@@ -86,7 +78,7 @@ def _flow_if(side: int, inputs: Tree) -> Array:
 def _levels_on(side: int, field: Field, locks: Tree, t: Array, y: Array, length: Array) -> Tree:
     """Those of the switches of f, just before t or just after. Right at an event they may be on
     either side, or on neither."""
-    if field.switches is None or not field.switches.kinds.size:
+    if not field.switches.kinds.size:
         return None
     if locks is not None:
         watch, sides = locks

@@ -1,40 +1,74 @@
-"""The constants of HBVM(k,s): Legendre polynomials, and a quadrature rule on [0, 1]."""
+"""Legendre's polynomials, the paper's basis, with Gauss, Radau or Lobatto nodes on [0, 1]."""
 
 import decimal
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from jax import Array
 from scipy import special
+
+from .._trees import static
+from .basis import Basis, Tables
 
 # Computed in doubles, the weights are hundreds of ε off at k = 22, and the energy drifts.
 _DIGITS = 50
 _NEWTON_STEPS = 3  # From 15 right digits.
 
-
-class Coefficients(NamedTuple):
-    """In the paper's notation, with P_j orthonormal on [0, 1]. The arrays may be traced."""
-
-    nodes: Any  # c
-    integrals: Any  # ℐ = [∫₀^cᵢ P_j], k×s
-    projection: Any  # 𝒫ᵀΩ, s×k. Its first row is the weights b.
-    values: Any  # A right inverse of that, k×s: from γ to slopes at the nodes.
-    butcher: Any  # ℐ𝒫ᵀΩ, k×k
-    x: Any  # X = 𝒫ᵀΩℐ, s×s
-    rho: Any  # ρ = min |eig X|, the parameter of the blended iteration
-    blend: Any  # ρX⁻¹
-    radius: Any  # max |eig X|: fixed-point iteration contracts by h‖J‖ times this
+_MOST_EXTRAPOLATED = 4  # Higher coefficients extrapolate wildly into the next step.
 
 
-class Scheme(NamedTuple):
-    """What determines the coefficients."""
+class Legendre(Basis):
+    """The polynomials of degree below s. Their tables do not depend on the step."""
 
-    k: int
-    s: int
-    nodes: str  # "gauss", "radau" or "lobatto"
-    damped: bool = False  # Makes Lobatto nodes L-stable. Radau nodes already are.
-    lanes: int = 1  # Copies of the last node, with no weight, make up a multiple of this many.
+    nodes: str = static(default="gauss")  # Or "radau", or "lobatto".
+    is_damped: bool = static(default=False)  # Makes Lobatto nodes L-stable, as Radau nodes are.
+    multiple: int = static(default=1)  # Weightless copies of the last node fill such a multiple.
+
+    def tables(self, h: Array) -> Tables:
+        return _tables(self)
+
+    def increment(self, h: Array, gamma: Array) -> Array:
+        """Return hγ₀, since every polynomial but the first has the mean zero."""
+        return h.astype(gamma.dtype) * gamma[0]
+
+    def polynomial(self, h: Array, gamma: Array, lead: Array | None) -> Array:
+        return gamma
+
+    @property
+    def quadrature(self) -> Tables:
+        return _tables(self)
+
+    @property
+    def extrapolated(self) -> int:
+        return min(self.s, _MOST_EXTRAPOLATED)
+
+    def with_nodes_in_multiples_of(self, count: int) -> "Legendre":
+        return self._replace(multiple=count)
+
+    @property
+    def order(self) -> int:
+        return 2 * self.s - (self.nodes == "radau")
+
+    @property
+    def finer(self) -> "Legendre":
+        """The basis of the reference solution, against which the error of a step is measured.
+
+        It has one more polynomial. Its Lobatto nodes include both ends of the step, so a jump in f
+        cannot hide outside the outermost nodes.
+        """
+        finer = self._replace(s=self.s + 1, nodes="lobatto")
+        if self.nodes == "radau":  # Lobatto IIIC is L-stable too.
+            return finer._replace(k=self.k + 1, is_damped=True)
+        # If both rules had an even number of nodes, they would agree on a jump near the middle.
+        return finer._replace(k=self.k + 3)
+
+
+def as_legendre(basis: Basis) -> Legendre:
+    """Return the basis of a method with error control, which the inputs allow only for this one."""
+    assert isinstance(basis, Legendre)
+    return basis
 
 
 def legendre(c: Any, count: int) -> list[Any]:
@@ -58,63 +92,44 @@ def norms(count: int) -> np.ndarray:
 
 
 @functools.cache
-def coefficients(scheme: Scheme) -> Coefficients:
-    k, s = scheme.k, scheme.s
+def _tables(basis: Legendre) -> Tables:
+    """Compute the tables to 50 digits, and round them once."""
+    k, s = basis.k, basis.s
     with decimal.localcontext(prec=_DIGITS):
-        nodes, weights = _quadrature(scheme.nodes, k)
+        nodes, weights = _quadrature(basis.nodes, k)
         scale = np.array([decimal.Decimal(2 * j + 1).sqrt() for j in range(s)])
         values = legendre(nodes, s + 1)
         integrals = legendre_integrals(nodes, s)
-        if scheme.damped:  # The discontinuous Galerkin form: trade P_s for P_{s-1}.
+        if basis.is_damped:  # The discontinuous Galerkin form trades P_s for P_{s-1}.
             integrals[-1] = integrals[-1] + (values[s - 1] - values[s]) / (4 * s - 2)
         exact = (np.stack(integrals, 1) * scale, (np.stack(values[:s], 1) * scale).T * weights)
         butcher = (exact[0] @ exact[1]).astype(float)
     rounded_integrals, projection = (matrix.astype(float) for matrix in exact)
-    if scheme.nodes == "gauss":
+    if basis.nodes == "gauss":
         # Rounded apart, cᵢ and 1 − cᵢ would break the symmetry in time, and the energy would drift.
         rounded_integrals[:, 0] = _mirrored(rounded_integrals[:, 0], total=1.0)
         butcher = _mirrored(butcher, total=projection[0])
-    rows = np.minimum(np.arange(k + -k % scheme.lanes), k - 1)
+    rows = np.minimum(np.arange(k + -k % basis.multiple), k - 1)
     projection, butcher = (np.pad(x, ((0, 0), (0, len(rows) - k))) for x in (projection, butcher))
-    return completed(nodes.astype(float)[rows], rounded_integrals[rows], projection, butcher[rows])
-
-
-def transposed(rule: Coefficients) -> Coefficients:
-    """For the adjoint of a step's equation, in which ℐ and 𝒫ᵀΩ trade places."""
-    return completed(rule.nodes, rule.projection.T, rule.integrals.T, rule.butcher.T)
+    middle = norms(s) * legendre_integrals(0.5, s)
+    nodes = nodes.astype(float)[rows]
+    return Tables.of(nodes, rounded_integrals[rows], projection, butcher[rows], middle)
 
 
 @functools.cache
-def stacked(small: Scheme, large: Scheme) -> Coefficients:
-    """Two methods on a leading axis, so that one piece of compiled code can serve both. The small
-    one gets more nodes, with no weight, and more coefficients, which are zero."""
+def tables_of_pair(basis: Legendre) -> Tables:
+    """Stack the tables of a basis and of its finer one, so that one piece of compiled code can
+    serve both. The first gets more nodes, with no weight, and more coefficients, which are zero."""
 
-    def stack(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def stack(first: Any, second: Any) -> np.ndarray:
         padded = np.zeros_like(second)
         padded[tuple(map(slice, first.shape))] = first
         return np.stack([padded, second])
 
-    both = Coefficients(*map(stack, coefficients(small), coefficients(large)))
-    spare = np.arange(small.s, large.s)
-    # With zeros there, a singular mass would make Newton's matrix singular too.
-    both.x[0, spare, spare] = both.rho[1] / np.e
+    both: Any = Tables(*map(stack, _tables(basis), _tables(basis.finer)))
+    # With a zero there, a singular mass would make Newton's matrix singular too.
+    both.x[0, basis.s, basis.s] = both.rho[1] / np.e
     return both
-
-
-def completed(nodes: Any, integrals: Any, projection: Any, butcher: Any) -> Coefficients:
-    x = projection @ integrals
-    moduli = np.abs(np.linalg.eigvals(x))
-    return Coefficients(
-        nodes=nodes,
-        integrals=integrals,
-        projection=projection,
-        values=np.linalg.pinv(projection),
-        butcher=butcher,
-        x=x,
-        rho=moduli.min(),
-        blend=moduli.min() * np.linalg.inv(x),
-        radius=moduli.max(),
-    )
 
 
 def _mirrored(entries: np.ndarray, total: np.ndarray | float) -> np.ndarray:
