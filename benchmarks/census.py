@@ -14,13 +14,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental.topologies import get_topology_desc
 
 from jhbvm._accelerate.native import on_gpu
-from jhbvm._autodiff.jaxprs import body_of, callee, inputs_of
-from jhbvm._inspect.closure import bind, read
+from jhbvm._inspect.walker import EachEquation, typed_inputs
+from jhbvm._jax import bind, callee
 
 # NVIDIA's figures for the H100 SXM, under XLA's names for them.
 _H100 = {
@@ -79,8 +78,6 @@ def _labelled(traced: Any, on_entry: Callable[[str], None]) -> Callable[..., Any
         if name == "native":
             lowered = on_gpu(params["jaxpr"], params["source"], params["vmaps"])
             return evaluate(jax.make_jaxpr(lowered)(*xs), xs)
-        if name == "remat2":
-            return evaluate(params["jaxpr"], xs)
         if call := callee(equation, xs):
             return evaluate(*call)
         if (key := {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches"}.get(name)) is None:
@@ -91,15 +88,7 @@ def _labelled(traced: Any, on_entry: Callable[[str], None]) -> Callable[..., Any
             return bind(equation, xs, **{key: blocks if name == "cond" else blocks[0]})
 
     def evaluate(traced: Any, args: Any) -> list[Any]:
-        jaxpr = body_of(traced)
-        values = dict(zip(inputs_of(jaxpr), [*getattr(traced, "consts", ()), *args], strict=True))
-        for equation in jaxpr.eqns:
-            results = apply(equation, [typed(values, v) for v in equation.invars])
-            values.update(zip(equation.outvars, results, strict=True))
-        return [typed(values, v) for v in jaxpr.outvars]
-
-    def typed(values: Any, variable: Any) -> Any:
-        return jnp.asarray(read(values, variable), variable.aval.dtype)
+        return EachEquation(lambda _, e, xs: apply(e, typed_inputs(e, xs)))(traced, args)
 
     return lambda *args: evaluate(traced, args)
 

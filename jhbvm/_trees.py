@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._jax import Tracer
+
 Tree = Any
 
 
@@ -55,6 +57,11 @@ def branches_at(prefix: Tree, tree: Tree) -> list[Tree]:
 def pattern_of(partial: Tree) -> Tree:
     """Which leaves are present, in a form that holds no tracer."""
     return jax.tree.map(lambda _: True, partial)
+
+
+def or_none(partial: Tree) -> Tree:
+    """Return a partial tree, or None if it has no leaves. None then fits any static fields."""
+    return partial if jax.tree.leaves(partial) else None
 
 
 def pick(pattern: Tree, tree: Tree) -> Tree:
@@ -129,7 +136,7 @@ def any_leaf(test: Callable[[Array], Array], tree: Tree) -> Array:
 
 
 def is_traced(tree: Tree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def module_for(*values: Tree) -> Any:

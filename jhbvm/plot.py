@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._fitting.curves import MOST_PANELS, Curves
-from ._fitting.profile import Profile
-from ._fitting.result import FitResult
+from ._fitting.refits import Profile
+from ._fitting.result import MOST_PANELS, Curves, FitResult
 from ._hamiltonian import energy as _energy_of
 from ._inputs import checks
 from ._inputs.memory import AnyMemory, Delay, Event, Floor, Window, at_of, parts_of, spacing_of

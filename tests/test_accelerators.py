@@ -12,7 +12,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jhbvm import HBVM, Adaptive, Uniform, _accelerate, solve, step
 from jhbvm._accelerate.fixed_point import by_halves
-from jhbvm._inspect.closure import body_of
+from jhbvm._jax import body_of
 from jhbvm._method.equation import Equation, residual
 from jhbvm._method.legendre import Legendre
 from jhbvm._method.linalg import product

@@ -9,15 +9,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
 
-from .._autodiff.jaxprs import body_of, callee, inputs_of
-from .._inspect.closure import bind
 from .._inspect.dependence import ELEMENTWISE
+from .._inspect.walker import CONTROL_FLOW, Rule, Walker
+from .._jax import bind
 from .._trees import read_row
 from .fusion import MAX_REDUCED, stored
 
@@ -30,81 +28,51 @@ REDUCTIONS = {
 _MOST_TERMS = 128
 _FROM_THE_START: dict[str, Any] = {"allow_negative_indices": False}
 
-Rule = Callable[[Any, list[Array]], Sequence[Array]]  # (an equation, its inputs) -> its outputs
-
 
 def evaluate_batch_last(traced: Any, args: Sequence[Array]) -> list[Array]:
     """The results of `traced`. Both they and `args` have their axes in the usual order."""
-    return [x.T for x in _evaluate(traced, *(x.T for x in args))]
+    return [x.T for x in _Reversed()(traced, [x.T for x in args])]
 
 
-def _evaluate(traced: Any, *args: Array) -> list[Array]:
-    jaxpr, inputs = body_of(traced), [*map(jnp.transpose, traced.consts), *args]
-    values = dict(zip(inputs_of(jaxpr), inputs, strict=True))
+class _Reversed(Walker):
+    """Its values are arrays with their axes reversed."""
 
-    def read(v: Any) -> Array:
-        dtype = v.aval.dtype
-        return jnp.asarray(v.val, dtype).T if isinstance(v, Literal) else values[v]
+    def __init__(self) -> None:
+        super().__init__(_RULES)
+        self.factors: dict[int, tuple[Array, list[Array]]] = {}  # Of each product, by its id.
 
-    factors = {e.outvars[0]: e.invars for e in jaxpr.eqns if e.primitive.name == "mul"}
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, equation.invars
-        if name == "reduce_sum" and not isinstance(inputs[0], Literal):
-            inputs = factors.get(inputs[0], inputs)
-        xs, rule = [*map(read, inputs)], _RULES.get(name, _in_usual_order)
-        call = callee(equation, xs)
-        outputs = _evaluate(call[0], *call[1]) if call else rule(equation, xs)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [*map(read, jaxpr.outvars)]
+    def opens(self, equation: Any) -> bool:
+        return True
 
+    def otherwise(self, equation: Any, inputs: list[Array]) -> Sequence[Array]:
+        """This is right for any operation. The rules only save these transposes."""
+        return [y.T for y in bind(equation, [x.T for x in inputs])]
 
-def _in_usual_order(equation: Any, xs: list[Array]) -> Sequence[Array]:
-    """Right for any operation. Every other rule only saves these transposes."""
-    return [y.T for y in bind(equation, [x.T for x in xs])]
+    def constant(self, array: Any) -> Array:
+        return jnp.transpose(array)
 
+    def literal(self, variable: Any) -> Array:
+        return jnp.asarray(variable.val, variable.aval.dtype).T
 
-def _cond(equation: Any, xs: list[Array]) -> Sequence[Array]:
-    branches = tuple(_trace(branch) for branch in equation.params["branches"])
-    return bind(equation, xs, branches=branches)
+    def rows(self, value: Array, to_scan: bool) -> Array:
+        return jnp.moveaxis(value, -1, 0) if to_scan else jnp.moveaxis(value, 0, -1)
+
+    def chosen(self, test: Array, new: Array, old: Array) -> Array:
+        return lax.select(jnp.broadcast_to(test, new.shape), new, old)
 
 
-def _scan(equation: Any, xs: list[Array]) -> Sequence[Array]:
-    def moved(arrays: Sequence[Array], inside: Any, source: int, target: int) -> list[Array]:
-        """The axis that a scan runs along must be the first."""
-        pairs = zip(arrays, inside, strict=True)
-        return [x if x.ndim == a.ndim else jnp.moveaxis(x, source, target) for x, a in pairs]
-
-    body = equation.params["jaxpr"]
-    ys = bind(equation, moved(xs, body.in_avals, -1, 0), jaxpr=_trace(body))
-    return moved(ys, body.out_avals, 0, -1)
+def _product(walker: _Reversed, equation: Any, xs: list[Array]) -> Sequence[Array]:
+    """Multiply, and remember the factors in case the product is summed."""
+    (result,) = bind(equation, xs)
+    walker.factors[id(result)] = result, xs
+    return [result]
 
 
-def _while(equation: Any, xs: list[Array]) -> Sequence[Array]:
-    params = equation.params
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-
-    def is_going(carry: list[Array]) -> Array:
-        return _evaluate(params["cond_jaxpr"], *xs[:first], *carry)[0]
-
-    def advance(old: list[Array]) -> list[Array]:
-        """Each member may have its own test, and stands still once that is false."""
-        going, new = is_going(old), _evaluate(params["body_jaxpr"], *xs[first:second], *old)
-        if going.ndim == 0:
-            return new
-        pairs = zip(new, old, strict=True)
-        return [lax.select(jnp.broadcast_to(going, a.shape), a, b) for a, b in pairs]
-
-    return lax.while_loop(lambda carry: is_going(carry).any(), advance, xs[second:])
-
-
-def _trace(traced: Any) -> Any:
-    shapes = [jax.ShapeDtypeStruct(a.shape[::-1], a.dtype) for a in traced.in_avals]
-    return jax.make_jaxpr(functools.partial(_evaluate, traced))(*shapes)
-
-
-def _reduction(equation: Any, factors: list[Array]) -> Sequence[Array]:
+def _reduction(walker: _Reversed, equation: Any, xs: list[Array]) -> Sequence[Array]:
     """Of the product of the `factors`. One that is too large to fuse is written out."""
-    whole = equation.invars[0].aval
+    whole, factors = equation.invars[0].aval, xs
+    if equation.primitive.name == "reduce_sum" and id(xs[0]) in walker.factors:
+        factors = walker.factors[id(xs[0])][1]
     shape, axes = whole.shape[::-1], _mirrored(equation.params["axes"], whole.ndim)
     lengths = [shape[axis] for axis in axes]
 
@@ -123,23 +91,23 @@ def _reduction(equation: Any, factors: list[Array]) -> Sequence[Array]:
     return [stored(written_out, *factors)]
 
 
-def _gather(equation: Any, xs: list[Array]) -> Sequence[Array]:
+def _gather(walker: Walker, equation: Any, xs: list[Array]) -> Sequence[Array] | None:
     """`vmap` makes one of a dynamic slice, even if all members take it at the same place."""
     (whole, index), params = xs, equation.params
     if index.ndim > 1 or not _is_clipped(equation) or equation.outvars[0].aval.ndim != whole.ndim:
-        return _in_usual_order(equation, xs)
+        return None
     corner = _corner(index, params["dimension_numbers"].start_index_map, whole.ndim)
     return [lax.dynamic_slice(whole, corner, params["slice_sizes"][::-1], **_FROM_THE_START)]
 
 
-def _scatter(equation: Any, xs: list[Array]) -> Sequence[Array]:
+def _scatter(walker: Walker, equation: Any, xs: list[Array]) -> Sequence[Array] | None:
     """The same for an update, which as a scatter cannot be fused."""
     (whole, index, update), numbers = xs, equation.params["dimension_numbers"]
     axes, is_shared = numbers.scatter_dims_to_operand_dims, index.ndim == 1
     is_own = numbers.operand_batching_dims == numbers.scatter_indices_batching_dims == (0,)
     is_window = update.ndim == whole.ndim and not numbers.inserted_window_dims
     if not (_is_clipped(equation) and is_window and (is_shared or (is_own and index.ndim == 2))):
-        return _in_usual_order(equation, xs)
+        return None
     write: Callable = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
     if is_shared:
         return [write(whole, update, _corner(index, axes, whole.ndim))]
@@ -162,7 +130,7 @@ def _corner(index: Array, axes: Sequence[int], ndim: int) -> list[Array]:
 
 
 def _along(name: str) -> Rule:
-    def rule(equation: Any, xs: list[Array]) -> Sequence[Array]:
+    def rule(walker: Walker, equation: Any, xs: list[Array]) -> Sequence[Array] | None:
         last = max(xs[0].ndim, equation.outvars[0].aval.ndim) - 1
         return bind(equation, xs, **{name: last - equation.params[name]})
 
@@ -170,19 +138,19 @@ def _along(name: str) -> Rule:
 
 
 def _for_each_axis(*names: str) -> Rule:
-    def rule(equation: Any, xs: list[Array]) -> Sequence[Array]:
+    def rule(walker: Walker, equation: Any, xs: list[Array]) -> Sequence[Array] | None:
         given = {name: equation.params[name] for name in names}
         return bind(equation, xs, **{name: x and x[::-1] for name, x in given.items()})
 
     return rule
 
 
-def _broadcast(equation: Any, xs: list[Array]) -> Sequence[Array]:
+def _broadcast(walker: Walker, equation: Any, xs: list[Array]) -> Sequence[Array] | None:
     shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
     return [lax.broadcast_in_dim(xs[0], shape[::-1], _mirrored(axes, len(shape)))]
 
 
-def _transpose(equation: Any, xs: list[Array]) -> Sequence[Array]:
+def _transpose(walker: Walker, equation: Any, xs: list[Array]) -> Sequence[Array] | None:
     return [lax.transpose(xs[0], _mirrored(equation.params["permutation"], xs[0].ndim))]
 
 
@@ -193,17 +161,16 @@ def _mirrored(axes: Sequence[int], ndim: int) -> tuple[int, ...]:
 _RULES: dict[str, Rule] = {
     **dict.fromkeys([*ELEMENTWISE, "optimization_barrier"], _for_each_axis()),
     **dict.fromkeys(REDUCTIONS, _reduction),
+    **CONTROL_FLOW,
     "broadcast_in_dim": _broadcast,
     "concatenate": _along("dimension"),
-    "cond": _cond,
     "gather": _gather,
+    "mul": _product,
     "pad": _for_each_axis("padding_config"),
-    "scan": _scan,
     "scatter": _scatter,
     "slice": _for_each_axis("start_indices", "limit_indices", "strides"),
     "split": _along("axis"),
     "stack": _along("axis"),
     "transpose": _transpose,
     "unstack": _along("axis"),
-    "while": _while,
 }

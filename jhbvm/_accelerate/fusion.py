@@ -12,13 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from .. import _trees as trees
-from .._autodiff.jaxprs import equations_in
 from .._autodiff.rules import Flat
 from .._inspect.dependence import ELEMENTWISE
+from .._jax import equations_in, set_xla_metadata
 
 # XLA hands a reduction of 4096 elements or more to a library.
 MAX_REDUCED = 2048

@@ -11,10 +11,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Var, jaxpr_as_fun
-from jax.interpreters import ad, mlir
 
-from .._autodiff.jaxprs import body_of
 from .._autodiff.rules import (
     Axes,
     Flat,
@@ -25,6 +22,7 @@ from .._autodiff.rules import (
     in_own_mode,
     jvp_of,
 )
+from .._jax import Var, ad, body_of, jaxpr_as_fun, mlir
 from .._trees import Tree
 from . import batches, fusion
 from .batches import Batch

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
 
-from .._autodiff.jaxprs import uses
-from .._inspect.closure import Closure, bind, read, run
+from .._inspect.closure import Closure
 from .._inspect.dependence import ELEMENTWISE
+from .._inspect.walker import Walker
 from .._inspect.windows import AS_PADS
+from .._jax import Literal, bind, uses
 from .fusion import MAX_REDUCED
 
 _TYPICAL_NODES = 16
@@ -65,23 +65,24 @@ def hoisted(fn: Callable[[Array], Array], example: Array) -> Callable[[Array], A
             repeated.append(equation)
         else:
             fixed.append(equation)
-    known = run(fixed, dict(zip(captured, closure.captured, strict=True)), {})
+    walker = Walker()
+    known = walker.run(fixed, dict(zip(captured, closure.captured, strict=True)))
     # A broadcast is free where it is used, and memory traffic when it is stored.
     broadcasts = [e for e in fixed if e.primitive.name == "broadcast_in_dim"]
     (result,) = closure.jaxpr.outvars
-    return lambda x: read(run(broadcasts + repeated, {**known, argument: x}, {}), result)
+    return lambda x: walker.read(walker.run(broadcasts + repeated, {**known, argument: x}), result)
 
 
 def some_columns(fn: Callable[[Array], Array], x: Array, columns: slice) -> Array:
     """`fn(x)[:, columns]`, with the slice taken early enough for XLA to skip the other columns."""
     closure = Closure.of(fn, x)
-    jaxpr = closure.jaxpr
-    values = run(jaxpr.eqns, dict(zip(jaxpr.invars, [*closure.captured, x], strict=True)), {})
+    jaxpr, walker = closure.jaxpr, Walker()
+    values = walker.values_in(jaxpr, [*closure.captured, x])
     elementwise = {e.outvars[0]: e for e in jaxpr.eqns if e.primitive.name in ELEMENTWISE}
 
     def narrow(variable: Any) -> Array:
         if variable.aval.shape[1:] in ((), (1,)):
-            return read(values, variable)
+            return walker.read(values, variable)
         if (equation := elementwise.pop(variable, None)) is None:
             return lax.slice_in_dim(values[variable], columns.start, columns.stop, axis=1)
         return bind(equation, [narrow(v) for v in equation.invars])[0]

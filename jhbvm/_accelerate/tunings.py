@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from .._inspect.closure import Closure
 from .._integrate.adaptive import AdaptiveMesh
+from .._integrate.mesh import Mesh
+from .._method.basis import Basis
 from .._method.equation import Equation
 from .._method.iteration import Iteration
 from .._method.linalg import product, unrolled_product
@@ -106,9 +108,11 @@ def _retuned(args: Tree, variant: Variant) -> Tree:
     def retune(node: Tree) -> Tree:
         if isinstance(node, AdaptiveMesh) and variant.provisional:
             return node._replace(capacity=min(node.capacity, _PROVISIONAL_RECORD))
+        if isinstance(node, Basis):
+            return node.with_nodes_in_multiples_of(1)
         return _retuned_method(node, variant) if isinstance(node, Method) else node
 
-    return jax.tree.map(retune, args, is_leaf=lambda node: isinstance(node, Method | AdaptiveMesh))
+    return jax.tree.map(retune, args, is_leaf=lambda node: isinstance(node, Method | Basis | Mesh))
 
 
 def _retuned_method(method: Method, variant: Variant) -> Method:

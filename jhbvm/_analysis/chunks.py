@@ -4,9 +4,8 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Var, jaxprs_in_params
 
-from .._autodiff.jaxprs import body_of
+from .._jax import ShapedArray, Var, body_of, jaxprs_in_params
 
 
 class Room(NamedTuple):
@@ -51,4 +50,4 @@ def _variables(atoms: Iterable[Any]) -> set[Var]:
 
 def _bytes(variables: Iterable[Var]) -> int:
     types = (v.aval for v in variables)
-    return sum(x.size * x.dtype.itemsize for x in types if isinstance(x, jax.core.ShapedArray))
+    return sum(x.size * x.dtype.itemsize for x in types if isinstance(x, ShapedArray))

@@ -13,12 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, P
-from jax.experimental import checkify
-from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
 
+from .._jax import Primitive, ad, batching, checkify, jaxpr_as_fun, mlir, uses
 from .._trees import Tree, branches_at, is_inexact, jvp_along, pattern_of, pull_back, shapes_of
-from .jaxprs import uses
 
 Flat = Callable[..., Sequence[Array]]  # A function of arrays, not of pytrees.
 Axes = tuple[int | None, ...]  # 0 for an argument with a row for each member of a batch.

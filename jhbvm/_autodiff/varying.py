@@ -5,10 +5,8 @@ from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
-from jax.sharding import ManualAxisType
 
+from .._jax import ManualAxisType, Primitive, ad, batching, mlir
 from .rules import linear, with_jvp
 
 

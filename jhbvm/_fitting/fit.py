@@ -1,28 +1,35 @@
-"""`fit` and `fit_many`."""
+"""`fit` and `fit_many`: check the arguments, search, and give a verdict on where that ends."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._inputs import checks
 from .._inputs.memory import Floor
 from .._inputs.mesh import Adaptive, Uniform
 from .._inputs.method import HBVM
-from . import mixed, windows
-from .effects import check_random
 from .experiment import Experiment, check_experiments
-from .misfit import Found
 from .model import Model
-from .objective import Objective
-from .parameters import check_parameters
-from .prior import Prior
-from .result import FitResult
-from .search import Search
+from .objective import Objective, Prior, Reached
+from .parameters import MOST_LISTED, check_parameters, check_random
+from .population import Population
+from .refits import Fitted, Refittable
+from .result import FitResult, curves_of
+from .search import Search, population_of, search_by_windows, search_population, sizes_at
 from .simulation import Simulation
 from .study import make_study
-from .verdict import judge
+from .uncertainty import (
+    covariance_at,
+    degrees_of_freedom,
+    intervals,
+    is_minimum,
+    on_bound,
+    residual_sigma,
+    serial_correlation,
+)
 
 
 def fit(
@@ -63,7 +70,7 @@ def fit(
             function `sigma(predicted, params)` of a row. By default, a constant to be estimated.
         bounds: `(lower, upper)`, each one number or shaped like `params`. Equal ones fix a value.
         optimizer: An optax optimiser, which descends from the guess on the mean square of the
-            residuals, or the mean deviance, in reverse mode. By default, SciPy's trust region makes
+            residuals, or the mean deviance, in reverse mode. By default, a trust region makes
             several starts on the first few data, and then doubles their number.
         max_evaluations: How often the search may evaluate its objective.
         args: If given, f gets `args(params)`.
@@ -159,15 +166,131 @@ def fit_many(
     search = Search(pooled, budget)
     found = _minimise(search, optimizer, progress)
     if effects:
-        population = mixed.population_of(pooled, effects, found.misfit)
+        population = population_of(pooled, effects, found.misfit)
         search = Search(population, max_evaluations, search.evaluations)
-        found = mixed.search(search, found.misfit.x, progress)
+        found = search_population(search, found.misfit.x, progress)
     return judge(search.objective, found, search.evaluations)
 
 
-def _minimise(search: Search, optimizer: Any, progress: bool) -> Found:
+def _minimise(search: Search, optimizer: Any, progress: bool) -> Reached:
     if optimizer is None:
-        return windows.search(search, progress)
+        return search_by_windows(search, progress)
     from . import with_optax  # optax is slow to import, and most programs have no use for it.
 
     return with_optax.search(search, optimizer, progress)
+
+
+# Past this many parameters, an optimiser's user is spared the Jacobian.
+_MAX_FOR_COVARIANCE = 256
+# Without it, the search has converged if the gradient has fallen by this factor.
+_SMALL_GRADIENT = 1e-4
+
+
+def judge(objective: Objective, found: Reached, evaluations: int) -> FitResult:
+    parameters, misfit, tables = objective.parameters, found.misfit, objective.study.tables
+    if not (misfit.failure or misfit.has_jacobian) and len(misfit.x) <= _MAX_FOR_COVARIANCE:
+        misfit = objective.misfit(misfit.x)
+    obstacle = objective.model.lack_of_derivative  # The search's. What follows may meet another.
+    with objective.model.exploring():
+        size = sizes_at(objective, misfit, objective.misfit).size
+    covariance = covariance_at(objective, misfit, size) if misfit.has_jacobian else None
+    fitted = Fitted(objective, misfit, size, covariance)
+    fault = _fault(fitted, found.exhausted, evaluations, obstacle)
+    cov = covariance.matrix if covariance else np.broadcast_to(np.nan, (len(size),) * 2)
+    errors, curves, shared = np.sqrt(np.diag(cov)), curves_of(fitted), len(objective.model.names)
+    present = np.concatenate(
+        [c.residuals[x.weights > 0] for x, c in zip(tables, curves, strict=True)]
+    )
+    estimated = parameters.free.sum() + (degrees_of_freedom(objective, misfit) < np.inf)
+    return FitResult(
+        params=parameters.tree(misfit.x, jnp.asarray),
+        stderr=parameters.tree(errors, jnp.asarray),
+        cov=cov[:shared, :shared],
+        residuals=[x.as_given(c.residuals) for x, c in zip(tables, curves, strict=True)],
+        rmse=float(np.sqrt(np.mean(present**2))),
+        converged=fault is None,
+        message=" ".join([fault or "Converged.", *([] if misfit.failure else _doubts(fitted))]),
+        evaluations=evaluations,
+        loglik=-misfit.deviance / 2,
+        aic=float(misfit.deviance + 2 * estimated),
+        **_variation(fitted, errors),
+        _curves=curves,
+        _fitted=Refittable(fitted),
+    )
+
+
+def _variation(fitted: Fitted, errors: np.ndarray) -> dict[str, Any]:
+    """The fields for the noise and the random effects."""
+    objective, misfit, size, covariance = fitted
+    limits = (
+        intervals(objective, misfit, covariance) if covariance else np.full((len(size), 2), np.nan)
+    )
+    names, has_noise = objective.parameters.names, objective.study.has_noise
+    if not isinstance(objective, Population):
+        sigma = None if has_noise else residual_sigma(objective, misfit)
+        return dict.fromkeys(["random", "random_stderr", "individual"]) | {
+            "sigma": sigma,
+            "_names": names,
+            "_intervals": limits,
+        }
+    last = slice(-len(objective.index), None)
+    spreads = np.sqrt(np.where(on_bound(objective, misfit.x, size), 0, misfit.x)[last])
+    with np.errstate(divide="ignore"):
+        errors = errors[last] / (2 * spreads)
+    return {
+        "sigma": None if has_noise else float(np.exp(misfit.x[objective.shared])),
+        "random": objective.effects.tree(spreads),
+        "random_stderr": objective.effects.tree(errors),
+        "individual": objective.parameters.tree(fitted.individuals(), jnp.asarray),
+        "_names": names[: objective.shared] + names[last],
+        "_intervals": np.vstack([limits[: objective.shared], np.sqrt(np.maximum(limits[last], 0))]),
+    }
+
+
+def _fault(fitted: Fitted, exhausted: bool, evaluations: int, obstacle: str | None) -> str | None:
+    if fitted.misfit.failure:
+        return f"The model fails at the best parameters found. {fitted.misfit.failure}"
+    if exhausted:
+        return f"Stopped after {evaluations} evaluations. Raise max_evaluations."
+    if not _is_minimum(fitted):
+        advice = (
+            "Try another guess, bounds that keep the model from failing, a tighter mesh, or "
+            "another learning rate."
+        )
+        return f"The search stalled short of a minimum. {obstacle or advice}"
+    return None
+
+
+def _is_minimum(fitted: Fitted) -> bool:
+    objective, misfit, size, covariance = fitted
+    if covariance is not None:
+        return is_minimum(objective, misfit, size) and not covariance.is_saddle
+    first = objective.by_reverse_mode(objective.parameters.guess).derivative
+    last = np.where(on_bound(objective, misfit.x, size), 0, misfit.derivative)
+    return bool(np.linalg.norm(last) <= _SMALL_GRADIENT * np.linalg.norm(first))
+
+
+def _doubts(fitted: Fitted) -> list[str]:
+    objective, misfit, size, covariance = fitted
+    if covariance is None:
+        notes = [f"With over {_MAX_FOR_COVARIANCE} parameters, no errors are computed."]
+    elif degrees_of_freedom(objective, misfit) <= 0:
+        notes = ["There are too few data to estimate their noise. Pass sigma."]
+    else:
+        sentence = "Not identifiable from these data: {}. Fix one, or observe more."
+        notes = _naming(objective, covariance.unseen, sentence)
+    bounded = on_bound(objective, misfit.x, size)
+    notes += _naming(objective, bounded, "On a bound, which the errors ignore: {}.")
+    if correlation := serial_correlation(objective, misfit):
+        notes.append(
+            f"The residuals are correlated in time (lag-one autocorrelation {correlation:.2f}), so "
+            "the standard errors are too small. The model may lack something, or this may be a "
+            "local minimum."
+        )
+    return notes
+
+
+def _naming(objective: Objective, which: np.ndarray, sentence: str) -> list[str]:
+    names = [objective.parameters.names[i] for i in np.flatnonzero(which)]
+    listed = ", ".join(names[:MOST_LISTED]) + ", …" * (len(names) > MOST_LISTED)
+    return [sentence.format(listed)] if names else []

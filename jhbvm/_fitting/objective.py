@@ -1,20 +1,128 @@
-"""The misfit when all the experiments share all the parameters."""
+"""How badly some parameters fit, when all the experiments share them."""
 
+import dataclasses
+import functools
 import math
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from .._inputs.cache import Keyed, specialise
 from .._inputs.mesh import Adaptive
-from . import failures
-from .misfit import Misfit, Request, as_residuals
-from .model import Model
-from .noise import LOG_2_PI, Terms, deviance_at_best
-from .parameters import Parameters
-from .predictions import Predictions
-from .prior import Prior
+from .._trees import Tree
+from .experiment import with_covariates
+from .model import (
+    LOG_2_PI,
+    NOT_FINITE,
+    Model,
+    Predictions,
+    Terms,
+    deviance_at_best,
+    require_densities,
+)
+from .parameters import Parameters, unflatten
+from .study import Data
+
+# Rounding leaves eigenvalues below this in a matrix with a unit diagonal.
+LEAST_EIGENVALUE = 1e-13
+UNTRIED = "It was not tried."
+
+
+class Misfit(NamedTuple):
+    """The cost is a sum of squares, or else a deviance less twice the log of any prior.
+
+    Either way, a move d changes it by about |residuals + derivative·d|² − |residuals|².
+    """
+
+    x: np.ndarray
+    failure: str | None
+    cost: float = math.inf
+    deviance: float = math.nan  # Without the prior.
+    # Comparable between windows: the log of the mean square, or the cost for each datum.
+    score: float = math.inf
+    variance: float = 1.0  # Of a typical one of the residuals.
+    residuals: np.ndarray = np.zeros(0)
+    derivative: np.ndarray = np.zeros(0)  # Their Jacobian, or the gradient of the cost.
+    errors: np.ndarray = np.zeros(0)  # Model − data, in units of any known σ,
+    slopes: np.ndarray = np.zeros(0)  # and their Jacobian.
+    predicted: np.ndarray = np.zeros(0)  # By experiment, row and column,
+    weights: np.ndarray = np.zeros(0)  # as is 1/σ, which is 0 where there is none.
+    modes: Any = None  # Of random effects.
+
+    @property
+    def has_jacobian(self) -> bool:
+        return self.derivative.ndim == 2
+
+
+class Request(NamedTuple):
+    x: np.ndarray
+    data: Data
+    near: Misfit | None = None  # Random effects are sought from those of this.
+
+
+class Reached(NamedTuple):
+    """The end of a search."""
+
+    misfit: Misfit
+    exhausted: bool
+
+
+class SpentError(Exception):
+    """A search has used up `max_evaluations`."""
+
+
+def least(*found: Reached) -> Reached:
+    return min(found, key=lambda x: x.misfit.cost)
+
+
+def as_residuals(gradient: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """r and J with Jᵀr = gradient, and JᵀJ = information if that is positive definite."""
+    scale = np.maximum(np.sqrt(np.abs(np.diag(information))), 1e-6 * np.abs(gradient))
+    safe = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(information / safe / safe[:, None])
+    roots = np.sqrt(np.maximum(np.abs(values), LEAST_EIGENVALUE))
+    return gradient / safe @ vectors / roots, roots[:, None] * vectors.T * scale
+
+
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    log_density: Callable[[Tree], Any]
+    example: Tree
+    covariates: dict[str, Any]  # Those of the only experiment, if there is only one.
+
+    def terms(self, x: np.ndarray, free: np.ndarray, reverse: bool = False) -> Terms:
+        with jax.debug_nans(False), jax.debug_infs(False):
+            half, gradient, hessian = map(
+                np.asarray, specialise(_penalty_and_slopes, self._keyed, reverse)(x)
+            )
+        hessian = hessian if reverse else np.where(free[:, None] & free, hessian, 0.0)
+        return Terms(2 * half.astype(float), np.where(free, gradient, 0.0), hessian)
+
+    def __reduce__(self) -> tuple[type, Tree]:
+        return Prior, (self.log_density, self.example, self.covariates)  # A trace does not pickle.
+
+    @functools.cached_property
+    def _keyed(self) -> Keyed:
+        size = sum(np.size(x) for x in jax.tree.leaves(self.example))
+        return Keyed.of((self.log_density, self.example, self.covariates), _penalty, np.zeros(size))
+
+
+def _penalty(prior: Tree, x: Array) -> Array:
+    log_density, example, covariates = prior
+    densities = jax.tree.leaves(log_density(with_covariates(unflatten(example, x), covariates)))
+    return -sum((jnp.sum(part).astype(float) for part in densities), jnp.zeros(()))
+
+
+def _penalty_and_slopes(prior: Keyed, reverse: bool, x: Array) -> tuple[Array, Array, Array]:
+    penalty = functools.partial(_penalty, prior.tree)
+    hessian = jnp.zeros((0, 0)) if reverse else jax.hessian(penalty)(x)
+    return *jax.value_and_grad(penalty)(x), hessian
+
 
 _MOST_AT_ONCE, _MOST_SLOPES_AT_ONCE = 64, 2**24
 _NO_PRIOR = "The prior or its derivative is not finite."
@@ -59,7 +167,7 @@ class Objective:
         if not self.study.has_fixed_weights:
             with self.model.exploring():
                 found = self._solve([Request(guess, self.study.data)], reverse)
-            failures.require_densities(self.study, found)
+            require_densities(self.study, found)
 
     def _solve(self, requests: list[Request], reverse: bool) -> Predictions:
         count = len(self.study.tables)
@@ -106,7 +214,7 @@ class Objective:
         count = len(misfit.errors)
         derivative = misfit.slopes if misfit.slopes.size else 2 * found.gradient.sum(axis=0)
         if not math.isfinite(squares + np.sum(derivative**2)):
-            return misfit._replace(failure=failures.NOT_FINITE)
+            return misfit._replace(failure=NOT_FINITE)
         if self.study.has_noise:
             deviance = (
                 squares + count * LOG_2_PI - 2 * np.log(found.weights[found.weights > 0]).sum()
@@ -125,7 +233,7 @@ class Objective:
     def _with_prior(self, misfit: Misfit, terms: Terms) -> Misfit:
         reverse, deviance = not terms.information.size, float(terms.deviance)
         if not all(np.isfinite(part).all() for part in terms):
-            return misfit._replace(failure=failures.NOT_FINITE)
+            return misfit._replace(failure=NOT_FINITE)
         if self.prior is not None:
             terms = Terms(
                 *map(np.add, terms, self.prior.terms(misfit.x, self.parameters.free, reverse))

@@ -1,22 +1,131 @@
-"""The misfit with random effects: the sum of each subject's `marginal` deviance.
+"""The misfit with random effects η ~ N(0, V): the sum of each subject's marginal deviance.
 
-The unknowns are θ, then log σ if the noise is a constant to be estimated, then the variances of the
-random effects. The model's derivatives are exact, and its second derivatives are differences.
+That is found by first-order conditional estimation ("FOCE with interaction"). If a subject's own
+deviance D has the information A, its marginal deviance is
+
+    D(θ + η) + ηᵀV⁻¹η + log det(I + V·A),    at the mode η, which minimises the first two terms.
+
+V is diagonal, with entries v. With η = √v·u, the mode minimises D + |u|², so nothing here divides
+by a v, which may be 0. The unknowns are θ, then log σ if the noise is a constant to be estimated,
+and then v. The model's derivatives are exact, and its second derivatives are differences.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .effects import Effects
-from .marginal import Modes, marginal
-from .misfit import Misfit, Request
-from .modes import Expansion, find_modes
-from .noise import Terms
-from .objective import Objective
-from .parameters import flatten
-from .predictions import Predictions
+from .model import Predictions, Terms
+from .objective import Misfit, Objective, Request
+from .parameters import Effects, flatten
+
+_MOST_ITERATIONS = 60
+# A step that should gain less than the first is the last, and is as good as exact. One that should
+# gain less than the second is taken on trust, since the solver's error may hide its gain.
+_LAST_GAIN, _SMALL_GAIN = 1e-7, 1e-3
+_LONGEST_STEP = 2.0  # In standard deviations, unless the subject is already further out.
+
+
+class Expansion(NamedTuple):
+    """The deviances of some subjects, with derivatives of their terms along some parameters."""
+
+    found: Predictions
+    terms: Terms
+    hessian: np.ndarray  # The derivative of the gradient, along the last axis,
+    information_slopes: np.ndarray  # and that of the information.
+
+
+def find_modes(
+    expand: Callable[[np.ndarray, np.ndarray], Expansion],
+    index: np.ndarray,
+    spreads: np.ndarray,
+    start: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """u, and which subjects have not converged. `expand(which, η)` is along the random parameters,
+    which have this `index` among them all."""
+    u, step = np.zeros_like(start), start.copy()
+    level, gain = np.full((2, len(start)), np.inf)
+    active = np.arange(len(start))
+    for iteration in range(_MOST_ITERATIONS):
+        trial = u[active] + step[active]
+        local = expand(active, spreads[active] * trial)
+        value = local.terms.deviance + np.sum(trial**2, axis=1)
+        is_good = np.isfinite(value) & ((value < level[active]) | (gain[active] < _SMALL_GAIN))
+        good, bad = active[is_good], active[~is_good]
+        u[good], level[good] = trial[is_good], value[is_good]
+        gradient = local.terms.gradient[is_good][:, index]
+        matrices = (
+            local.hessian[is_good][:, index],
+            local.terms.information[is_good][:, index][..., index],
+        )
+        step[good], gain[good] = _newton_step(gradient, *matrices, spreads[good], u[good])
+        # One that fails where it starts tries η = 0, and then gives up.
+        gain[bad] = np.where(step[bad].any(axis=1), gain[bad] / 16, 0)
+        step[bad] *= np.where(np.isfinite(level[bad]), 0.25, 0)[:, None]
+        active = active[gain[active] > min(_LAST_GAIN * 2**iteration, _SMALL_GAIN)]
+        if not active.size:
+            break
+    return u + step, active
+
+
+def _newton_step(
+    gradient: np.ndarray,
+    hessian: np.ndarray,
+    information: np.ndarray,
+    spreads: np.ndarray,
+    u: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Also what it should gain. Where the Hessian is no guide, this is Fisher's scoring."""
+    scale, identity = spreads[:, None] * spreads[..., None], np.eye(u.shape[1])
+    exact, expected = (identity + scale * (x + x.mT) / 2 for x in (hessian, information))
+    is_convex = np.linalg.eigvalsh(exact)[:, 0] > 0.1
+    values, vectors = np.linalg.eigh(np.where(is_convex[:, None, None], exact, expected))
+    slope = spreads * gradient + u
+    parts = np.einsum("mij,mi->mj", vectors, slope) / np.maximum(np.abs(values), 0.1)
+    step = -np.einsum("mij,mj->mi", vectors, parts)
+    longest = np.maximum(_LONGEST_STEP, np.abs(u).max(axis=1))
+    step *= (longest / np.maximum(np.abs(step).max(axis=1), longest))[:, None]
+    return step, -np.sum(slope * step, axis=1)
+
+
+class Modes(NamedTuple):
+    eta: np.ndarray
+    variances: np.ndarray
+    covariance: np.ndarray  # Of η, given the subject's data and θ.
+    information: np.ndarray  # Between η and θ.
+
+
+def marginal(
+    local: Expansion, along: np.ndarray, index: np.ndarray, v: np.ndarray, u: np.ndarray
+) -> tuple[Terms, Modes]:
+    """The terms in θ and then v. `local` is at the mode η = √v·u, `along` every entry of θ that
+    moves. η belongs to those with this `index`."""
+    deviance, g, A = local.terms
+    count, size = g.shape
+    random, identity = np.ix_(np.arange(count), index, index), np.eye(len(index))
+    shrinking = identity + v[..., None] * A[random]
+    sign, log_det = np.linalg.slogdet(shrinking)
+    deviance = np.where(sign > 0, deviance + np.sum(u**2, axis=1) + log_det, np.inf)
+    P = np.linalg.pinv(shrinking) * v[:, None]  # (V⁻¹ + A)⁻¹
+    M = A - A[:, index].mT @ P @ A[:, index]  # What is left of A, once η has taken its share.
+
+    # The first two terms are stationary in η, but the determinant is not. With its gradient c, and
+    # the derivative K of g, the mode's motion adds −wᵀ(dV·g + V·K·dθ), where (I + KᵀV)w = c.
+    c, K = np.zeros((count, size)), np.zeros((count, len(index), size))
+    c[:, along] = np.einsum("mij,mjik->mk", P, local.information_slopes[random])
+    K[..., along] = local.hessian[:, index]
+    w = np.einsum(
+        "mij,mj->mi", np.linalg.pinv(identity + K[..., index].mT * v[:, None]), c[:, index]
+    )
+    in_theta = g + (c - np.einsum("mi,mik->mk", v * w, K)) / 2
+    in_v = (np.einsum("mii->mi", M[random]) - g[:, index] * (g[:, index] + w)) / 2
+
+    information = np.zeros((count, size + len(index), size + len(index)))  # A linear model's.
+    information[:, :size, :size], information[:, size:, size:] = M, M[random] ** 2 / 2
+    terms = Terms(deviance, np.hstack([in_theta, in_v]), information)
+    return terms, Modes(np.sqrt(v) * u, v, P, A[:, index])
+
 
 _NO_MODE = "In experiment {}: no most likely value of its random effects was found."
 

@@ -1,25 +1,116 @@
-"""All the experiments of a fit: checked, grouped, and with their data in arrays of one shape."""
+"""All the experiments of a fit: checked, grouped, and with their data in arrays of one shape.
+
+A *cohort* is a group that differ only in their numbers. They are stacked, and compile once.
+"""
 
 import warnings
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import lax
 
 from .._inputs.state import start_of
 from .._inputs.times import schedule
 from .._results.eager import power_of_two
-from .._trees import Tree
-from .cohorts import Cohort, Setup, cohorts_of
+from .._trees import Tree, merge
 from .experiment import (
+    DataTable,
     Experiment,
     check_covariates,
+    check_times,
     describes_noise,
     given,
     naming,
+    tabulate,
     with_covariates,
 )
-from .simulation import Simulation, row_of
-from .table import Table, check_times, tabulate
+from .simulation import Setup, Simulation, is_blueprint, row_of, trace_of
+
+
+class Cohort(NamedTuple):
+    indices: np.ndarray  # Of its experiments.
+    shared: Setup  # Where they differ, this gives only the type.
+    own: Setup  # A partial tree of what differs, with a row for each.
+
+
+def _cohorts_of(simulation: Simulation, setups: list[Setup]) -> list[Cohort]:
+    """Group the experiments whose numbers have the same shapes, and whose functions are alike."""
+    shaped: dict[Hashable, list[int]] = {}
+    for i, setup in enumerate(setups):
+        one_row = jax.tree.map(lambda node: _resized(1, node), setup, is_leaf=is_blueprint)
+        leaves, structure = jax.tree.flatten(one_row)
+        shaped.setdefault((structure, *map(_kind, leaves)), []).append(i)
+    groups = [x for group in shaped.values() for x in _by_functions(simulation, setups, group)]
+    return [_stacked(indices, [setups[i] for i in indices]) for indices in sorted(groups)]
+
+
+def _by_functions(simulation: Simulation, setups: list[Setup], group: list[int]) -> list[list[int]]:
+    """Split a group by what its functions compute. A lambda in a loop is a new object each time, so
+    functions that are not the same object are traced, all with the numbers of the first setup."""
+    same: dict[Hashable, list[int]] = {}
+    for i in group:
+        functions = filter(callable, jax.tree.leaves(setups[i]))
+        same.setdefault(tuple(map(id, functions)), []).append(i)
+    if len(same) == 1:
+        return [group]
+    alike: dict[Hashable, list[int]] = {}
+    for indices in same.values():
+        own = setups[indices[0]]
+        probe = jax.tree.map(lambda x, first: x if callable(x) else first, own, setups[group[0]])
+        with naming(indices[0]):
+            alike.setdefault(trace_of(simulation, probe) or object(), []).extend(indices)
+    return [sorted(indices) for indices in alike.values()]
+
+
+def member_of(shared: Setup, own: Setup) -> Setup:
+    """`own` is one row. A Python number stays weakly typed, as it was before it was stacked."""
+
+    def typed(x: Any, like: Any) -> Any:
+        return lax.full_like(like, x) if x is not None and jax.typeof(like).weak_type else x
+
+    return merge(jax.tree.map(typed, own, shared, is_leaf=lambda x: x is None), shared)
+
+
+def _resized(samples: int, node: Any) -> Any:
+    return node.resized(samples) if is_blueprint(node) else node
+
+
+def _stacked(indices: list[int], setups: list[Setup]) -> Cohort:
+    def longest(*nodes: Any) -> int:
+        return max(node.samples if is_blueprint(node) else 0 for node in nodes)
+
+    lengths = jax.tree.map(longest, *setups, is_leaf=is_blueprint)
+    leaves = (jax.tree.leaves(jax.tree.map(_resized, lengths, setup)) for setup in setups)
+    shared, own = zip(*map(_shared_and_own, zip(*leaves, strict=True)), strict=True)
+    structure = jax.tree.structure(setups[0])
+    return Cohort(np.array(indices), *(jax.tree.unflatten(structure, x) for x in (shared, own)))
+
+
+def _shared_and_own(values: tuple[Any, ...]) -> tuple[Any, np.ndarray | None]:
+    if not _is_number(first := values[0]):
+        return first, None
+    stack = np.stack(values)
+    if not isinstance(first, int) and (stack == stack[:1]).all():  # That would be compiled in.
+        return first, None
+    are_weak = all(type(x) in (int, float, complex) for x in values)
+    return (np.zeros((), stack.dtype).item() if are_weak else stack[0]), stack
+
+
+def _is_number(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | int | float | complex)
+
+
+def _kind(leaf: Any) -> Hashable:
+    """Return a key that is equal for leaves which can be stacked, or which may be alike."""
+    if _is_number(leaf):
+        dtype = np.result_type(leaf)
+        return np.shape(leaf), dtype.kind == "c", dtype in (np.float32, np.complex64)
+    if isinstance(leaf, jax.Array):  # Random keys are not stacked.
+        return object()
+    return callable if callable(leaf) else id(leaf)
+
 
 # A period that is being fitted may become this many times shorter than its guess.
 _ROOM_FOR_SHORTER_PERIODS = 8
@@ -38,11 +129,11 @@ class Data(NamedTuple):
 
 class Study(NamedTuple):
     setups: list[Setup]
-    tables: list[Table]
+    tables: list[DataTable]
     cohorts: list[Cohort]
     t0: np.ndarray
     ts: np.ndarray  # Padded with t0.
-    weights: np.ndarray  # As in a `Table`, padded with 0.
+    weights: np.ndarray  # As in a `DataTable`, padded with 0.
     data: Data
     has_noise: bool  # If not, a constant σ is to be estimated.
 
@@ -77,7 +168,8 @@ def make_study(experiments: list[Experiment], simulation: Simulation) -> tuple[S
             times.append(check_times(x.ts, t0))
             setups.append(Setup.of(x, own, t0))
             periods = max(periods, periods_until(setups[-1], params, times[-1].max()))
-    simulation, cohorts = simulation._replace(max_periods=periods), cohorts_of(setups)
+    simulation = simulation._replace(max_periods=periods)
+    cohorts = _cohorts_of(simulation, setups)
     _warn_if_many(cohorts)
     rows: dict[int, Tree] = {}
     for cohort in cohorts:
@@ -99,7 +191,7 @@ def periods_until(setup: Setup, params: Tree, t1: Any) -> int:
 
 
 def _padded(
-    setups: list[Setup], tables: list[Table], cohorts: list[Cohort], has_noise: bool
+    setups: list[Setup], tables: list[DataTable], cohorts: list[Cohort], has_noise: bool
 ) -> Study:
     least = max(_LEAST_ROWS // len(tables), _LEAST_ROWS_OF_EACH)
     shape = np.max([(least, 1), *(table.values.shape for table in tables)], axis=0)

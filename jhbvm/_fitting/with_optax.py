@@ -1,7 +1,7 @@
 """The search with an optax optimiser, on the cost for each datum, in reverse mode.
 
-A line search calls the loss from compiled code. To spare compiling the solve again in there, it
-only looks values up. If one is missing, that is computed, and the update is made again.
+A line search calls the loss itself. So as not to compile the solve again inside it, an optimiser
+that has one runs without `jit`, and its calls reach the solve that is already compiled.
 """
 
 import functools
@@ -13,13 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from tqdm.auto import tqdm
 
+from .._autodiff.rules import derivative_only
+from .._inputs import checks
+from .._jax import eval_context
 from .._trees import Tree
-from .misfit import Found, Misfit, SpentError
-from .parameters import flatten, unflatten
+from .objective import Misfit, Reached, SpentError
+from .parameters import flatten
 from .search import Search
 
 _DEFAULT_BUDGET = 5000
@@ -28,7 +31,6 @@ _DEFAULT_BUDGET = 5000
 _PATIENCE, _PATIENCE_WITH_LINE_SEARCH, _LEAST_GAIN = 100, 25, 1e-8
 # An optimiser may rest while it gathers gradients, or waits for its schedule. That costs no solve.
 _MOST_IDLE = 10_000
-_IRRESISTIBLE = -1e30  # A loss that ends any line search.
 
 
 class _Loss:
@@ -39,13 +41,12 @@ class _Loss:
         self.best = self.objective.by_reverse_mode(self.objective.parameters.guess)
         counter.evaluations = self.improved_at = 1
         self.known = {self.best.x.tobytes(): self.best}  # Since the latest step.
-        self.missing: list[np.ndarray] = []
 
     def clipped(self, x: Any) -> np.ndarray:
         parameters = self.objective.parameters
         return np.clip(np.asarray(x, float), parameters.lower, parameters.upper)
 
-    def at(self, x: np.ndarray) -> Misfit:
+    def at(self, x: Any) -> Misfit:
         if (key := (x := self.clipped(x)).tobytes()) in self.known:
             return self.known[key]
         if self.counter.evaluations >= (self.counter.budget or _DEFAULT_BUDGET):
@@ -73,31 +74,15 @@ class _Loss:
         return misfit.cost / len(misfit.errors), np.where(blocked, 0, gradient)
 
     def __call__(self, params: Tree) -> Array:
-        """For line searches: the value, with the gradient as its derivative."""
+        """Return the value for a line search, with the gradient as its derivative."""
         x = ravel_pytree(params)[0].astype(float)
-        fixed = lax.stop_gradient(x)
-        # The callback may run on another thread, to which a `with jax.enable_x64(True)` does not
-        # reach. So the numbers go there and back as bytes.
-        like = _as_bytes(jnp.append(fixed, 0))
-        found = jax.pure_callback(functools.partial(self._look_up, x.dtype), like, _as_bytes(fixed))
-        found = lax.bitcast_convert_type(found, x.dtype)
-        return found[0] + found[1:] @ (x - fixed)
-
-    def _look_up(self, dtype: np.dtype, given: Any) -> np.ndarray:
-        x = np.array(given).view(dtype).ravel()
-        if misfit := self.known.get(self.clipped(x).tobytes()):
-            found = np.append(*self.for_optax(misfit))
-        else:
-            self.missing.append(x)
-            found = np.append(_IRRESISTIBLE, np.zeros_like(x))
-        return found.astype(dtype)[:, None].view(np.uint8)
+        known = checks.known(x)
+        with eval_context(), jax.disable_jit(False):
+            value, gradient = self.for_optax(self.at(known))
+        return value + jnp.asarray(gradient, x.dtype) @ derivative_only(x)
 
 
-def _as_bytes(x: Array) -> Array:
-    return lax.bitcast_convert_type(x, jnp.uint8)
-
-
-def search(counter: Search, optimizer: Any, progress: bool) -> Found:
+def search(counter: Search, optimizer: Any, progress: bool) -> Reached:
     optimizer = optax.with_extra_args_support(optimizer)
     has_line_search = _has_line_search(optimizer, counter.objective.parameters.example)
     counter.objective.check_guess(reverse=True)
@@ -107,24 +92,25 @@ def search(counter: Search, optimizer: Any, progress: bool) -> Found:
             if not loss.best.failure:
                 _minimise(loss, optimizer, has_line_search)
         except SpentError:
-            return Found(loss.best, exhausted=True)
-    return Found(loss.best, exhausted=False)
+            return Reached(loss.best, exhausted=True)
+    return Reached(loss.best, exhausted=False)
 
 
 def _minimise(loss: _Loss, optimizer: Any, has_line_search: bool) -> None:
     patience = _PATIENCE_WITH_LINE_SEARCH if has_line_search else _PATIENCE
     most_idle = patience if has_line_search else _MOST_IDLE
     example, current = loss.objective.parameters.example, loss.best
-    state, idle = jax.tree.map(np.asarray, optimizer.init(example)), 0
+    state, idle = optimizer.init(example), 0
+    state = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), state)  # This drops weak types.
     update = jax.jit(functools.partial(_update, optimizer, loss))
     while not loss.has_settled(patience) and idle < most_idle:
-        (value, gradient), loss.missing = loss.for_optax(current), []
-        params, gradient = (unflatten(example, x) for x in (current.x, gradient))
-        moved, following = jax.block_until_ready(update(gradient, state, params, value))
-        if loss.missing:
-            loss.at(loss.missing[0])
-            continue
-        state, step = following, flatten(moved) - current.x
+        value, gradient = loss.for_optax(current)
+        params, gradient = (
+            loss.objective.parameters.tree(x, jnp.asarray) for x in (current.x, gradient)
+        )
+        with jax.disable_jit(has_line_search):
+            moved, state = update(gradient, state, params, jnp.asarray(value))
+        step = flatten(moved) - current.x
         if not math.isfinite(step.sum()):
             return
         trial = loss.at(flatten(moved))

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
 
+from .._jax import Tracer, is_outside_transformations
 from .._layout import as_arrays
 
 # In double precision, more coefficients than this cannot add a digit.
@@ -24,19 +24,17 @@ MAX_COUNT = 2**31 - 2  # Periods, or steps in one: they are counted in 32 bits w
 
 def known(value: Any) -> np.ndarray | None:
     """The value, unless it is unknown until run time. An eager `grad` does not hide it."""
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         value = lax.stop_gradient(value)
-    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    return None if isinstance(value, Tracer) else np.asarray(value)
 
 
 def runs_at_once(args: Any) -> bool:
     """Whether a call with `args` is outside every transformation, or in an eager derivative."""
-    tracers = [x for x in jax.tree.leaves(args) if isinstance(x, jax.core.Tracer)]
+    tracers = [x for x in jax.tree.leaves(args) if isinstance(x, Tracer)]
     if tracers:
         return all(known(x) is not None for x in tracers)
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state == get_opaque_trace_state()
+    return is_outside_transformations()
 
 
 def holds(test: Callable[..., Any], message: str, *values: Any) -> Array | bool:
@@ -96,7 +94,7 @@ def reals(value: Any, name: str, *ranks: int) -> Any:
     if ranks and np.ndim(array) not in ranks:
         wanted = " or ".join(("one number", "a 1-D array")[rank] for rank in ranks)
         raise ValueError(f"{name} must be {wanted}, but has shape {np.shape(array)}.")
-    if isinstance(array, jax.core.Tracer):
+    if isinstance(array, Tracer):
         return array
     return np.asarray(float(array) if isinstance(array, int) else array)
 

@@ -13,12 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
-from .._autodiff.jaxprs import equations_in
 from .._autodiff.varying import varies_over
 from .._inspect.closure import Closure
 from .._inspect.fingerprint import Fingerprint, fingerprint
+from .._jax import Literal, ShapedArray, equations_in
 from .._layout import Layout, as_arrays, describe
 from .._memory.protocol import Memories, replaced
 from .._memory.sampled import conformed, updating
@@ -99,7 +98,7 @@ def _checked(closure: Closure) -> Closure:
     # It is too late to take the sharding out of a type that is already in a jaxpr.
     inner = (v.aval for equation in equations_in(closure.jaxpr) for v in equation.invars)
     is_split = any(any(jax.typeof(x).sharding.spec) for x in closure.captured)
-    if is_split or any(isinstance(x, jax.core.ShapedArray) and x.mat.varying for x in inner):
+    if is_split or any(isinstance(x, ShapedArray) and x.mat.varying for x in inner):
         raise TypeError(
             "f, update or jump closes over an array that is split over devices. Pass it in args."
         )

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._driver.records import Problem
 from .._inspect.closure import Closure
+from .._jax import eval_context
 from .._layout import Layout
 from .._method.linalg import times
 from .._method.mass import Mass, is_singular
@@ -37,7 +38,7 @@ def check_mass(mass: Any, layout: Layout, method: HBVM | None) -> tuple[Any, boo
     )
     if (known := checks.known(mass)) is None:
         return mass, is_suited
-    with jax.core.eval_context():
+    with eval_context():
         singular = bool(_is_singular(known))
     if singular and not is_suited:
         raise ValueError(

@@ -11,12 +11,11 @@ from typing import Any
 
 import jax
 from jax import Array, P, lax
-from jax.core import ShapedArray
 from jax.sharding import AbstractMesh, AxisType, use_abstract_mesh
 
-from .._autodiff.jaxprs import equations_in
 from .._autodiff.varying import retyped, typed, untyped, varies_over, without_axes
 from .._inspect.closure import Closure
+from .._jax import ShapedArray, equations_in
 from .._trees import Tree
 
 _SPARE_AXIS = "jhbvm_spare"

@@ -1,18 +1,15 @@
 """A user's function, traced once into a pytree whose leaves are the values it closes over."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
-from jax.extend.source_info_util import user_context
 
-from .._autodiff.jaxprs import body_of, equations_in, inputs_of
+from .._jax import JaxprEqn, body_of, equations_in, inputs_of
 from .._trees import Record, Tree, static
+from .walker import Rule, Walker
 
-Values = dict[Any, Any]  # Of the variables of a jaxpr.
 # By the name of a primitive: (equation, its inputs) -> its result, or None to leave it as it is.
 Rewrites = Mapping[str, Callable[..., Any]]
 
@@ -42,7 +39,7 @@ class Closure(Record):
 
     def __call__(self, *args: Tree) -> Tree:
         inputs = self.captured + jax.tree.leaves(args)
-        return self.result.unflatten(evaluate(self.jaxpr, inputs, {}))
+        return self.result.unflatten(Walker()(self.jaxpr, inputs))
 
     @property
     def types(self) -> list[Any]:
@@ -67,42 +64,14 @@ class Closure(Record):
 
     def rewritten(self, rewrites: Rewrites) -> "Closure":
         """The same function, with some operations replaced."""
-        flat = Closure.of(
-            lambda *x: evaluate(self.jaxpr, [*self.captured, *x], rewrites), *self.types
-        )
+        walker = Walker({name: _as_rule(rewrite) for name, rewrite in rewrites.items()})
+        flat = Closure.of(lambda *x: walker(self.jaxpr, [*self.captured, *x]), *self.types)
         return flat._replace(result=self.result)
 
 
-def evaluate(traced: Any, inputs: Sequence[Array], rewrites: Rewrites) -> list[Array]:
-    jaxpr = body_of(traced)
-    values = run(jaxpr.eqns, dict(zip(inputs_of(jaxpr), inputs, strict=True)), rewrites)
-    return [jnp.asarray(read(values, v), v.aval.dtype) for v in jaxpr.outvars]
+def _as_rule(rewrite: Callable[..., Any]) -> Rule:
+    def rule(walker: Walker, equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array] | None:
+        result = rewrite(equation, *inputs)
+        return result if result is None or equation.primitive.multiple_results else [result]
 
-
-def read(values: Values, variable: Any) -> Any:
-    return variable.val if isinstance(variable, Literal) else values[variable]
-
-
-def run(equations: Iterable[JaxprEqn], values: Values, rewrites: Rewrites) -> Values:
-    """Add the results of `equations` to `values`. Calls of `jit` are opened up."""
-    for equation in equations:
-        name, inputs = equation.primitive.name, [read(values, v) for v in equation.invars]
-        outputs: Sequence[Array]
-        if name == "jit":
-            inner = equation.params["jaxpr"]
-            outputs = evaluate(inner, [*inner.consts, *inputs], rewrites)
-        elif name in rewrites and (result := rewrites[name](equation, *inputs)) is not None:
-            outputs = result if equation.primitive.multiple_results else [result]
-        else:
-            outputs = bind(equation, inputs)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return values
-
-
-def bind(equation: JaxprEqn, inputs: Sequence[Array], **changes: Any) -> Sequence[Array]:
-    """The equation's operation on other inputs, with some of its parameters changed."""
-    primitive, params = equation.primitive, equation.params | changes
-    # An error, and `tables`, can then tell which of the user's lines it came from.
-    with equation.ctx.manager, user_context(equation.source_info.traceback):
-        outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
-    return outputs if primitive.multiple_results else [outputs]
+    return rule

@@ -11,28 +11,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._autodiff.jaxprs import count_whole, has_lasting_effects, uses
 from .._autodiff.rules import as_if
+from .._jax import bind, has_lasting_effects, operation_name, parts_of_scan, parts_of_while, uses
 from .._trees import Tree, inexact_part, irregular, jvp_along, merge
-from .closure import Closure, bind
+from .closure import Closure
 from .features import BITS, CORNER, PHASE, RESULT, STEEP, THRESHOLD
-from .primitives import expansion, has_own_rules, name_of
+from .primitives import expansion, has_own_rules
 from .sites import SWITCH, Kinds, Look, Seen, Site, as_they_are, joined, opaque_site, plain_site
 from .user import call_with_forward_mode
 from .variation import Moves, Use, Variation, either
+from .walker import Walker
 
 _TRIPS = 16  # Of a `while_loop`, that have their own rows. Later ones share them in turn.
 _OTHER_SLOPE = 1e-3  # A rule that is this far from the true slope is so on purpose.
 
 
-def compound_site(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site | None:
-    """None if it is no such equation. `walk` makes a site of a function."""
-    make = _own_rules if has_own_rules(equation) else _COMPOUNDS.get(name_of(equation))
-    return make and make(walk, equation, moves, use)
+def compound_site(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site | None:
+    """None if it is no such equation. `survey` makes a site of a function."""
+    make = _own_rules if has_own_rules(equation) else _COMPOUNDS.get(operation_name(equation))
+    return make and make(survey, equation, moves, use)
 
 
-def _branches(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
-    branches = [walk(Closure.around(x), moves[1:], use) for x in equation.params["branches"]]
+def _branches(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
+    branches = [survey(Closure.around(x), moves[1:], use) for x in equation.params["branches"]]
     edges = np.cumsum([0, *(branch.kinds.size for branch in branches)])
 
     def run(inputs: list[Array], look: Look, rows: Array) -> Tree:
@@ -47,16 +48,15 @@ def _branches(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
     return Site(run, Kinds.joined(branch.kinds for branch in branches), features)
 
 
-def _scan(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
+def _scan(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
     traced, length, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))
-    whole = count_whole(equation.invars, traced.in_avals)
-    carried = count_whole(equation.outvars, traced.out_avals)
-    fn, fixed, before = Closure.around(traced), whole - carried, None
+    fixed, carried, _ = map(len, parts_of_scan(equation, moves))
+    fn, whole, before = Closure.around(traced), fixed + carried, None
     while moves != before:  # What moves spreads through the carry, from one trip to the next.
         before, ends = moves, Variation(fn.jaxpr, moves).of(fn.jaxpr.outvars[:carried])
         pairs = zip(moves[fixed:whole], ends, strict=True)
         moves = [*moves[:fixed], *(x | y and x | y | Moves.CARRY for x, y in pairs), *moves[whole:]]
-    body = walk(fn, moves, use | Use.STEERING if carried else use)
+    body = survey(fn, moves, use | Use.STEERING if carried else use)
 
     def run(inputs: list[Array], look: Look, rows: Array) -> Tree:
         def advance(carry: list[Array], row: Tree) -> Tree:
@@ -71,26 +71,23 @@ def _scan(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
     return Site(run, Kinds.joined([body.kinds] * length), features)
 
 
-def _while(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
+def _while(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
     """Its number of trips is not known, so there is no place to keep its levels."""
     test, body = (Closure.around(equation.params[x]) for x in ("cond_jaxpr", "body_jaxpr"))
-    first = equation.params["cond_nconsts"]
-    fixed = first + equation.params["body_nconsts"]
+    first, second, _ = map(len, parts_of_while(equation, moves))
+    fixed = first + second
 
     def some_trips(*inputs: Array) -> Tree:
         def advance(carry: list[Array], _: None) -> Tree:
             (goes_on,) = test(inputs[:first], carry)
 
-            def held(new: Array, old: Array) -> Array:  # Under `vmap`, each member has its test.
-                is_new = lax.broadcast_in_dim(goes_on, new.shape, range(goes_on.ndim))
-                return lax.select(is_new, new, old)
-
+            held = functools.partial(Walker().chosen, goes_on)
             return [*map(held, body(inputs[first:fixed], carry), carry)], goes_on
 
         return lax.scan(advance, list(inputs[fixed:]), length=_TRIPS)
 
     stand_in = Closure.of(some_trips, *(v.aval for v in equation.invars))
-    block = _features_within(walk, stand_in, moves, use)
+    block = _features_within(survey, stand_in, moves, use)
 
     def run(inputs: list[Array], look: Look, rows: Array) -> Tree:
         def advance(state: Tree) -> Tree:
@@ -113,11 +110,11 @@ def _merged(kind: str, old: Array, new: Array) -> Array:
     return jnp.where(jnp.isnan(a)[:, None], new, jnp.where(is_news[:, None], both, old))
 
 
-def _features_within(walk: Any, fn: Closure, moves: list[Moves], use: Use) -> Site:
+def _features_within(survey: Any, fn: Closure, moves: list[Moves], use: Use) -> Site:
     """`fn` as a site with no switches. Each of those is a feature instead."""
     if has_lasting_effects(fn.jaxpr):  # Looking into it would run it a second time.
         return Site(lambda inputs, look, rows: (fn(*inputs), {}))
-    inner = dataclasses.replace(walk, takes_kink=_only_in_time, may_converge=True)(fn, moves, use)
+    inner = dataclasses.replace(survey, takes_kink=_only_in_time, may_converge=True)(fn, moves, use)
     kinds = inner.kinds
     stairs, signs = kinds.is_staircase, ~kinds.is_staircase & ~kinds.is_tie
     features = collections.Counter({x: inner.features[x] for x in (*sorted(STEEP), CORNER)})
@@ -152,15 +149,17 @@ def _only_in_time(moves: Moves, count: int) -> bool:
     return Moves.STATE not in moves
 
 
-def _own_rules(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
+def _own_rules(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
     """Its switches are locked, but its slope between them is still that of its rule."""
     if (fn := _function_of(equation)) is None:
         return plain_site(equation)
-    inner = dataclasses.replace(walk, takes_kink=lambda *x: _only_in_time(*x) & walk.takes_kink(*x))
+    inner = dataclasses.replace(
+        survey, takes_kink=lambda *x: _only_in_time(*x) & survey.takes_kink(*x)
+    )
     is_plain = not any(uses(fn.jaxpr, x) for x in ("scan", "while", "custom_vjp_call", "new_ref"))
     body = inner(fn, moves, use) if is_plain and not fn.jaxpr.effects else None
     if body is None or body.features[RESULT] or body.features[BITS]:
-        return _seen_through(opaque_site(equation), _features_within(walk, fn, moves, use))
+        return _seen_through(opaque_site(equation), _features_within(survey, fn, moves, use))
 
     def by_rule(inputs: list[Array]) -> Tree:
         is_reverse = has_own_rules(equation) == "vjp"
@@ -185,7 +184,7 @@ def _own_rules(walk: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
 def _function_of(equation: Any) -> Closure | None:
     """Without its rule. One for reverse mode alone has been wrapped in a rule of this library's.
     For the library's own functions, which are smooth, it is None."""
-    if name_of(equation) != "with_rules":
+    if operation_name(equation) != "with_rules":
         return expansion(equation)
     fn = Closure.around(equation.params["jaxpr"])
     if not (uses(fn.jaxpr, "custom_vjp_call") or uses(fn.jaxpr, "new_ref")):

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
+from .._jax import JaxprEqn, Var
 from .._trees import Tree
 from .closure import Closure
+from .walker import Walker
 from .windows import AS_PADS
 
 ELEMENTWISE = frozenset(
@@ -68,7 +69,7 @@ def dependence(fn: Closure, *labels: Tree, join: np.ufunc = np.bitwise_or) -> li
     mixes all of its inputs."""
     fn, leaves = fn.rewritten(AS_PADS), jax.tree.leaves(labels)
     unlabelled = len(fn.jaxpr.invars) - len(fn.captured) - len(leaves)
-    return _propagate(fn.jaxpr, [0] * len(fn.captured) + leaves + [0] * unlabelled, join)
+    return _Labels(join)(fn.jaxpr, [0] * len(fn.captured) + leaves + [0] * unlabelled)
 
 
 def band_width(f: Closure, size: int) -> int:
@@ -101,24 +102,29 @@ def union(labels: Sequence[Any], join: np.ufunc = np.bitwise_or) -> int:
     return join.reduce(np.array(each, object), initial=0)
 
 
-def _propagate(jaxpr: Any, inputs: Sequence[Any], join: np.ufunc) -> list[np.ndarray]:
-    labels = dict(zip(jaxpr.invars, inputs, strict=True))
+class _Labels(Walker):
+    """Its values are arrays of labels, each of which says what an entry depends on."""
 
-    def read(v: Any) -> np.ndarray:
-        return np.broadcast_to(0 if isinstance(v, Literal) else labels.get(v, 0), v.aval.shape)
+    def __init__(self, join: np.ufunc) -> None:
+        super().__init__()
+        self.join = join
 
-    for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, equation.params
-        arguments = [read(v) for v in equation.invars]
-        outputs: Sequence[Any]
+    def constant(self, array: Any) -> int:
+        return 0
+
+    def read(self, values: dict[Var, Any], variable: Any) -> np.ndarray:
+        return np.broadcast_to(super().read(values, variable), variable.aval.shape)
+
+    def result(self, value: np.ndarray, variable: Any) -> np.ndarray:
+        return value
+
+    def otherwise(self, equation: JaxprEqn, inputs: list[np.ndarray]) -> Sequence[Any]:
+        name = equation.primitive.name
         if name in REARRANGEMENTS:
-            outputs = REARRANGEMENTS[name](arguments, params)
-        elif name in ELEMENTWISE:
-            outputs = [functools.reduce(join, arguments)]
-        else:
-            outputs = [union(arguments, join)] * len(equation.outvars)
-        labels.update(zip(equation.outvars, outputs, strict=True))
-    return [read(v) for v in jaxpr.outvars]
+            return REARRANGEMENTS[name](inputs, equation.params)
+        if name in ELEMENTWISE:
+            return [functools.reduce(self.join, inputs)]
+        return [union(inputs, self.join)] * len(equation.outvars)
 
 
 def reads_time(fn: Closure, position: int = 0) -> bool:

@@ -10,7 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .primitives import is_complex, jax_function_of, name_of
+from .._jax import operation_name
+from .primitives import is_complex, jax_function_of
 from .variation import Moves, either
 
 # The kinds, by where the operation changes fast:
@@ -34,7 +35,7 @@ Argument = Callable[..., Array]
 
 def features_of(equation: Any, moves: list[Moves]) -> dict[str, Argument]:
     """`moves` has an entry for each of its inputs."""
-    name = name_of(equation)
+    name = operation_name(equation)
     if name == "integer_pow":
         n = equation.params["y"]
         high = {EXPONENT: lambda x: _power(x, n)} if abs(n) >= _HIGH_POWER else {}

@@ -12,11 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from .._autodiff.jaxprs import body_of, inputs_of
+from .._jax import ClosedJaxpr, Jaxpr, Literal, Tracer, bind, body_of, eval_context, inputs_of
 from .._trees import inexact_part, jvp_along, pull_back
-from .closure import Closure, bind
+from .closure import Closure
 from .primitives import expansion, has_own_rules, is_call, jax_function_of
 from .tables import is_asked_to_clip
 
@@ -115,7 +114,7 @@ def _key(value: Any, within: tuple[Hashable, ...]) -> Hashable:
     key = functools.partial(_key, within=within)
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return _of_jaxpr(body_of(value), within), key(getattr(value, "consts", ()))
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         return object()
     if isinstance(value, jax.Array | np.ndarray | np.generic | float | complex):
         return _of_array(value)
@@ -170,7 +169,7 @@ def _of_array(value: Any) -> Hashable:
     if isinstance(value, jax.Array) and not value.is_fully_addressable:
         return _Itself(value)
     if jnp.issubdtype(dtype := getattr(value, "dtype", float), jax.dtypes.prng_key):
-        with jax.core.eval_context():
+        with eval_context():
             return dtype, _of_array(jax.random.key_data(value))
     array = np.asarray(value)
     return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()

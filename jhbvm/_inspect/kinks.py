@@ -7,11 +7,9 @@ term: a number, a variable, or an operation on terms.
 import functools
 from typing import Any
 
-import jax
 import numpy as np
-from jax.extend.core import Literal
 
-from .closure import bind
+from .._jax import Literal, bind, eval_context
 from .dependence import ELEMENTWISE
 
 _MOST_DEPTH = 6
@@ -54,7 +52,7 @@ def _term(makers: dict[Any, Any], given: dict[Any, Any], variable: Any, depth: i
     if (name == "mul" and 0.0 in terms) or (name == "sub" and terms[0] == terms[1]):
         return 0.0
     if all(isinstance(x, float) for x in terms) and variable.aval.dtype.kind != "c":
-        with jax.core.eval_context():
+        with eval_context():
             numbers = [np.asarray(x, v.aval.dtype) for x, v in zip(terms, equation.invars)]  # noqa: B905
             return float(bind(equation, numbers)[0])  # type: ignore[arg-type]
     return name, str(equation.params), *terms

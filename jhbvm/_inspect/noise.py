@@ -4,18 +4,17 @@ Where terms cancel, as in 1 − cos x for a small x, a function is a staircase o
 points show nothing of that, and a component that is still zero would close in on every stair.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
 
-from .._autodiff.jaxprs import count_whole
+from .._jax import JaxprEqn, Literal, bind
 from .._trees import irregular
-from .closure import Closure, bind
+from .closure import Closure
 from .primitives import is_continuous, is_real
+from .walker import Walker
 
 _SLOPE_FROM_RESULT = "tanh", "logistic", "expm1"  # Such as 1 − tanh², which cancels too.
 
@@ -33,41 +32,56 @@ class _Both(NamedTuple):
 
 def with_noise(fn: Callable[..., Array], noise: Array, *args: Array) -> Array:
     """`fn(*args)`, with the terms of each sum changed by about `noise` ε."""
-    (result,) = _call(Closure.of(fn, *args), noise, [_Both(x, x) for x in args])
+    closure, walker = Closure.of(fn, *args), _Noisy(noise)
+    given = [*map(walker.constant, closure.captured), *(_Both(x, x) for x in args)]
+    (result,) = walker(closure.jaxpr, given)
     return jnp.asarray(result.filled.noisy)
 
 
-def _call(fn: Closure, noise: Array, args: Sequence[_Both]) -> list[_Both]:
-    given = [*(_Both(x, None) for x in fn.captured), *args]
-    values = dict(zip(fn.jaxpr.invars, given, strict=True))
+class _Noisy(Walker):
+    """Its values are `_Both`. It leaves a `while_loop` exact, whose trips noise could change."""
 
-    def both(variable: Any) -> _Both:
-        dtype, is_literal = getattr(variable.aval, "dtype", None), isinstance(variable, Literal)
-        return _Both(jnp.asarray(variable.val, dtype), None) if is_literal else values[variable]
+    def __init__(self, noise: Array) -> None:
+        super().__init__({"cond": Walker.branches, "scan": Walker.scan})
+        self.noise = noise
 
-    for seed, equation in enumerate(fn.jaxpr.eqns):
-        results = _results(equation, noise, [both(v) for v in equation.invars], seed)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [both(v) for v in fn.jaxpr.outvars]
+    def constant(self, array: Any) -> _Both:
+        return _Both(array, None)
 
+    def literal(self, variable: Literal) -> _Both:
+        return _Both(jnp.asarray(variable.val, getattr(variable.aval, "dtype", None)), None)
 
-def _results(equation: Any, noise: Array, inputs: list[_Both], seed: int) -> list[_Both]:
-    name, moves = equation.primitive.name, any(x.noisy is not None for x in inputs)
-    if moves and name in _COMPOUNDS and not equation.effects:
-        return _COMPOUNDS[name](equation, noise, inputs)
-    exact = bind(equation, [x.exact for x in inputs])
-    may_pass = is_continuous(equation) or name in ("max", "min")
-    if not (moves and may_pass and all(map(is_real, equation.outvars))) or equation.effects:
-        return [_Both(x, x if moves else None) for x in exact]
-    operands = [x.filled.noisy for x in inputs]
-    noisy = bind(equation, operands)
-    if name in ("add", "sub", *_SLOPE_FROM_RESULT):
-        (result,), size = noisy, _size_of_terms(name, noisy[0], *operands)
-        # The weights of two terms may cancel, so each sign of the noise has its own.
-        plus, minus = (irregular(result.shape, result.dtype, 2 * seed + i) for i in (0, 1))
-        change = float(jnp.finfo(result.dtype).eps) * noise.astype(result.dtype)
-        noisy = [result + change * jnp.where(noise > 0, plus, minus) * _finite(size)]
-    return [*map(_Both, exact, noisy)]
+    def result(self, value: _Both, variable: Any) -> _Both:
+        return value
+
+    def array(self, value: _Both) -> Array:
+        return value.exact
+
+    def packed(self, values: Sequence[_Both], body: Any) -> list[_Both]:
+        return [x.filled for x in values]
+
+    def apply(self, equation: JaxprEqn, inputs: list[_Both]) -> Sequence[_Both]:
+        moves = any(x.noisy is not None for x in inputs)
+        if moves and not equation.effects:
+            return super().apply(equation, inputs)
+        return [_Both(x, x if moves else None) for x in bind(equation, [x.exact for x in inputs])]
+
+    def otherwise(self, equation: JaxprEqn, inputs: list[_Both]) -> Sequence[_Both]:
+        name, exact = equation.primitive.name, bind(equation, [x.exact for x in inputs])
+        may_pass = is_continuous(equation) or name in ("max", "min")
+        if not (may_pass and all(map(is_real, equation.outvars))):
+            return [_Both(x, x) for x in exact]
+        operands = [x.filled.noisy for x in inputs]
+        noisy = bind(equation, operands)
+        if name in ("add", "sub", *_SLOPE_FROM_RESULT):
+            (result,), size = noisy, _size_of_terms(name, noisy[0], *operands)
+            # The weights of two terms may cancel, so each sign of the noise has its own.
+            plus, minus = (
+                irregular(result.shape, result.dtype, 2 * self.place + i) for i in (0, 1)
+            )
+            change = float(jnp.finfo(result.dtype).eps) * self.noise.astype(result.dtype)
+            noisy = [result + change * jnp.where(self.noise > 0, plus, minus) * _finite(size)]
+        return [*map(_Both, exact, noisy)]
 
 
 def _size_of_terms(name: str, result: Array, *operands: Array) -> Array:
@@ -80,33 +94,3 @@ def _size_of_terms(name: str, result: Array, *operands: Array) -> Array:
 
 def _finite(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
-
-
-def _inlined(equation: Any, noise: Array, inputs: list[_Both]) -> list[_Both]:
-    return _call(Closure.around(equation.params["jaxpr"]), noise, inputs)
-
-
-def _branches(equation: Any, noise: Array, inputs: list[_Both]) -> list[_Both]:
-    def take(branch: Any) -> list[_Both]:
-        return [x.filled for x in _call(Closure.around(branch), noise, inputs[1:])]
-
-    each = [functools.partial(take, branch) for branch in equation.params["branches"]]
-    return lax.switch(inputs[0].exact, each)
-
-
-def _scan(equation: Any, noise: Array, inputs: list[_Both]) -> list[_Both]:
-    traced, length, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))
-    whole = count_whole(equation.invars, traced.in_avals)
-    carried = count_whole(equation.outvars, traced.out_avals)
-    fixed = whole - carried
-
-    def advance(carry: list[_Both], row: list[_Both]) -> tuple[list[_Both], list[_Both]]:
-        results = _call(Closure.around(traced), noise, [*inputs[:fixed], *carry, *row])
-        return [x.filled for x in results[:carried]], results[carried:]
-
-    start = [x.filled for x in inputs[fixed:whole]]
-    end, stacked = lax.scan(advance, start, inputs[whole:], length, reverse)
-    return [*end, *stacked]
-
-
-_COMPOUNDS = {"jit": _inlined, "cond": _branches, "scan": _scan}

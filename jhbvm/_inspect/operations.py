@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .closure import bind
+from .._jax import bind, frames_of
 from .primitives import is_complex, is_real
 
 COMPARISONS = {
@@ -59,7 +59,7 @@ def operation_of(equation: Any, readers: list[Any]) -> Operation | None:
 def is_modulo(equation: Any) -> bool:
     """JAX writes `%` and `//` as a remainder towards zero, which it then corrects by its sign. That
     sign is down to rounding just as it wraps round. So the two are taken as one operation."""
-    frames = equation.source_info.traceback.frames if equation.primitive.name == "rem" else ()
+    frames = frames_of(equation) if equation.primitive.name == "rem" else ()
     own = (x.function_name for x in frames if x.file_name.endswith("ufuncs.py"))
     return next(own, None) in ("remainder", "_float_divmod")
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._autodiff.jaxprs import body_of, equations_in, uses
+from .._jax import body_of, called_by, equations_in, operation_name, uses
 from .closure import Closure
 
 # These cannot jump as their real inputs move, but for rounding and at a pole. Any whole numbers
@@ -46,24 +46,11 @@ CONTINUOUS = frozenset(
     """.split()
 )
 
-# Primitives that only call a jaxpr, and the parameter that holds it.
-_CALLS = {
-    **dict.fromkeys(["call", "closed_call", "eval_jaxpr"], "call_jaxpr"),
-    **dict.fromkeys(["custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
-    "custom_vmap_call": "call",
-    "remat2": "jaxpr",
-}
 _RULES = {
     **dict.fromkeys(["custom_jvp_call", "CustomJVPTraced", "CustomRoot", "Frexp", "Ldexp"], "jvp"),
     **dict.fromkeys(["custom_vjp_call", "CustomVJPTraced"], "vjp"),
     "custom_vmap_call": "vmap",
 }
-
-
-def name_of(equation: Any) -> str:
-    """All of JAX's high-level primitives, such as `SearchSorted`, go through one primitive."""
-    name = equation.primitive.name
-    return type(equation.params["_prim"]).__name__ if name == "call_hi_primitive" else name
 
 
 def is_real(variable: Any) -> bool:
@@ -76,7 +63,7 @@ def is_complex(variable: Any) -> bool:
 
 def is_continuous(equation: Any) -> bool:
     """Whether its results are known not to jump."""
-    name = name_of(equation)
+    name = operation_name(equation)
     if name in _CUT and any(map(is_complex, equation.invars)):
         return False
     if name == "sort":  # What is sorted along with the keys would jump.
@@ -88,7 +75,7 @@ def is_continuous(equation: Any) -> bool:
 
 def deciding_inputs(equation: Any) -> list[Any]:
     """Those that its results depend on. The factors of a matrix only help to find them."""
-    if name_of(equation) != "custom_linear_solve":
+    if operation_name(equation) != "custom_linear_solve":
         return equation.invars
     sizes = equation.params["const_lengths"]
     return equation.invars[: sizes.matvec] + equation.invars[sum(sizes) :]
@@ -100,7 +87,7 @@ def _keys_of(sort: Any) -> list[Any]:
 
 def has_own_rules(equation: Any) -> str:
     """For which transformation, if any."""
-    return _RULES.get(name_of(equation), "")
+    return _RULES.get(operation_name(equation), "")
 
 
 def jax_function_of(equation: Any) -> str | None:
@@ -118,13 +105,14 @@ def jax_function_of(equation: Any) -> str | None:
 
 def is_call(equation: Any) -> bool:
     name = equation.primitive.name
-    return name == "call_hi_primitive" or _CALLS.get(name) in equation.params
+    is_plain = called_by(equation) is not None and name not in ("jit", "with_rules")
+    return is_plain or name == "call_hi_primitive"
 
 
 def expansion(equation: Any) -> Closure:
     """The function that a call stands for, of its flat inputs."""
     if (primitive := equation.params.get("_prim")) is None:
-        return Closure.around(equation.params[_CALLS[equation.primitive.name]])
+        return Closure.around(called_by(equation))
 
     def expanded(*inputs: Any) -> list[Any]:
         results = primitive.expand(*primitive.in_tree.unflatten(inputs))

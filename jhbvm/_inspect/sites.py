@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .closure import bind
+from .._jax import ShapedArray, bind
 from .features import BITS, CORNER, RESULT, Argument
 from .operations import Operation
 from .variation import Moves
@@ -158,7 +158,7 @@ def opaque_site(equation: Any) -> Site:
 
 def _is_numeric(variable: Any) -> bool:
     dtype = getattr(variable.aval, "dtype", None)
-    return isinstance(variable.aval, jax.core.ShapedArray) and isinstance(dtype, np.dtype)
+    return isinstance(variable.aval, ShapedArray) and isinstance(dtype, np.dtype)
 
 
 def _as_real(x: Array) -> Array:

@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
-from jax.extend.core.primitives import lt_to_p
 
-from .closure import Closure, Values, bind, read
+from .._jax import JaxprEqn, Literal, bind, lt_to_p, operation_name
+from .closure import Closure
 from .kinks import constant_of
 from .operations import is_modulo
-from .primitives import SMOOTH, expansion, has_own_rules, is_call, is_real, jax_function_of, name_of
+from .primitives import SMOOTH, expansion, has_own_rules, is_call, is_real, jax_function_of
 from .variation import Moves, Variation, either
+from .walker import EachEquation, typed_inputs
 
-# The values so far -> the results of the equation.
-_Spelling = Callable[[Values], Sequence[Array]]
+_Spelling = Callable[..., Any]  # From the inputs of an equation to its results.
 _MOST_COMPARED = 2**11  # Past this many, the kinks of a maximum are left to error control.
 
 
@@ -32,44 +31,38 @@ def spelled_out(fn: Closure, moves: Sequence[Moves]) -> Closure:
     if not any(spellings):
         return fn
 
+    def spell(place: int, equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
+        if not (spelling := spellings[place]):
+            return bind(equation, inputs)
+        return jax.tree.leaves(spelling(*typed_inputs(equation, inputs)))
+
     def spelled(*inputs: Array) -> list[Array]:
-        values = dict(zip(fn.jaxpr.invars, [*fn.captured, *inputs], strict=True))
-        for equation, spelling in zip(equations, spellings, strict=True):
-            given = [read(values, v) for v in equation.invars]
-            results = spelling(values) if spelling else bind(equation, given)
-            values.update(zip(equation.outvars, results, strict=True))
-        return [read(values, v) for v in fn.jaxpr.outvars]
+        return EachEquation(spell)(fn.jaxpr, [*fn.captured, *inputs])
 
     return spelled_out(Closure.of(spelled, *fn.types)._replace(result=fn.result), moves)
 
 
 def _spelling(equation: Any, makers: dict[Any, Any]) -> _Spelling | None:
-    def of(fn: Callable[..., Any], variables: Sequence[Any] = equation.invars) -> _Spelling:
-        def spelling(values: Values) -> Sequence[Array]:
-            typed = (jnp.asarray(read(values, v), v.aval.dtype) for v in variables)
-            return jax.tree.leaves(fn(*typed))
 
-        return spelling
-
-    name, first = name_of(equation), equation.invars[0]
+    name, first = operation_name(equation), equation.invars[0]
     maker = functools.partial(_maker, makers)
     if is_call(equation) and name not in SMOOTH:
         if has_own_rules(equation) in ("", "vmap"):
-            return of(expansion(equation))
-        return (fn := _RECTIFIERS.get(jax_function_of(equation))) and of(fn)
+            return expansion(equation)
+        return _RECTIFIERS.get(jax_function_of(equation))
     if name == "select_n" and _is_canonicalising(equation, maker(first), makers):
-        return of(lambda x: x, equation.invars[1:2])
+        return lambda test, x, constant: x
     if not is_real(first):
         return None
     if name in ("lt", "ne", "sign") and maker(first) and is_modulo(maker(first)):
         result = equation.outvars[0].aval  # That remainder needs no correcting.
-        return lambda values: [jnp.zeros(result.shape, result.dtype)]
+        return lambda *_: jnp.zeros(result.shape, result.dtype)
     if name == "convert_element_type" and equation.params["new_dtype"].kind == "b":
-        return of(lambda x: x != 0)
+        return lambda x: x != 0
     is_extreme = name.endswith(("_max", "_min", "cummax", "cummin"))
     if name not in _SPELLINGS or (is_extreme and not 0 < first.aval.size <= _MOST_COMPARED):
         return None
-    return of(functools.partial(_SPELLINGS[name], equation))
+    return functools.partial(_SPELLINGS[name], equation)
 
 
 def _maker(makers: dict[Any, Any], variable: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The one walk through a function that finds all that may happen in it as t and y move.
+"""The survey of a function, which finds all that may happen in it as t and y move.
 
 Each entry of each of the `operations` is a switch. They are numbered in the order in which they are
 evaluated, and the argument of one may depend on the levels of those before it, as that of the
@@ -7,16 +7,16 @@ comparison in `t % 1 < duty` does. Smooth operations may have `features`. Any ot
 
 import collections
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
 
+from .._jax import JaxprEqn, Literal, bind
 from .._trees import Tree
-from .closure import Closure, bind, read
+from .closure import Closure
 from .compounds import compound_site
 from .dependence import REARRANGEMENTS
 from .features import EXPONENT, PHASE, features_of
@@ -37,6 +37,7 @@ from .sites import (
 )
 from .spellings import spelled_out
 from .variation import Moves, Use, Variation, either
+from .walker import EachEquation, typed_inputs
 
 # These pass on some entry of an input exactly as it is.
 _PICKING = {*REARRANGEMENTS, "max", "min", "sort", "select_n", "stop_gradient", "gather", "copy"}
@@ -44,7 +45,7 @@ _PICKING |= {"convert_element_type", "dynamic_slice", "abs", "neg"}
 
 
 @dataclasses.dataclass(frozen=True)
-class Walk:
+class Survey:
     """What is looked for."""
 
     # (what its argument moves with, how many entries it has) -> whether a kink counts as a switch
@@ -109,23 +110,23 @@ def _use_of_inputs(equation: Any, use: Use, site: Site | None) -> Use:
 
 
 def _whole(fn: Closure, sites: dict[int, Site]) -> Site:
+    """Return a function as one site, given the site at each of some places in its jaxpr."""
+    edges = itertools.accumulate((site.kinds.size for site in sites.values()), initial=0)
+    firsts = dict(zip(sites, edges, strict=False))
+
     def run(inputs: list[Array], look: Look, rows: Array) -> tuple[Tree, Seen]:
-        values = dict(zip(fn.jaxpr.invars, fn.captured + jax.tree.leaves(inputs), strict=True))
-        seen, first = [], 0
-        for place, equation in enumerate(fn.jaxpr.eqns):
+        seen = []
+
+        def visit(place: int, equation: JaxprEqn, given: list[Array]) -> Sequence[Array]:
             if (site := sites.get(place)) is None:
-                results = bind(equation, [read(values, v) for v in equation.invars])
-            else:
-                own = rows[first : (first := first + site.kinds.size)]
-                results, found = site.run(_typed(values, equation.invars), look, own)
-                seen.append(found)
-            values.update(zip(equation.outvars, results, strict=True))
-        return fn.result.unflatten(_typed(values, fn.jaxpr.outvars)), joined(seen)
+                return bind(equation, given)
+            own = rows[firsts[place] : firsts[place] + site.kinds.size]
+            results, found = site.run(typed_inputs(equation, given), look, own)
+            seen.append(found)
+            return results
+
+        results = EachEquation(visit)(fn.jaxpr, fn.captured + jax.tree.leaves(inputs))
+        return fn.result.unflatten(results), joined(seen)
 
     features = sum((site.features for site in sites.values()), collections.Counter[str]())
     return Site(run, Kinds.joined(site.kinds for site in sites.values()), features)
-
-
-def _typed(values: dict[Any, Any], variables: Sequence[Any]) -> list[Array]:
-    given = ((read(values, v), v) for v in variables)
-    return [x if isinstance(x, Array) else jnp.asarray(x, v.aval.dtype) for x, v in given]

@@ -15,20 +15,15 @@ from jax import Array, lax
 
 from .. import _trees as trees
 from .._autodiff.control import only_if
-from .._autodiff.jaxprs import count_whole, equations_in
+from .._jax import JaxprEqn, bind, called_by, equations_in, frames_of
 from .._status import Failure, Status
 from .._trees import Tree
-from .closure import Closure, bind, evaluate
+from .closure import Closure
+from .walker import CONTROL_FLOW, Walker
 
 _AS_GIVEN = 0.5  # Stands for the value that JAX gives.
 # Between them, the others cross any likely threshold.
 _STAND_INS = (_AS_GIVEN, 0.0, 2.0**20, -(2.0**20))
-_CALLS = {
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "remat2": "jaxpr",
-    "with_rules": "jaxpr",
-}
 _EFFECTS = ("check", "debug_callback", "debug_print")
 
 
@@ -77,8 +72,8 @@ def taint_of(fn: Closure, args: Tree, last: Tree, taint: Taint) -> Taint:
     def call(stand_in: Array) -> tuple[Tree, Overrun]:
         altered = jax.tree.map(functools.partial(_replaced, stand_in), taint.entries, last)
         inputs = fn.captured + jax.tree.leaves((args, altered))
-        outputs, overrun = _watch(fn.jaxpr, stand_in, inputs)
-        return fn.result.unflatten(outputs), overrun
+        walker = _StandingIn(stand_in)
+        return fn.result.unflatten(walker(fn.jaxpr, inputs)), walker.notes
 
     def compare(_: Tree) -> Tree:
         results = lax.map(lambda stand_in: call(stand_in)[0], jnp.array(_STAND_INS))
@@ -101,7 +96,7 @@ def is_asked_to_clip(equation: Any) -> bool:
     """`table.at[n].get(mode="clip")` is the same operation as `table[n]`. Only the call that made
     it differs."""
     is_read = equation.primitive.name in ("dynamic_slice", "gather")
-    frames = getattr(equation.source_info.traceback, "frames", ()) if is_read else ()
+    frames = frames_of(equation) if is_read else ()
     return any(frame.function_name == "_IndexUpdateRef.get" for frame in frames)
 
 
@@ -112,29 +107,27 @@ def _replaced(stand_in: Array, mask: Array, x: Array) -> Array:
     return jnp.where(mask & (stand_in != _AS_GIVEN), stand_in.astype(x.dtype), x)
 
 
-def _watch(traced: Any, stand_in: Array, inputs: Any) -> tuple[list[Array], Overrun]:
-    """Evaluate a jaxpr with `stand_in` for each value from past the end of a table."""
-    found = [Overrun.none()]
+class _StandingIn(Walker):
+    """Puts a stand-in for each value from past the end of a table, and notes the first overrun."""
 
-    def noting(rule: Any) -> Any:
-        def rewrite(equation: Any, *xs: Array) -> Any:
-            result, overrun = rule(equation, stand_in, *xs)
-            found.append(overrun)
-            return result
+    def __init__(self, stand_in: Array) -> None:
+        reads = dict.fromkeys(["dynamic_slice", "gather"], _read)
+        super().__init__(CONTROL_FLOW | reads | dict.fromkeys(_EFFECTS, lambda *_: []))
+        self.stand_in, self.notes = stand_in, Overrun.none()
 
-        return rewrite
+    def opens(self, equation: JaxprEqn) -> bool:
+        return called_by(equation) is not None
 
-    rules = {"dynamic_slice": _read, "gather": _read, "cond": _cond, "scan": _scan, "while": _while}
-    rules |= dict.fromkeys(_CALLS, _call)
-    rewrites = {name: noting(rule) for name, rule in rules.items()}
-    rewrites |= dict.fromkeys(_EFFECTS, lambda *_: [])
-    inputs = [*getattr(traced, "consts", ()), *inputs]
-    return evaluate(traced, inputs, rewrites), functools.reduce(Overrun.or_else, found)
+    @property
+    def tester(self) -> Walker:
+        """A stand-in might keep a loop from ever ending."""
+        return _StandingIn(jnp.array(_AS_GIVEN))
 
 
-def _read(equation: Any, stand_in: Array, table: Array, *starts: Array) -> Tree:
+def _read(walker: _StandingIn, equation: JaxprEqn, inputs: list[Array]) -> list[Array] | None:
+    table, *starts = inputs
     if not _is_clamped_silently(equation) or not any(map(jnp.size, starts)):
-        return None, Overrun.none()
+        return None
     (value,), params = bind(equation, [table, *starts]), equation.params
     sizes, widths = np.array(table.shape), np.array(params["slice_sizes"])
     if equation.primitive.name == "gather":
@@ -146,7 +139,8 @@ def _read(equation: Any, stand_in: Array, table: Array, *starts: Array) -> Tree:
         first = jnp.stack([jnp.asarray(start, int) for start in starts])
         overrun = _overrun(first, sizes, widths)
         is_outside = jnp.broadcast_to(overrun.happened, value.shape)
-    return _replaced(stand_in, is_outside, value), overrun
+    walker.notes = walker.notes.or_else(overrun)
+    return [_replaced(walker.stand_in, is_outside, value)]
 
 
 def _overrun(starts: Array, sizes: np.ndarray, widths: np.ndarray) -> Overrun:
@@ -157,42 +151,3 @@ def _overrun(starts: Array, sizes: np.ndarray, widths: np.ndarray) -> Overrun:
     each = Overrun(indices, jnp.where((starts < 0) | (indices >= sizes), sizes, 0))
     first = lax.argmax(each.happened.ravel(), 0, np.int32)
     return jax.tree.map(lambda x: trees.read_row(x.ravel(), first), each)
-
-
-def _call(equation: Any, stand_in: Array, *xs: Array) -> Tree:
-    return _watch(equation.params[_CALLS[equation.primitive.name]], stand_in, xs)
-
-
-def _cond(equation: Any, stand_in: Array, index: Array, *xs: Array) -> Tree:
-    branches = [functools.partial(_watch, jaxpr, stand_in) for jaxpr in equation.params["branches"]]
-    return lax.switch(index, branches, xs)
-
-
-def _scan(equation: Any, stand_in: Array, *xs: Array) -> Tree:
-    params, body = equation.params, equation.params["jaxpr"]
-    carried = count_whole(equation.outvars, body.out_avals)
-    whole = count_whole(equation.invars, body.in_avals)
-
-    def advance(carry: Tree, rows: Tree) -> Tree:
-        outputs, overrun = _watch(body, stand_in, [*xs[: whole - carried], *carry[0], *rows])
-        return (outputs[:carried], carry[1].or_else(overrun)), outputs[carried:]
-
-    start = list(xs[whole - carried : whole]), Overrun.none()
-    (end, overrun), ys = lax.scan(advance, start, xs[whole:], params["length"], params["reverse"])
-    return [*end, *ys], overrun
-
-
-def _while(equation: Any, stand_in: Array, *xs: Array) -> Tree:
-    params = equation.params
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-
-    def is_going(carry: Tree) -> Array:
-        return _watch(params["cond_jaxpr"], jnp.array(_AS_GIVEN), [*xs[:first], *carry[0]])[0][0]
-
-    def advance(carry: Tree) -> Tree:
-        outputs, overrun = _watch(params["body_jaxpr"], stand_in, [*xs[first:second], *carry[0]])
-        return outputs, carry[1].or_else(overrun)
-
-    if params["cond_jaxpr"].out_avals[0].ndim:  # It is under `vmap`, and each member has a test.
-        return None, Overrun.none()
-    return lax.while_loop(is_going, advance, (list(xs[second:]), Overrun.none()))

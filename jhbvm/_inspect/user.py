@@ -6,15 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental import checkify
-from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
 from .. import _trees as trees
-from .._autodiff.jaxprs import uses
 from .._autodiff.rules import linear, with_jvp
+from .._jax import bind, checkify, jaxprs_in_params, uses
 from .._trees import Tree
-from .closure import Closure, bind
+from .closure import Closure
 
 
 def trace_users(fn: Callable[..., Tree], *examples: Tree) -> Closure:

@@ -6,9 +6,9 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from jax.extend.core import Literal
-
+from .._jax import JaxprEqn
 from .primitives import is_complex, is_real
+from .walker import Walker
 
 # A locked level stays as it is, as every whole number does.
 _LEVELS = ("sign", "floor", "round", "ceil")
@@ -29,22 +29,26 @@ def either(flags: Iterable[Any], none: Any = Moves.NOT) -> Any:
     return functools.reduce(operator.or_, flags, none)
 
 
-class Variation:
-    """Of each variable of a jaxpr, given that of its last inputs."""
+class Variation(Walker):
+    """What each variable of a jaxpr moves with, given what its last inputs do."""
 
     def __init__(self, jaxpr: Any, inputs: Sequence[Moves]) -> None:
-        self._flags = dict(zip(reversed(jaxpr.invars), reversed(inputs), strict=False))
-        for equation in jaxpr.eqns:
-            name, flags = equation.primitive.name, either(self.of(equation.invars))
-            if flags and (name not in _LEVELS or is_complex(equation.invars[0])):
-                flags |= Moves.KINK if name in _KINKS else Moves.NOT
-                self._flags |= {v: flags for v in equation.outvars if _can_move(v)}
+        super().__init__()
+        still = [Moves.NOT] * (len(jaxpr.invars) - len(inputs))
+        self._flags = self.values_in(jaxpr, [*still, *inputs])
 
     def of(self, variables: Iterable[Any]) -> list[Moves]:
-        return [
-            Moves.NOT if isinstance(v, Literal) else self._flags.get(v, Moves.NOT)
-            for v in variables
-        ]
+        return [self.read(self._flags, v) for v in variables]
+
+    def constant(self, array: Any) -> Moves:
+        return Moves.NOT
+
+    def apply(self, equation: JaxprEqn, inputs: list[Moves]) -> list[Moves]:
+        name, flags = equation.primitive.name, either(inputs)
+        if flags and name in _LEVELS and not is_complex(equation.invars[0]):
+            flags = Moves.NOT
+        flags |= Moves.KINK if flags and name in _KINKS else Moves.NOT
+        return [flags if _can_move(v) else Moves.NOT for v in equation.outvars]
 
 
 def _can_move(variable: Any) -> bool:

@@ -16,6 +16,7 @@ from .._autodiff.division import Demand
 from .._autodiff.rules import as_if
 from .._autodiff.steps import Loop, Part, is_first_part
 from .._inspect.sites import SWITCH
+from .._method.basis import Basis
 from .._method.derivative import Implicit, implicit_gamma
 from .._method.equation import Step, polynomial_of
 from .._method.method import Method
@@ -31,7 +32,7 @@ from .._switching.unlocked import (
     nan_if_moving,
     rounding_of_time,
 )
-from .._trees import Tree, choose, merge, pick, read_row, shapes_of
+from .._trees import Tree, choose, merge, or_none, pick, read_row, shapes_of
 from .attempt import Attempt, Criterion, WarmStart, attempt
 from .finer_rule import by_finer_rule, demand_of, ends_of, with_y_nudged, with_z_nudged
 from .mesh import Ends, Mesh
@@ -45,6 +46,7 @@ class Route(NamedTuple):
     method: Method
     mesh: Mesh
     segment: Segment
+    basis: Basis  # The method's again, since it alone of the method may have a tangent.
     record: Tree = None
     marks: Mark | None = None
     cursors: Tree = None  # Those of the buffers, at the start of the march.
@@ -55,12 +57,21 @@ class Route(NamedTuple):
         cursors = {name: x.cursor for name, x in start.buffers.items() if x.rows is not None}
         marks = None if end.watched is None else end.watched.marks
         segment = segment._replace(field=with_z_nudged(segment.field, mesh.nudge), watch=None)
-        return cls(method.with_newton(is_patient=True), mesh, segment, end.record, marks, cursors)
+        return cls(
+            method.with_newton(is_patient=True),
+            mesh,
+            segment,
+            method.basis,
+            end.record,
+            marks,
+            cursors,
+        )
 
     @classmethod
     def of_tangents(cls, method: Method, mesh: Mesh, segment: Segment) -> "Route":
         """Return the partial tree of a route's tangents, from those of its parts."""
-        return cls(method.with_newton(is_patient=True), mesh, segment._replace(watch=None))
+        none: Any = None
+        return cls(none, or_none(mesh), segment._replace(watch=None), or_none(method.basis))
 
     @property
     def can_flip(self) -> bool:
@@ -152,7 +163,7 @@ def _solve(
     wanted: Array,
 ) -> tuple[_Cursor, WarmStart, _Retaken, dict[str, Array]]:
     """Solve the i-th step, or a part of it. See `Loop.solve`."""
-    (method, mesh, segment, record, *_), lower = route, old.lower
+    (method, mesh, segment, _, record, *_), lower = route, old.lower
     upper, new, flip = mesh.point_after(segment, lower, i, record), old, None
     if route.marks is not None:
         new, upper, flip = _by_marks(route.marks, i, old, upper)
@@ -226,7 +237,8 @@ def _apply(
     nudge: Array | None,
 ) -> tuple[Replayed, dict[str, Piece], Replayed | None]:
     """Take a solved step, differentiably. See `Loop.apply`."""
-    (method, mesh, *_), segment, old = route, route.segment.locked(retaken.levels), state.point
+    method, mesh = route.method._replace(basis=route.basis), route.mesh
+    segment, old = route.segment.locked(retaken.levels), state.point
     step = mesh.step(method.basis, segment, old, retaken.lower, retaken.upper)
     nudged = with_y_nudged(step, mesh.nudge)
     gamma = differentiable(method, nudged, retaken.gamma, retaken.stiff)

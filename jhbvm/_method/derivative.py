@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._autodiff.rules import with_tangent
 from .._status import succeeded
-from .._trees import Tree, jvp_along
+from .._trees import Tree, jvp_along, or_none
 from .basis import Basis
 from .equation import Equation, Step, residual, stages_of
 from .field import Field
@@ -38,7 +38,9 @@ def implicit_gamma() -> Implicit:
         def residual_at(at: tuple[Basis, Step]) -> Array:
             return residual(Equation.of(at[0].tables(at[1].h), at[1]), gamma)
 
-        forcing = -jvp_along(residual_at, (method.basis, step), (moving[2].basis, moving[0]))[1]
+        forcing = -jvp_along(
+            residual_at, (method.basis, step), (or_none(moving[2].basis), moving[0])
+        )[1]
         step = step._replace(field=step.field._replace(noise=None))  # It shows in the forcing.
         method = method._replace(newton=method.newton.for_derivatives)
         # What only iterates must have no tangent, or JAX 0.10 fails on a symbolic zero.

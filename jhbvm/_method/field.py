@@ -16,7 +16,7 @@ from .._inspect.closure import Closure
 from .._inspect.features import POLE, ROOT
 from .._inspect.noise import with_noise
 from .._inspect.sites import FREE, SWITCH, Kinds, Look, Seen, Site, joined
-from .._inspect.switches import Walk
+from .._inspect.switches import Survey
 from .._inspect.variation import Moves, Use
 from .._trees import Record, Tree, any_leaf, irregular, static
 from .linalg import eps_of
@@ -47,8 +47,8 @@ class Switches(Record):
             (lambda moves, count: Moves.STATE not in moves, _MOST_KINKS),
         ]
         for takes_kink, most in [*(ladder if most_kinks else []), (lambda *_: False, 0)]:
-            walk = functools.partial(Walk(takes_kink), use=use | Use.VALUE | Use.SLOPE)
-            found = cls(tuple(walk(fn, _moves_of(fn)) for fn in traced))
+            survey = functools.partial(Survey(takes_kink), use=use | Use.VALUE | Use.SLOPE)
+            found = cls(tuple(survey(fn, _moves_of(fn)) for fn in traced))
             if found.kinds.is_kink.sum() <= most:
                 break
         return found if found.kinds.size or found.features else NO_SWITCHES

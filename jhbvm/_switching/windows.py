@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._autodiff.jaxprs import uses
 from .._inspect.features import POLE, STEEP
 from .._inspect.sites import FREE, SWITCH, Kinds, Seen, joined
+from .._jax import uses
 from .._method.equation import Step, size_of_times
 from .._method.field import Field
 from .._method.linalg import eps_of, finite_or_zero, tiny_of
