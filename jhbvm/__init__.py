@@ -47,7 +47,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """`jhbvm.plot` is imported on first use, since matplotlib is optional."""
+    """Return `jhbvm.plot`, which is imported on first use since matplotlib is optional."""
     if name == "plot":
         return _importlib.import_module(".plot", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

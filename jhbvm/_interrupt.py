@@ -25,7 +25,8 @@ _LEAST_OPERATIONS = 1000
 
 
 def finished(program: Callable[..., Any], *args: Any) -> Any:
-    """`program(*args)`, once it has run. Unlike reading an array, this wait can be interrupted."""
+    """Return `program(*args)` once it has run. Unlike reading an array, this wait can be
+    interrupted."""
     arrays: list[Array] = []
     try:
         result = program(*args)
@@ -49,12 +50,13 @@ def _hold(*arrays: Any) -> None:
 
 
 def filler(x: Array) -> Array:
-    """One more result for a small program, so that it runs on a thread of its own."""
+    """Return one more result for a small program, which makes XLA run it on a thread of its own."""
     return jnp.sum(jnp.arange(_LEAST_OPERATIONS, dtype=x.dtype) ^ x)
 
 
 def next_budget(budget: float, since: float, seconds: float = INSTALMENT) -> float:
-    """What should take this many `seconds`, if `budget` was begun at the time `since`."""
+    """Return the work that should take this many `seconds`, if `budget` was begun at the time
+    `since`."""
     return max(1.0, budget * min(_MOST_GROWTH, seconds / (time.monotonic() - since + 1e-6)))
 
 

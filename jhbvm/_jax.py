@@ -36,16 +36,19 @@ _CALLS = {
 
 
 def body_of(traced: Any) -> Any:
-    """Before JAX 0.12, a jaxpr with constants was a wrapper around one without."""
+    """Return a jaxpr without its constants. Before JAX 0.12, one with constants was a wrapper
+    around that."""
     return traced if isinstance(traced, Jaxpr) else traced.jaxpr
 
 
 def inputs_of(traced: Any) -> list[Any]:
+    """Return the variables that a jaxpr starts from: those of its constants, and then of its
+    arguments."""
     return [*body_of(traced).constvars, *body_of(traced).invars]
 
 
 def equations_in(traced: Any) -> Iterator[JaxprEqn]:
-    """Those inside its loops, branches and calls too."""
+    """Return the equations of a jaxpr, with those inside its loops, branches and calls."""
     for equation in body_of(traced).eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
@@ -53,16 +56,19 @@ def equations_in(traced: Any) -> Iterator[JaxprEqn]:
 
 
 def uses(traced: Any, primitive: str) -> bool:
+    """Return whether a jaxpr has the primitive of this name anywhere in it."""
     return any(equation.primitive.name == primitive for equation in equations_in(traced))
 
 
 def has_lasting_effects(traced: Any) -> bool:
-    """Those of `jax.debug` do not count, since JAX itself may repeat or drop them."""
+    """Return whether a jaxpr has side effects. Those of `jax.debug` do not count, since JAX itself
+    may repeat or drop them."""
     return any("Debug" not in type(effect).__name__ for effect in body_of(traced).effects)
 
 
 def bind(equation: JaxprEqn, inputs: Sequence[Array], **changes: Any) -> Sequence[Array]:
-    """The equation's operation on other inputs, with some of its parameters changed."""
+    """Apply an equation's operation to other inputs, with some of its parameters changed. Returns a
+    list of results."""
     primitive, params = equation.primitive, equation.params | changes
     # An error, and `tables`, can then tell which of the user's lines it came from.
     with equation.ctx.manager, user_context(equation.source_info.traceback):
@@ -71,7 +77,8 @@ def bind(equation: JaxprEqn, inputs: Sequence[Array], **changes: Any) -> Sequenc
 
 
 def operation_name(equation: Any) -> str:
-    """All of JAX's high-level primitives, such as `SearchSorted`, go through one primitive."""
+    """Return the name of an equation's primitive. JAX's high-level ones, such as `SearchSorted`,
+    all go through a single primitive, and get their own names here."""
     name = equation.primitive.name
     return type(equation.params["_prim"]).__name__ if name == "call_hi_primitive" else name
 

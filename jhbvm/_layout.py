@@ -34,7 +34,8 @@ def as_arrays(tree: Tree, name: str) -> Tree:
 
 
 def complaint_about_units(array: np.ndarray, name: str) -> str | None:
-    """If it holds durations or dates, for which only the user can choose the unit."""
+    """Return a message if an array holds durations or dates, for which only the user can choose the
+    unit."""
     kinds = {type(x) for x in array.flat} if array.dtype == object else {array.dtype.type}
     unit = 'by a unit, such as np.timedelta64(1, "s")'
     if any(issubclass(kind, np.timedelta64 | datetime.timedelta) for kind in kinds):
@@ -45,7 +46,7 @@ def complaint_about_units(array: np.ndarray, name: str) -> str | None:
 
 
 def _list_shape(node: Any) -> tuple[int, ...] | None:
-    """The shape of a rectangular nest of lists of scalars. None for anything else."""
+    """Return the shape of a rectangular nest of lists of scalars, or None for anything else."""
     if not isinstance(node, list):
         return None
     shapes = {() if _is_scalar(entry) else _list_shape(entry) for entry in node} or {()}
@@ -58,6 +59,7 @@ def _is_scalar(value: Any) -> bool:
 
 
 def describe(tree: Tree) -> str:
+    """Return the structure and the shapes of a pytree, for a message."""
     return repr(jax.tree.map(lambda leaf: f"shape {jnp.shape(leaf)}", tree)).replace("'", "")
 
 
@@ -98,12 +100,13 @@ class Layout:
 
     @property
     def types(self) -> Tree:
-        """Those of a state as the user's functions get it."""
+        """The types of a state as the user's functions get it."""
         dtypes = (np.result_type(self.dtype, 1j) if x else self.dtype for x in self.is_complex)
         return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, dtypes))
 
     def flatten(self, state: Tree, name: str, *, broadcast: bool = False) -> Array:
-        """`state` must be shaped like y0, or with `broadcast`, stretch to that."""
+        """Return a state as one real vector. It must be shaped like y0, or with `broadcast`,
+        stretch to that."""
         state = as_arrays(state, name)
         if broadcast:
             state = self._stretched(state)
@@ -122,7 +125,8 @@ class Layout:
         return jnp.concatenate([jnp.ravel(jnp.asarray(part, self.dtype)) for part in parts])
 
     def flatten_scales(self, scales: Tree, name: str) -> Array:
-        """One number may serve many components, and serves both parts of a complex one."""
+        """Return a scale for each entry of the flat state. One number may serve many components,
+        and serves both parts of a complex one."""
         both_parts = jax.tree.map(
             lambda x: jax.lax.complex(x.real, x.real) if jnp.iscomplexobj(x) else x,
             self.unflatten(self.flatten(scales, name, broadcast=True)),
@@ -130,7 +134,7 @@ class Layout:
         return self.flatten(both_parts, name)
 
     def unflatten(self, flat: Any) -> Tree:
-        """Leading axes are kept."""
+        """Return flat states in the user's structure. Leading axes are kept."""
         edges = list(itertools.accumulate(self.sizes))[:-1]
         parts = jnp.split(flat[..., : self.shown], edges, axis=-1)
         leaves = []

@@ -50,13 +50,15 @@ def close_bar(shown: Array, wanted: Array | bool = True) -> None:
 
 
 def show_time(span: Any, shown: Array, offset: Array) -> Array:
+    """Move the bar on to this offset within the span, and return the percentage that it shows."""
     done = jnp.abs(offset) + span.clock.slack(offset) - jnp.abs(span.offset0)
     whole = jnp.abs(span.offset1 - span.offset0)
     return advance_bar(shown, done / jnp.where(whole == 0, 1, whole))
 
 
 def show_step(span: Any, shown: Array, spare: int, segment: Any, end: Array, h: Array) -> Any:
-    """A rule for saving steps that saves none. Its cursor is the percentage shown."""
+    """Move the bar on to the end of a step. It is a rule for saving steps that saves none, and
+    whose cursor is the percentage shown."""
     return show_time(span, shown, segment.offset + end * segment.length), None
 
 
@@ -68,5 +70,6 @@ def _show(percent: np.ndarray) -> np.ndarray:
 
 @atexit.register  # An interrupted bar is otherwise closed too late, which can crash Python.
 def close_all() -> None:
+    """Close every bar that is still open."""
     while _bars:
         _bars.pop().close()

@@ -12,8 +12,7 @@ from ._inputs import checks
 from ._inputs.cache import compile_once
 from ._inputs.flat import flat_field
 from ._inputs.functions import traced_field
-from ._inputs.iteration import suited_to
-from ._inputs.method import HBVM, check_method, turns_are_few
+from ._inputs.method import HBVM, check_method, suited_to, turns_are_few
 from ._inputs.state import check_state
 from ._inspect.dependence import reads_time
 from ._layout import Layout, as_arrays
@@ -28,6 +27,8 @@ from ._trees import Tree
 
 
 class StepInfo(NamedTuple):
+    """How one step went."""
+
     ok: Array
     status: Array
     iterations: Array
@@ -64,6 +65,7 @@ def step(
 
 @compile_once
 def _step(functions: Tree, layout: Layout, method: Method, data: Tree) -> tuple[Tree, StepInfo]:
+    """Take the step on a flat state, and return what `step` does."""
     (f, linear_solve), (t, y, z, h) = functions, data
     t, h, y = jnp.asarray(t, float), jnp.asarray(h, float), layout.flatten(y, "y")
     z = jax.tree.map(jnp.asarray, z)

@@ -6,11 +6,10 @@ from typing import Any
 from ._inputs import checks
 from ._inputs.functions import with_traces
 from ._inputs.memory import AnyMemory, Floor, clocks_of
-from ._inputs.mesh import Adaptive, Uniform
+from ._inputs.mesh import Adaptive, Uniform, with_room_for_a_long_run
 from ._inputs.method import HBVM, HIGHEST_DEFAULT_S
 from ._inputs.output import Wanted, check_output
 from ._inputs.problem import check_problem
-from ._inputs.room import with_room_for_a_long_run
 from ._inputs.state import State, check_state, start_of
 from ._inputs.times import schedule
 from ._results.eager import run

@@ -51,16 +51,18 @@ class Stats(NamedTuple):
 
 
 def work(**counts: Array | int) -> Array:
-    """The fields of `Stats` as one array, which a loop carries more cheaply. The default is 0."""
+    """Return the fields of `Stats` as one array, which a loop carries more cheaply. Each is 0 by
+    default."""
     return jnp.stack([jnp.asarray(counts.get(name, 0), int) for name in Stats._fields])
 
 
 def succeeded(status: Array) -> Array:
+    """Return whether a status is OK."""
     return status == int(Status.OK)
 
 
 def first_failure(*checks: tuple[Array | bool, Status | Array]) -> Array:
-    """The status of the first (failed, status) pair that applies, or OK."""
+    """Return the status of the first (failed, status) pair that applies, or OK."""
     result = jnp.zeros((), int)
     for failed, status in reversed(checks):
         result = jnp.where(failed, int(status) if isinstance(status, Status) else status, result)

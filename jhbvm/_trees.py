@@ -20,7 +20,7 @@ Tree = Any
 
 
 def static(**options: Any) -> Any:
-    """A field of a `Record` that is compiled in, and not traced."""
+    """Return a field of a `Record` that is compiled in, and not traced."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
@@ -45,17 +45,18 @@ def is_inexact(leaf: Any) -> bool:
 
 
 def inexact_part(tree: Tree) -> Tree:
+    """Return the partial tree of the leaves that are real or complex."""
     return jax.tree.map(lambda leaf: leaf if is_inexact(leaf) else None, tree)
 
 
 def branches_at(prefix: Tree, tree: Tree) -> list[Tree]:
-    """The part of `tree` under each leaf or None of `prefix`."""
+    """Return the part of `tree` under each leaf or None of `prefix`."""
     structure: Any = jax.tree.structure(prefix, is_leaf=_is_none)
     return structure.flatten_up_to(tree)
 
 
 def pattern_of(partial: Tree) -> Tree:
-    """Which leaves are present, in a form that holds no tracer."""
+    """Return which leaves of a partial tree are present, in a form that holds no tracer."""
     return jax.tree.map(lambda _: True, partial)
 
 
@@ -65,21 +66,23 @@ def or_none(partial: Tree) -> Tree:
 
 
 def pick(pattern: Tree, tree: Tree) -> Tree:
+    """Return the partial tree of the leaves that are present in a pattern."""
     return jax.tree.map(lambda p, x: None if p is None else x, pattern, tree, is_leaf=_is_none)
 
 
 def merge(partial: Tree, tree: Tree) -> Tree:
+    """Return the tree, with the leaves that are present in a partial tree put in."""
     return jax.tree.map(lambda p, x: x if p is None else p, partial, tree, is_leaf=_is_none)
 
 
 def jvp_along(fn: Callable[[Tree], Tree], at: Tree, tangents: Tree) -> Any:
-    """`jax.jvp` for a partial tree of tangents."""
+    """Return `jax.jvp` of fn, for a partial tree of tangents."""
     moving = pick(tangents, at)
     return jax.jvp(lambda part: fn(merge(part, at)), (moving,), (tangents,))
 
 
 def pull_back(fn: Callable[[Tree], Tree], at: Tree, pattern: Tree, cotangents: Tree) -> Tree:
-    """`jax.vjp` onto the leaves in `pattern`."""
+    """Return the cotangents of the leaves in `pattern`, from those of fn's result."""
     return jax.vjp(lambda part: fn(merge(part, at)), pick(pattern, at))[1](cotangents)[0]
 
 
@@ -88,11 +91,13 @@ def shapes_of(tree: Tree) -> Tree:
 
 
 def zeros(like: Tree, *leading: int) -> Tree:
+    """Return zeros like each leaf, with these leading axes."""
     return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), like)
 
 
 def irregular(shape: tuple[int, ...], dtype: np.dtype, seed: int = 0) -> Array:
-    """Fixed numbers of size ½ to 1 and either sign, for probing a linear map in every direction."""
+    """Return fixed numbers of size ½ to 1 and of either sign, for probing a linear map in every
+    direction."""
     count = int(np.prod(shape))
     # A prime period keeps the constant small, and out of step with the shape.
     values = np.random.default_rng(seed).uniform(-0.5, 0.5, min(count, 1021))
@@ -107,21 +112,25 @@ def add(first: Tree, second: Tree) -> Tree:
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """Return one of two trees, leaf by leaf, by `jnp.where`."""
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
 def read_row(rows: Tree, index: Array | int) -> Tree:
+    """Return one row of each leaf."""
     read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda x: read(x, index, keepdims=False), rows)
 
 
 def write_row(rows: Tree, index: Array | int, row: Tree) -> Tree:
+    """Return the tree with one row of each leaf replaced."""
     write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda x, value: write(x, value, index, 0), rows, row)
 
 
 def in_chunks(batch: Tree, count: int, chunk: int) -> Tree:
-    """Equal chunks compile once. Copies of the first member fill them, and have no derivative."""
+    """Split a batch into equal chunks, which compile once. Copies of the first member fill them,
+    and have no derivative."""
 
     def split(x: Array) -> Array:
         filling = jnp.broadcast_to(x[:1], (count * chunk - len(x), *x.shape[1:]))
@@ -131,14 +140,17 @@ def in_chunks(batch: Tree, count: int, chunk: int) -> Tree:
 
 
 def any_leaf(test: Callable[[Array], Array], tree: Tree) -> Array:
+    """Return whether a test holds for any entry of any leaf."""
     found = (jnp.any(test(leaf)) for leaf in jax.tree.leaves(tree))
     return functools.reduce(jnp.logical_or, found, jnp.asarray(False))
 
 
 def is_traced(tree: Tree) -> bool:
+    """Return whether any leaf is a tracer."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def module_for(*values: Tree) -> Any:
-    """NumPy if the values are known, so that counts made from them can fix shapes."""
+    """Return NumPy if the values are known, so that counts made from them can fix shapes, and else
+    `jax.numpy`."""
     return jnp if is_traced(values) else np

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jhbvm import HBVM, Event, Floor, Uniform, reference, solve, sweep
-from jhbvm._analysis import chunks
+from jhbvm._analysis import sweep as sweeping
 
 from .problems import close, linear, minus_y, mostly_exhaustive
 from .test_reference import FRICTIONS, Y0, actual, coupled, damped, diffusion, expected, separable
@@ -146,7 +146,7 @@ def test_a_chunk_suits_the_platform_and_its_memory(monkeypatch):
     with jax.default_device(jax.devices()[0]):
         assert "tensor<256xf64>" in jax.jit(swept).lower(xs).as_text()
         assert shapes_of("sine", for_cuda(swept, xs)) == {"16384"}
-        monkeypatch.setattr(chunks, "_USUAL_GPU_MEMORY", 2**18)
+        monkeypatch.setattr(sweeping, "_USUAL_GPU_MEMORY", 2**18)
         (chunk,) = shapes_of("sine", for_cuda(lambda xs: swept(xs), xs))
     assert 2**10 < int(chunk) <= 2**12
 

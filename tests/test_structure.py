@@ -8,8 +8,7 @@ from jax import lax
 
 from jhbvm._accelerate.batch_last import evaluate_batch_last
 from jhbvm._inspect.closure import Closure
-from jhbvm._inspect.dependence import band_width
-from jhbvm._inspect.windows import AS_PADS
+from jhbvm._inspect.dependence import AS_PADS, band_width
 from jhbvm._method import banded
 
 from .problems import close

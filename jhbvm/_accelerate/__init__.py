@@ -28,11 +28,14 @@ _VECTOR = 4  # The doubles that one instruction of a CPU works on.
 
 
 def tuning() -> Tuning:
+    """Return the hooks for the numerics: the accelerators, unless they are to be off."""
     is_tested = jax.__version_info__[:2] <= _NEWEST_TESTED_JAX
     return Accelerated() if is_tested and os.environ.get("JHBVM_ACCELERATORS") != "0" else Tuning()
 
 
 def tuned_to(method: Method, f: Closure, size: int, unless_fused: Preconditioner | None) -> Method:
+    """Return the method with its accelerators suited to f and to a state of this size.
+    `unless_fused` is a preconditioner that is faster wherever loops are not fused."""
     # Going by halves calls f on states that are half made up, which its effects would show.
     if not isinstance(method.tuning, Accelerated) or f.is_serial:
         return method
@@ -45,13 +48,13 @@ def tuned_to(method: Method, f: Closure, size: int, unless_fused: Preconditioner
 
 
 def _nearly_fills_vectors(k: int) -> bool:
-    """A small system is vectorised over its nodes, and a part of a vector costs more than a whole
-    one: three times as much, where XLA masks it. So it is worth a third more nodes to fill it."""
+    """Return whether it is worth adding up to a third more nodes to fill a CPU's vectors. A small
+    system is vectorised over its nodes, and a part of a vector costs up to three whole ones."""
     return k >= _VECTOR and -k % _VECTOR <= k // 3
 
 
 def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, Log]:
-    """The driver's `integrate`, as one native function."""
+    """Run the driver's `integrate` as one native function, and return what that does."""
 
     def is_good(result: Tree) -> jax.Array:
         return succeeded(result[0].control.status)
@@ -64,6 +67,6 @@ def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, Lo
 
 
 def defers_newton(memory: Memories, solver: Solver) -> bool:
-    """Whether an eager call should begin without Newton's iteration."""
+    """Return whether an eager call should begin without Newton's iteration."""
     is_on = isinstance(solver.method.tuning, Accelerated)
     return is_on and seldom_needs_newton(solver.method) and not memory.reads_ahead

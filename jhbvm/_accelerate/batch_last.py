@@ -30,7 +30,7 @@ _FROM_THE_START: dict[str, Any] = {"allow_negative_indices": False}
 
 
 def evaluate_batch_last(traced: Any, args: Sequence[Array]) -> list[Array]:
-    """The results of `traced`. Both they and `args` have their axes in the usual order."""
+    """Return the results of a jaxpr. Both they and `args` have their axes in the usual order."""
     return [x.T for x in _Reversed()(traced, [x.T for x in args])]
 
 
@@ -45,7 +45,8 @@ class _Reversed(Walker):
         return True
 
     def otherwise(self, equation: Any, inputs: list[Array]) -> Sequence[Array]:
-        """This is right for any operation. The rules only save these transposes."""
+        """Apply any operation with the axes in their usual order. The rules only save these
+        transposes."""
         return [y.T for y in bind(equation, [x.T for x in inputs])]
 
     def constant(self, array: Any) -> Array:
@@ -69,7 +70,7 @@ def _product(walker: _Reversed, equation: Any, xs: list[Array]) -> Sequence[Arra
 
 
 def _reduction(walker: _Reversed, equation: Any, xs: list[Array]) -> Sequence[Array]:
-    """Of the product of the `factors`. One that is too large to fuse is written out."""
+    """Apply a reduction. One that is too large for XLA to fuse is written out term by term."""
     whole, factors = equation.invars[0].aval, xs
     if equation.primitive.name == "reduce_sum" and id(xs[0]) in walker.factors:
         factors = walker.factors[id(xs[0])][1]
@@ -92,7 +93,8 @@ def _reduction(walker: _Reversed, equation: Any, xs: list[Array]) -> Sequence[Ar
 
 
 def _gather(walker: Walker, equation: Any, xs: list[Array]) -> Sequence[Array] | None:
-    """`vmap` makes one of a dynamic slice, even if all members take it at the same place."""
+    """Turn a gather back into a slice, if all members take it at the same place. `vmap` makes a
+    gather of every dynamic slice."""
     (whole, index), params = xs, equation.params
     if index.ndim > 1 or not _is_clipped(equation) or equation.outvars[0].aval.ndim != whole.ndim:
         return None
@@ -101,7 +103,7 @@ def _gather(walker: Walker, equation: Any, xs: list[Array]) -> Sequence[Array] |
 
 
 def _scatter(walker: Walker, equation: Any, xs: list[Array]) -> Sequence[Array] | None:
-    """The same for an update, which as a scatter cannot be fused."""
+    """Turn a scatter back into updates of slices, which XLA can fuse."""
     (whole, index, update), numbers = xs, equation.params["dimension_numbers"]
     axes, is_shared = numbers.scatter_dims_to_operand_dims, index.ndim == 1
     is_own = numbers.operand_batching_dims == numbers.scatter_indices_batching_dims == (0,)
@@ -130,6 +132,8 @@ def _corner(index: Array, axes: Sequence[int], ndim: int) -> list[Array]:
 
 
 def _along(name: str) -> Rule:
+    """Return the rule for an operation whose parameter of this name is an axis."""
+
     def rule(walker: Walker, equation: Any, xs: list[Array]) -> Sequence[Array] | None:
         last = max(xs[0].ndim, equation.outvars[0].aval.ndim) - 1
         return bind(equation, xs, **{name: last - equation.params[name]})
@@ -138,6 +142,9 @@ def _along(name: str) -> Rule:
 
 
 def _for_each_axis(*names: str) -> Rule:
+    """Return the rule for an operation whose parameters of these names have an entry for each
+    axis."""
+
     def rule(walker: Walker, equation: Any, xs: list[Array]) -> Sequence[Array] | None:
         given = {name: equation.params[name] for name in names}
         return bind(equation, xs, **{name: x and x[::-1] for name, x in given.items()})

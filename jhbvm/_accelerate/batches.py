@@ -38,6 +38,7 @@ class Batch(NamedTuple):
 
 
 def in_lockstep(fn: Flat, vmaps: Sequence[Batch]) -> Flat:
+    """Return fn under each of these `vmap`s."""
     return functools.reduce(lambda fn, batch: jax.vmap(fn, batch.axes), vmaps, fn)
 
 
@@ -46,7 +47,8 @@ def _side_by_side(fn: Flat, vmaps: Sequence[Batch], *args: Array) -> list[Array]
 
 
 def in_turns(fn: Flat, axes: Axes) -> Flat:
-    """`jax.vmap`, one member after another."""
+    """Return a function with the results of `jax.vmap(fn, axes)`, which takes one member after
+    another."""
 
     def run(*args: Array) -> list[Array]:
         members = [None if a is None else x for x, a in zip(args, axes, strict=True)]
@@ -56,7 +58,8 @@ def in_turns(fn: Flat, axes: Axes) -> Flat:
 
 
 def in_groups(provisional: Flat, fn: Flat, types: Any, axes: Axes) -> Flat:
-    """For a CPU: groups that fit its cache go side by side, and the rest take turns."""
+    """Return the batched function for a CPU. Groups that fit its cache go side by side, and the
+    members that the provisional function does not serve then take turns."""
 
     def retry(args: Sequence[Array], served: Array, i: Array, results: list[Array]) -> list[Array]:
         def solve_again(results: list[Array]) -> list[Array]:
@@ -82,7 +85,8 @@ def in_groups(provisional: Flat, fn: Flat, types: Any, axes: Axes) -> Flat:
 
 
 def all_at_once(provisional: Flat, fn: Flat, types: Any, vmaps: Sequence[Batch]) -> Flat:
-    """For a GPU: all go side by side, and the rest are gathered into smaller batches."""
+    """Return the batched function for a GPU. All members go side by side, and those that the
+    provisional function does not serve are gathered into smaller batches."""
     shape = tuple(batch.size for batch in reversed(vmaps))
     size = math.prod(shape)
     width = min(size, max(size // _PART_RETRIED, _LEAST_RETRIED))
@@ -113,6 +117,8 @@ def all_at_once(provisional: Flat, fn: Flat, types: Any, vmaps: Sequence[Batch])
 
 
 def _filled_out(results: list[Array], types: Any) -> list[Array]:
+    """Pad the results of a provisional function with zeros, to the types of the full one."""
+
     def pad(x: Array, shape: tuple[int, ...]) -> Array:
         gaps = np.subtract(x.shape[: x.ndim - len(shape)] + shape, x.shape).tolist()
         return jnp.pad(x, [(0, gap) for gap in gaps]) if any(gaps) else x
@@ -121,8 +127,8 @@ def _filled_out(results: list[Array], types: Any) -> list[Array]:
 
 
 def lags(trips: Array, is_busy: Array) -> Array:
-    """Whether a member has made over twice the trips of a loop that the busy ones make on average.
-    It is then cheaper to solve that member again than to have them all wait."""
+    """Return whether a member has made over twice the trips of a loop that the busy ones make on
+    average. It is then cheaper to solve that member again than to have them all wait."""
     total, busy = _over_batch(jnp.where(is_busy, trips, 0)), _over_batch(is_busy.astype(int))
     return (trips - _SLACK) * busy > 2 * total
 

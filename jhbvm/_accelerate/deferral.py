@@ -28,6 +28,8 @@ NEWTON_MAY_HELP = (Status.NOT_CONVERGED, Status.NON_FINITE)
 
 @dataclasses.dataclass(frozen=True)
 class _StandIn(Newton):
+    """Takes the place of Newton's iteration, and leaves each equation as it finds it."""
+
     in_derivatives: bool = False  # Whether they go without, too. Their caller must then see NaN.
     shortens: bool = False  # Whether a step that does not converge is tried again, shorter.
     in_batch: bool = False  # Whether a member that keeps the others waiting gives up.
@@ -41,7 +43,8 @@ class _StandIn(Newton):
 
     @property
     def for_derivatives(self) -> Newton:
-        """A derivative may be stiff where its step was not."""
+        """The full iteration, unless `in_derivatives`. A derivative may be stiff where its step was
+        not."""
         return self if self.in_derivatives else Newton(self.preconditioner, self.is_patient)
 
     @property
@@ -49,7 +52,8 @@ class _StandIn(Newton):
         return self.shortens or not self.in_derivatives
 
     def gives_up(self, error: Array, steps: Array) -> Array | bool:
-        """A shorter step would not give the very result that the full program gives."""
+        """Return true for a step that failed. A shorter one would not give the very result that the
+        full program gives."""
         has_failed = jnp.isinf(error) & (not self.shortens)
         return has_failed | lags(steps, steps > 0) if self.in_batch else has_failed
 
@@ -88,6 +92,7 @@ def without_newton(method: Method, **options: bool) -> Method:
 
 
 def has_newton(method: Method) -> bool:
+    """Return whether a method has the real iteration, and not the stand-in."""
     return not isinstance(method.newton, _StandIn)
 
 

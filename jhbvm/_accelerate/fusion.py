@@ -40,6 +40,8 @@ _STRUCTURAL = frozenset(
 
 
 def can_fuse(traced: Any) -> bool:
+    """Return whether every operation in a jaxpr is known to be safe in a fused call."""
+
     def is_safe(equation: Any) -> bool:
         name = equation.primitive.name
         if name in _REDUCTIONS:
@@ -50,12 +52,14 @@ def can_fuse(traced: Any) -> bool:
 
 
 def can_be_argument(aval: Any) -> bool:
+    """Return whether a fused call can take a value of this type. It cannot take a random key."""
     return not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
 
 
 def fused(fn: Flat, updated: set[int], devices: int) -> Flat:
-    """`fn`, which `can_fuse`, in a program for this many devices. The arguments that it has
-    `updated` are surely read, and XLA would copy them whole if they were read once more."""
+    """Return fn as one fused call, in a program for this many devices. It must be one that
+    `can_fuse`. `updated` has the arguments that it changes in place, which XLA would copy whole if
+    they were read once more."""
 
     def replicated(values: Sequence[Array]) -> Sequence[Array]:
         """A fused call cannot talk to other devices, so XLA must not split it among them."""
@@ -84,13 +88,14 @@ def fused(fn: Flat, updated: set[int], devices: int) -> Flat:
 
 
 def _read_all(args: Sequence[Array]) -> Array:
-    """One more result, which reads each of them. It also gives the attribute a place."""
+    """Return a flag that depends on every argument, so that none is ignored. It also gives XLA's
+    attribute a value to go on."""
     firsts = (lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in args)
     return functools.reduce(lax.bitwise_xor, (lax.ne(x, lax.full_like(x, 0)) for x in firsts))
 
 
 def stored(fn: Callable[..., Array], *args: Array) -> Array:
-    """`fn(*args)`, kept in memory. XLA would otherwise compute it again for each use."""
+    """Return `fn(*args)`, kept in memory. XLA would otherwise compute it again for each use."""
     if jax.__version_info__ >= _OLDEST_KEEPING_BARRIERS:
         return lax.optimization_barrier(fn(*args))
     once = jax.jit(fn)

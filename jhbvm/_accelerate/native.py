@@ -42,6 +42,8 @@ class Variant(NamedTuple):
 
 
 class _Source(NamedTuple):
+    """The Python function behind a call, so that it can be traced again for another variant."""
+
     fn: Callable[..., Tree]
     structure: Any  # Of its arguments.
     retuned: Callable[[Tree, Variant], Tree]
@@ -57,8 +59,8 @@ class _Source(NamedTuple):
 
 
 def native(fn: Callable[..., Tree], retuned: Callable, is_good: Callable | None) -> Callable:
-    """`fn`, which must close over no tracer. `retuned(args, variant)` changes how it works. It has
-    a provisional variant only if `is_good` is given."""
+    """Return fn as a native call. It must close over no tracer. `retuned(args, variant)` adapts its
+    arguments to a variant, and there is a provisional variant only if `is_good` is given."""
 
     def call(*args: Tree) -> Tree:
         jaxpr, result = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
@@ -74,12 +76,12 @@ def native(fn: Callable[..., Tree], retuned: Callable, is_good: Callable | None)
 
 
 def _in_lockstep(jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...]) -> Flat:
-    """The plain meaning of the call."""
+    """Return the plain meaning of the call, which is its jaxpr under its `vmap`s."""
     return batches.in_lockstep(jaxpr_as_fun(jaxpr), vmaps)
 
 
 def on_gpu(jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...]) -> Flat:
-    """The call as it is lowered for any platform but a CPU."""
+    """Return the function that the call is lowered to on any platform but a CPU."""
     members = math.prod(batch.size for batch in vmaps)
     if jax.export.is_symbolic_dim(members):
         return _in_lockstep(jaxpr, source, vmaps)
@@ -97,7 +99,7 @@ def _result_types(*_: Any, jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...]
 
 
 def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
-    """That of the plain function. The calls inside that are native in their turn."""
+    """Differentiate the plain function. The calls inside that are native in their turn."""
     return apply_jvp(jvp_of(_in_lockstep(**params)), primals, tangents)
 
 
@@ -106,6 +108,7 @@ def _batch(args: Any, axes: Axes, size: int, *, vmaps: tuple[Batch, ...], **para
 
 
 def _lower_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
+    """Lower the call as one fused function if that is possible, and else plainly."""
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in context.avals_in]
     # An export may be for several platforms at once, or for a batch of unknown size.
     is_definite = context.module_context.platforms == ("cpu",) and not _is_symbolic(shapes)
@@ -126,7 +129,7 @@ def _is_symbolic(shapes: Any) -> bool:
 
 
 def _fusable(shapes: Any, jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...]) -> Any:
-    """The quickest form of the call that can be fused, or None."""
+    """Return the quickest form of the call that can be fused, or None."""
 
     def if_fusable(fn: Flat) -> Flat | None:
         traced = jax.make_jaxpr(fn)(*shapes)
@@ -149,7 +152,8 @@ def _fusable(shapes: Any, jaxpr: Any, source: _Source, vmaps: tuple[Batch, ...])
 
 
 def _updated_in_place(traced: Any) -> set[int]:
-    """The arguments that a `while_loop` carries straight to a result, such as saved rows."""
+    """Return the positions of the arguments that a `while_loop` carries straight to a result, such
+    as saved rows."""
     jaxpr, carried = body_of(traced), set()
     results = {v for v in jaxpr.outvars if isinstance(v, Var)}
     for loop in (e for e in jaxpr.eqns if e.primitive.name == "while"):

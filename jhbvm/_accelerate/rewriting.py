@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._inspect.closure import Closure
-from .._inspect.dependence import ELEMENTWISE
+from .._inspect.dependence import AS_PADS, ELEMENTWISE
 from .._inspect.walker import Walker
-from .._inspect.windows import AS_PADS
 from .._jax import Literal, bind, uses
 from .fusion import MAX_REDUCED
 
@@ -20,7 +19,8 @@ _TYPICAL_NODES = 16
 
 
 def _tiny_product(equation: Any, left: Array, right: Array) -> Array | None:
-    """XLA's own matrix product is a library call, and many times slower if tiny."""
+    """Return a tiny matrix product as a sum, or None for a larger one. XLA's own is a library call,
+    which is many times slower at this size."""
     axes, (batched, _) = equation.params["dimension_numbers"]
     result, count = equation.outvars[0].aval, len(axes[0])
     length = math.prod(np.shape(left)[axis] for axis in axes[0])
@@ -35,26 +35,28 @@ def _tiny_product(equation: Any, left: Array, right: Array) -> Array | None:
 
 
 def for_fusion(fn: Closure) -> Closure:
-    """Common operations that cannot be fused, in terms of those that can. If one product is too
-    large for that, the library may as well do them all."""
+    """Return fn with common operations that cannot be fused written in terms of those that can. If
+    one product is too large for that, the library may as well do them all."""
     rewritten = fn.rewritten({**AS_PADS, "dot_general": _tiny_product})
     return fn.rewritten(AS_PADS) if uses(rewritten.jaxpr, "dot_general") else rewritten
 
 
 def is_costly(fn: Callable[[Array], Array], example: Array) -> bool:
-    """Whether it has a large product, as a neural network does."""
+    """Return whether fn has a large matrix product, as a neural network does."""
     return uses(Closure.of(fn, example).jaxpr, "dot_general")
 
 
 def as_matrices(fn: Callable[[Array], Array], example: Array) -> Callable[[Array], Array]:
-    """For a linear `fn` that maps each row on its own: the same, by a matrix for each row."""
+    """Return a linear fn, which maps each row on its own, as a product with a matrix for each
+    row."""
     seeds = jnp.eye(example.shape[1], dtype=example.dtype)
     columns = jax.vmap(lambda seed: fn(jnp.broadcast_to(seed, example.shape)))(seeds)
     return lambda rows: jnp.sum(columns * rows.T[:, :, None], axis=0)
 
 
 def hoisted(fn: Callable[[Array], Array], example: Array) -> Callable[[Array], Array]:
-    """Evaluate now all of `fn` that ignores its argument, such as the terms of f in z alone."""
+    """Return fn, having evaluated now all of it that ignores its argument, such as the terms of f
+    in z alone."""
     closure = Closure.of(fn, example)
     *captured, argument = closure.jaxpr.invars
     varying, fixed, repeated = {argument}, [], []
@@ -74,7 +76,8 @@ def hoisted(fn: Callable[[Array], Array], example: Array) -> Callable[[Array], A
 
 
 def some_columns(fn: Callable[[Array], Array], x: Array, columns: slice) -> Array:
-    """`fn(x)[:, columns]`, with the slice taken early enough for XLA to skip the other columns."""
+    """Return `fn(x)[:, columns]`, with the slice taken early enough for XLA to skip the other
+    columns."""
     closure = Closure.of(fn, x)
     jaxpr, walker = closure.jaxpr, Walker()
     values = walker.values_in(jaxpr, [*closure.captured, x])

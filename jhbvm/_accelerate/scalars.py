@@ -24,6 +24,7 @@ _MOST_ENTRIES, _MOST_TERMS = 96, 2048
 
 
 def evaluate_on_scalars(traced: Any, args: Sequence[Array]) -> list[Array]:
+    """Return the results of a jaxpr, computed with its small arrays split into their entries."""
     return [*map(_whole, _OnScalars()(traced, args))]
 
 
@@ -74,7 +75,7 @@ class _OnScalars(Walker):
         return _whole(value)
 
     def packed(self, values: Sequence[Value], body: Any) -> list[Any]:
-        """A small array becomes a list of its entries, unless the body writes rows into it."""
+        """Turn each small array into a list of its entries, unless the body writes rows into it."""
         jaxpr = body_of(body)
         buffers = {v for e in jaxpr.eqns if _writes_rows(e) for v in e.outvars}
 
@@ -102,6 +103,7 @@ def _elementwise(equation: Any, xs: list[np.ndarray]) -> Sequence[Value]:
 
 
 def _rearrangement(equation: Any, xs: list[np.ndarray]) -> Sequence[Value]:
+    """Apply an operation that only moves entries about, by moving them in NumPy."""
     results = REARRANGEMENTS[equation.primitive.name](xs, equation.params)
     arrays = (
         y if _is_split(y) else _from_entries([y], ()) for y in results

@@ -88,6 +88,9 @@ class _Inside(Accelerated):
 
 
 def _with_few_tests(iteration: Iteration, untested: int, block: int) -> Iteration:
+    """Return an iteration that makes some updates `untested`, and then a `block` of them between
+    tests."""
+
     def update(_: Array, blocks: list[Array]) -> list[Array]:
         return iteration.update(blocks)
 
@@ -103,7 +106,8 @@ def _unless_it_lags(iteration: Iteration) -> Iteration:
 
 
 def _retuned(args: Tree, variant: Variant) -> Tree:
-    """The arguments of a call, with each method and mesh among them changed to suit."""
+    """Return the arguments of a call, with each method, basis and mesh among them changed to suit a
+    variant."""
 
     def retune(node: Tree) -> Tree:
         if isinstance(node, AdaptiveMesh) and variant.provisional:
@@ -116,6 +120,7 @@ def _retuned(args: Tree, variant: Variant) -> Tree:
 
 
 def _retuned_method(method: Method, variant: Variant) -> Method:
+    """Return a method for the inside of a call that is being traced again."""
     old = method.tuning
     assert isinstance(old, Accelerated)
     tuning = _Inside(old.size, old.first_half, variant=variant)

@@ -15,7 +15,7 @@ _AXIS = "jhbvm_members"
 
 
 def check_devices(devices: Any, batch: Tree) -> frozenset[Any] | None:
-    """None means: wherever the caller is running."""
+    """Return the devices that a sweep is to use, or None for wherever the caller is running."""
     if devices is None:
         if not jax.sharding.get_abstract_mesh().empty or jax.device_count() == 1:
             return None
@@ -32,7 +32,8 @@ def check_devices(devices: Any, batch: Tree) -> frozenset[Any] | None:
 
 
 def home_of(devices: frozenset[Any] | None, batch: Tree) -> Any:
-    """One of the devices that will run it. None if that is up to a `jit` around the call."""
+    """Return one of the devices that will run a batch, or None if that is up to a `jit` around the
+    call."""
     if devices:
         return min(devices, key=lambda device: device.id)
     if not checks.runs_at_once(batch):
@@ -43,14 +44,16 @@ def home_of(devices: frozenset[Any] | None, batch: Tree) -> Any:
 
 
 def _homes(batch: Tree) -> frozenset[Any]:
-    """The devices that it is committed to, if that is known. An eager `grad` does not hide it."""
+    """Return the devices that a batch is known to be committed to. An eager `grad` does not hide
+    them."""
     leaves = (lax.stop_gradient(x) if trees.is_traced(x) else x for x in jax.tree.leaves(batch))
     arrays = [x for x in leaves if isinstance(x, Array) and not trees.is_traced(x)]
     return frozenset(device for x in arrays if x.committed for device in x.sharding.device_set)
 
 
 def moved_to(devices: frozenset[Any] | None, batch: Tree) -> Tree:
-    """A batch that is committed to other devices must be moved before compiled code can use it."""
+    """Return the batch on these devices. Compiled code cannot use one that is committed to
+    others."""
     return jax.device_put(batch, _everywhere(devices)) if devices and _homes(batch) else batch
 
 
@@ -59,6 +62,7 @@ def _everywhere(devices: frozenset[Any]) -> NamedSharding:
 
 
 def spread(run: Callable[..., Tree], devices: frozenset[Any]) -> Callable[..., Tree]:
+    """Return `run`, with the chunks in its first argument shared among the devices."""
     whole, split = _everywhere(devices), P(_AXIS)
     sharded = jax.shard_map(
         run, mesh=whole.mesh, in_specs=(split, P(), P()), out_specs=split, check_vma=False
@@ -67,12 +71,14 @@ def spread(run: Callable[..., Tree], devices: frozenset[Any]) -> Callable[..., T
 
 
 def split_of(batch: Tree) -> NamedSharding | None:
-    """How its members are split over explicit axes, if they are."""
+    """Return how the members of a batch are split over explicit axes, or None if they are not."""
     layouts = (jax.typeof(x).sharding for x in jax.tree.leaves(batch) if isinstance(x, Array))
     return next((NamedSharding(x.mesh, P(x.spec[0])) for x in layouts if x.spec[0]), None)
 
 
 def on_own_parts(run: Callable[[Tree], Tree], split: NamedSharding) -> Callable[[Tree], Tree]:
+    """Return `run`, with each device taking the part of the batch that it already has."""
+
     def sharded(batch: Tree) -> Tree:
         each = jax.shard_map(run, mesh=split.mesh, out_specs=split.spec, check_vma=False)
         return each(jax.reshard(batch, split))

@@ -1,7 +1,7 @@
 """Periodic orbits: fixed points of the map from one sample to a later one."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -30,11 +30,13 @@ from .._inputs.memory import (
 from .._inputs.mesh import Adaptive, Uniform
 from .._inputs.method import HBVM
 from .._inputs.problem import Statement, check_problem
-from .._inputs.resuming import state_of
 from .._inputs.set_up import set_up
-from .._inputs.state import State, check_state
+from .._inputs.state import State, check_state, state_of
 from .._inputs.times import Schedule, first_bookmark, schedule
 from .._inspect.closure import Closure
+from .._inspect.dependence import entries_read
+from .._layout import Layout
+from .._memory.sampled import updating
 from .._method.linalg import eps_of
 from .._method.roots import (
     BY_SHIFTING,
@@ -47,7 +49,55 @@ from .._method.roots import (
 from .._results.messages import Outcome, Settings, explain, settings_of
 from .._status import succeeded
 from .._trees import Record, Tree, static
-from .unknowns import Unknowns
+
+
+class Unknowns(NamedTuple):
+    """The independent part of the state just before a sample, as one vector."""
+
+    floats: Layout | None  # Of the inexact leaves of z, if any is read before it is replaced.
+    read: np.ndarray  # Which of their entries are.
+    counters: list[int]  # The other leaves that are.
+
+    @classmethod
+    def of(cls, problem: Problem, start: Carry) -> "Unknowns":
+        z = _z(start.held)
+        pairs = list(
+            zip(jax.tree.leaves(z), jax.tree.leaves(_still_read(problem, start)), strict=True)
+        )
+        counters = [i for i, (x, m) in enumerate(pairs) if m.any() and not trees.is_inexact(x)]
+        parts = [
+            np.tile(m.ravel(), 1 + jnp.iscomplexobj(x)) for x, m in pairs if trees.is_inexact(x)
+        ]
+        read = np.flatnonzero(np.concatenate([[], *parts]))
+        return cls(Layout.of(trees.inexact_part(z)) if read.size else None, read, counters)
+
+    def take(self, y: Array, held: Sequence[Any]) -> Array:
+        parts = [y, *(x.past.ravel() for x in held if x.past is not None)]
+        if self.floats is not None:
+            parts.append(self._flat_z(held)[self.read].astype(y.dtype))
+        return jnp.concatenate(parts)
+
+    def put(self, carry: Carry, x: Array) -> Carry:
+        before: Sequence[Any] = carry.held
+        sizes = [carry.point.y.size, *(0 if x.past is None else x.past.size for x in before)]
+        (y, *pasts, own), z = jnp.split(x, np.cumsum(sizes)), _z(carry.held)
+        if self.floats is not None:
+            flat = self._flat_z(carry.held).at[self.read].set(own.astype(self.floats.dtype))
+            new = trees.merge(self.floats.unflatten(flat), z)
+            z = jax.tree.map(lambda new, old: new.astype(old.dtype), new, z)
+        held = tuple(
+            old._replace(z=new, past=None if old.past is None else past.reshape(old.past.shape))
+            for old, new, past in zip(before, z, pasts, strict=True)
+        )
+        return carry._replace(point=carry.point._replace(y=y), held=held)
+
+    def counters_agree(self, first: Sequence[Any], second: Sequence[Any]) -> Array:
+        before, after = jax.tree.leaves(_z(first)), jax.tree.leaves(_z(second))
+        return ~trees.any_leaf(lambda x: x, [before[i] != after[i] for i in self.counters])
+
+    def _flat_z(self, held: Sequence[Any]) -> Array:
+        assert self.floats is not None
+        return self.floats.flatten(trees.inexact_part(_z(held)), "z")
 
 
 class _Trial(NamedTuple):
@@ -86,7 +136,8 @@ class Orbit(Record):
 
     @property
     def message(self) -> str:
-        """Why no orbit was found, and the remedy. For a batch, that of its first failure."""
+        """The reason why no orbit was found, and the remedy. For a batch, it is that of the first
+        failure."""
         if (ok := checks.known(self.ok)) is None:
             raise TypeError("message needs values: use it outside jit and vmap.")
         if ok.all():
@@ -98,6 +149,7 @@ class Orbit(Record):
 
 
 def _reason(trial: _Trial, settings: Settings) -> str:
+    """Return in words why a search found no orbit."""
     if not succeeded(trial.outcome.status):
         return f"It cannot start from the guess. {explain(trial.outcome, settings)}"
     if trial.was_stopped:
@@ -166,6 +218,7 @@ def periodic_orbit(
 
 
 def _end_together(times: Schedule) -> Array | bool:
+    """Check that every clock has a sample at the end of the orbit. See `checks.holds`."""
     message = (
         "An orbit must end at a sample of every clock. Raise periods, or put the slowest first."
     )
@@ -177,6 +230,7 @@ def _end_together(times: Schedule) -> Array | bool:
 
 @compile_once
 def _find_orbit(stated: Statement, solver: Solver, y: Tree, periods: int) -> Orbit:
+    """Search for a fixed point of the map over so many periods, and return it as an `Orbit`."""
     problem, solver, start = set_up(stated, solver, y)
     problem = problem._replace(initial_check=None)  # A guess need not be consistent.
     doses = start.point.y - start.report.y
@@ -217,7 +271,8 @@ def _find_orbit(stated: Statement, solver: Solver, y: Tree, periods: int) -> Orb
 
 
 def _with_events_sampled(problem: Problem, solver: Solver, start: Carry) -> Carry:
-    """An orbit has no event at t0. What one would hold there serves as the guess."""
+    """Return the first carry with the samples of its events already taken. An orbit has no event at
+    t0, but what one would hold there serves as the guess."""
     if not problem.events:
         return start
     instants = [x._replace(due=x.due & (i in problem.events)) for i, x in enumerate(start.instants)]
@@ -233,6 +288,7 @@ def _with_events_sampled(problem: Problem, solver: Solver, start: Carry) -> Carr
 def _least_period(
     problem: Problem, solver: Solver, start: Carry, guess: Array, unknowns: Unknowns, periods: int
 ) -> Array:
+    """Return the fewest periods after which the orbit from `start` is back."""
     _, log = accelerate.integrate(problem, solver._replace(keep=Keep(("start",))), start)
     ys, held, instants = log.start
     clocks = [instant for i, instant in enumerate(instants) if i not in problem.events]
@@ -257,7 +313,8 @@ def _least_period(
 
 
 def _jacobian(fn: Closure, x: Array, value: Array) -> Array:
-    """The search has found the `value`, so only its derivatives need compiling."""
+    """Return the Jacobian of fn at x. The search has found its `value`, so only its derivatives
+    need compiling."""
 
     def tangent(_: Array, args: Tree, moving: Tree) -> Array:
         return trees.jvp_along(lambda at: with_jacobian(*at)[0], args, moving)[1]
@@ -269,3 +326,34 @@ def _eigenvalues(jacobian: Array, found: Array) -> Array:
     distinct = jnp.diag(jnp.arange(len(jacobian), dtype=jacobian.dtype))
     values = jnp.linalg.eigvals(jnp.where(found, jacobian, distinct))
     return values[jnp.argsort(-jnp.abs(lax.stop_gradient(values)))]
+
+
+def _z(held: Sequence[Any]) -> tuple[Tree, ...]:
+    return tuple(x.z for x in held)
+
+
+def _still_read(problem: Problem, start: Carry) -> list[Tree]:
+    """Return a mask of the entries of each z that are read before they are replaced.
+
+    A clock replaces its z at once, so only the updates up to its own can read the old one. The z of
+    an event or a latency lasts for a while, and anything can read it.
+    """
+    held: Sequence[Any] = start.held
+    memory, z = problem.memory, _z(held)
+    lasting = [*problem.events, *memory.stopping]
+    masks = [jax.tree.map(lambda x: np.zeros(x.shape, bool), part) for part in z]
+
+    def note(readings: list[Tree], among: list[int]) -> None:
+        for i in among:
+            masks[i] = jax.tree.map(np.logical_or, masks[i], readings[i])
+
+    for fn in (
+        [problem.equation.f, *(x.condition for x in memory.triggers.values())] if lasting else ()
+    ):
+        note(entries_read(fn, (0, 0), z), lasting)
+    for i, part in updating(memory).items():
+        seen = part.lagged(held[i].past, start.point.y)
+        *others, own = entries_read(part.update, (0, 0, seen), [*z[:i], *z[i + 1 :], z[i]])
+        later = [] if i in problem.events else [*range(i, len(z))]
+        note([*others[:i], own, *others[i:]], lasting + later)
+    return masks

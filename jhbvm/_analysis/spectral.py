@@ -54,7 +54,7 @@ def choose_s(
 
 
 def _significant(dense: Dense) -> int:
-    """How many coefficients stand above round-off, in the step that has most."""
+    """Return how many coefficients stand above round-off, in the step that has most."""
     pieces, filled = dense.pieces, int(dense.filled)
     h, y, gamma = (np.asarray(x)[:filled] for x in (pieces.h, pieces.y, pieces.gamma))
     terms = np.abs(h[:, None] * np.abs(gamma).max(axis=2))

@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,10 +18,61 @@ from .. import _trees as trees
 from .._inputs import checks
 from .._inputs.cache import Keyed, Program, specialise
 from .._inputs.sharding import as_gathered, plain_types
+from .._jax import ShapedArray, Var, body_of, jaxprs_in_params
 from .._layout import as_arrays, describe
 from .._trees import Tree
-from .chunks import CPU_ROOM, Room, gpu_room, peak_bytes, room_on
 from .devices import check_devices, home_of, moved_to, on_own_parts, split_of, spread
+
+_GPU_MEMBERS, _USUAL_GPU_MEMORY = 2**20, 2**34
+_PART_USED = 8  # XLA copies some values, and the user has others.
+
+
+class Room(NamedTuple):
+    """The most that one device takes at a time."""
+
+    members: int
+    bytes: int
+
+    def chunk(self, bytes_for_each: int) -> int:
+        return max(1, min(self.members, self.bytes // (bytes_for_each + 1)))
+
+
+# A CPU wants a chunk that stays in its cache, and a GPU one that keeps all its cores busy.
+CPU_ROOM = Room(members=256, bytes=2**28)
+
+
+def room_on(device: Any) -> Room:
+    """Return the room that a sweep may use on a device."""
+    return CPU_ROOM if device.platform == "cpu" else gpu_room(device)
+
+
+def gpu_room(device: Any) -> Room:
+    """Return the room on a GPU. A device that is not one, or is not to hand, counts as a small
+    GPU."""
+    is_to_hand = device in jax.local_devices() and jax.process_count() == 1  # Hosts must agree.
+    stats = is_to_hand and device.memory_stats()
+    return Room(_GPU_MEMBERS, (stats or {}).get("bytes_limit", _USUAL_GPU_MEMORY) // _PART_USED)
+
+
+def peak_bytes(traced: Any) -> int:
+    """Return the most memory that a jaxpr's own values take at one time, with those inside its
+    loops."""
+    jaxpr, peak = body_of(traced), 0
+    alive, arguments = _variables(jaxpr.outvars), set(jaxpr.invars)
+    for equation in reversed(jaxpr.eqns):
+        alive = (alive - set(equation.outvars)) | (_variables(equation.invars) - arguments)
+        inside = max(map(peak_bytes, jaxprs_in_params(equation.params)), default=0)
+        peak = max(peak, _bytes(alive) + max(inside, _bytes(equation.outvars)))
+    return peak
+
+
+def _variables(atoms: Iterable[Any]) -> set[Var]:
+    return {atom for atom in atoms if isinstance(atom, Var)}
+
+
+def _bytes(variables: Iterable[Var]) -> int:
+    types = (v.aval for v in variables)
+    return sum(x.size * x.dtype.itemsize for x in types if isinstance(x, ShapedArray))
 
 
 def sweep(
@@ -82,6 +133,8 @@ def _member_of(batch: Tree) -> Tree:
 
 
 class _Swept(NamedTuple):
+    """The results of a sweep, or of some of its rounds."""
+
     results: Tree
     # Only for some of the rounds:
     is_done: Array | None = None  # For each member.
@@ -90,7 +143,7 @@ class _Swept(NamedTuple):
 
 
 def _in_instalments(program: Program) -> Tree:
-    """So that Ctrl-C can stop it."""
+    """Run a sweep a few rounds at a time, so that Ctrl-C can stop it. Returns its results."""
     results, begin, budget = None, 0, 1.0
     while True:
         end, began = begin + math.ceil(budget), time.monotonic()
@@ -114,7 +167,8 @@ def _sweep(
     progress: bool,
     between: Array | None,
 ) -> _Swept:
-    """`rooms` are for a CPU and for any other platform: which it is may be known only later."""
+    """Run the rounds of a sweep `between` two numbers, or all of them. `rooms` are for a CPU and
+    for any other platform, since which it is may be known only later."""
     fn, size = keyed.tree, jax.tree.leaves(batch)[0].shape[0]
     if jax.export.is_symbolic_dim(size):
         return _Swept(jax.vmap(fn)(batch))
@@ -144,7 +198,8 @@ def _in_rounds(
     progress: bool,
     between: Array | None,
 ) -> _Swept:
-    """In each round, every device takes a chunk. If given, only those `between` two are run."""
+    """Map fn over a batch in rounds, in each of which every device takes a chunk. If two numbers
+    are given, only the rounds `between` them are run."""
     size, shards = len(jax.tree.leaves(batch)[0]), len(devices) if devices else 1
     width, numbers = -(-size // (shards * rounds)), jnp.arange(rounds)
     is_due = None if between is None else (between[0] <= numbers) & (numbers < between[1])
@@ -164,6 +219,8 @@ def _in_rounds(
 def _map_chunks(
     fn: Callable[[Tree], Tree], chunks: Tree, shown: Array | None, is_due: Array | None
 ) -> tuple[Tree, Tree]:
+    """Scan fn over the chunks that are due. Returns its results, and the progress that has been
+    shown."""
     count = len(jax.tree.leaves(chunks)[0])
 
     def visit(shown: Array | None, done: Array, chunk: Tree) -> tuple[Array | None, Tree]:

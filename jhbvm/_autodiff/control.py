@@ -17,7 +17,8 @@ _MOST_COPIED = 2**14
 
 
 def only_if(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
-    """`change(value)` if `condition`, else `value`. A batch skips it if no member needs it."""
+    """Return `change(value)` if the condition holds, and else `value`. A batch skips the change if
+    no member needs it."""
     if sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(value)) > _MOST_COPIED:
         no = jnp.asarray(False)
         return lax.while_loop(lambda c: c[0], lambda c: (no, change(c[1])), (condition, value))[1]
@@ -26,21 +27,22 @@ def only_if(condition: Array, change: Callable[[Tree], Tree], value: Tree) -> Tr
 
 
 def any_member(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether it holds for any member. A loop on this copies nothing, so
-    its body must leave the finished members as they are."""
+    """Return `flag`, or under `vmap` whether it holds for any member. A loop on this copies
+    nothing, so its body must leave the finished members as they are."""
     return _poll(flag)[0]
 
 
 def longest_count(count: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """The same for a number of steps. Also a test that one of them is within this member's own."""
+    """Return the largest count of steps in a batch, and a test that a step is within this member's
+    own."""
     longest, is_shorter = _poll(count)
     return longest, lambda i: ~is_shorter | (i < count)
 
 
 @jax.custom_batching.custom_vmap
 def _poll(value: Array) -> tuple[Array, Array]:
-    """The largest in the batch, and whether this member's is less, which XLA knows to be false
-    outside `vmap`."""
+    """Return the largest value in the batch, and whether this member's is less. Outside `vmap`, XLA
+    knows that to be false."""
     return value, jnp.asarray(False)
 
 

@@ -26,6 +26,8 @@ _FEW_ROWS, _SHARE_OF_LARGEST = 64, 0.01
 
 
 class Trial(NamedTuple):
+    """Which mesh a derivative is to be taken on."""
+
     level: Array  # From 0. Each has shorter steps than the one before.
     # The relative change in the tangents, in the states that they are taken at, and in the steps.
     nudge: Array
@@ -38,6 +40,8 @@ class Alike(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The state of the search for two meshes that agree."""
+
     level: Array
     is_nudged: Array
     coarser: Tree
@@ -47,7 +51,8 @@ class _Search(NamedTuple):
 
 
 def converged_tangents(fn: Callable[..., Tree], rtol: Array, args: Tree, moving: Tree) -> Tree:
-    """Those of `fn(trial, args)`, for a partial tree of tangents. NaN where no two meshes agree."""
+    """Return the tangents of `fn(trial, args)`, for a partial tree of those of `args`. An entry is
+    NaN if no two meshes agree on it."""
     pattern = trees.pattern_of(moving)
 
     def pushed(trial: Trial, inputs: Tree) -> Tree:
@@ -69,7 +74,8 @@ def converged_tangents(fn: Callable[..., Tree], rtol: Array, args: Tree, moving:
 
 
 def _nudged(trial: Trial, changes: Tree) -> Tree:
-    """Each entry by another amount, so that terms which cancel show their size."""
+    """Return the tangents with each entry changed by another small amount, so that terms which
+    cancel show their size."""
     leaves, structure = jax.tree.flatten(changes)
     each = (
         x + x * trial.nudge.astype(x.dtype) * trees.irregular(x.shape, x.dtype, seed)
@@ -81,10 +87,11 @@ def _nudged(trial: Trial, changes: Tree) -> Tree:
 def sufficient_level(
     fn: Callable[..., Tree], rtol: Array, args: Tree, moving: Tree
 ) -> tuple[Array, Array]:
-    """One that suits a change in each number that is `moving`, and whether any does. It is for
-    results that belong to one mesh, which must be chosen before any cotangent of theirs is known.
+    """Return a level that suits a change in each number that is `moving`, and whether any does.
 
-    If there are many numbers, several change at once, each in proportion to its size."""
+    It is for results that belong to one mesh, which must be chosen before any cotangent of theirs
+    is known. If there are many numbers, several change at once, each in proportion to its size.
+    """
     args = lax.stop_gradient(args)
     leaves, structure = jax.tree.flatten(trees.pick(moving, args))
     if not leaves:
@@ -112,6 +119,8 @@ def sufficient_level(
 
 
 def _converged(fn: Callable[..., Tree], rtol: Array, args: Tree) -> Tree:
+    """Return `fn(trial, args)` on meshes that agree, as a differentiable function of `args`."""
+
     def search(inputs: Tree) -> Tree:
         return _search(lambda trial: fn(trial, inputs[1]), inputs[0]).result
 
@@ -122,8 +131,12 @@ def _converged(fn: Callable[..., Tree], rtol: Array, args: Tree) -> Tree:
 
 
 def _search(fn: Callable[[Trial], Tree], rtol: Array) -> _Search:
-    """An entry may be what is left of larger terms, and then no mesh makes it accurate. So after a
-    disagreement the finer is taken again, nudged by rtol, and the change in it is allowed too."""
+    """Evaluate fn on finer and finer meshes until each entry has agreed, and return the last state.
+
+    An entry may be what is left of larger terms, and then no mesh makes it accurate. So after a
+    disagreement the finer mesh is taken again, nudged by rtol, and the change that this makes is
+    allowed too.
+    """
     fn = jax.jit(fn)
 
     def take(old: _Search) -> _Search:
@@ -150,7 +163,8 @@ def _is_alike(node: Tree) -> bool:
 
 
 def _allowed(rtol: Array, finer: Tree, nudged: Tree) -> Tree:
-    """The difference between two meshes, for one array or for several that are alike."""
+    """Return the difference that is allowed between two meshes, for one array or several that are
+    alike."""
     if _is_alike(finer):
         each = jax.tree.map(functools.partial(_allowed, rtol), finer, nudged)
         return jax.tree.map(lambda x: _largest(each).astype(x.dtype), each)
@@ -168,7 +182,8 @@ def _largest(tree: Tree) -> Array:
 
 
 def _agreed(level: Array, earlier: Array, coarser: Array, finer: Array, allowed: Array) -> Array:
-    """An earlier result stands while it is close too, since a finer mesh has more rounding."""
+    """Return the finer value where two meshes agree. An earlier result stands while it is close
+    too, since a finer mesh has more rounding."""
 
     def is_close(other: Array) -> Array:
         return (jnp.abs(finer - other) <= allowed) | (finer == other)

@@ -72,7 +72,8 @@ class Pace(NamedTuple):
         return jnp.where(self.done + 1.25 * self.width >= 1, 1, self.done + self.width)
 
     def nudge(self, demand: Demand) -> Array:
-        """It differs each time, since one that is too like the last may round the same way."""
+        """Return the relative change in the data for a second look, or else 0. It differs each
+        time, since one that is too like the last may round the same way."""
         precision = jnp.finfo(demand.tolerance.dtype)
         nudges = jnp.array(_NUDGES, precision.dtype) * precision.eps
         return jnp.where(self.is_nudged, nudges[self.attempts % len(nudges)], 0)
@@ -90,11 +91,14 @@ class _Comparison(NamedTuple):
 def judged(
     pace: Pace, demand: Demand, before: Tree, own: Tree, finer: Tree, are_cotangents: Tree
 ) -> tuple[Pace, Array, Tree]:
-    """The pace after an attempt, whether that is accepted, and the entries if it is.
+    """Judge an attempt at a part of a step. Returns the new pace, whether the part is accepted, and
+    the entries of the derivative if it is.
 
     An entry may be what is left of larger terms, and then no division makes it accurate. So a part
     that is rejected is tried again with the finer rule's data nudged by a few roundings, and any
-    change that this makes is allowed too. `are_cotangents` says which arrays are those of x."""
+    change that this makes is allowed too. `are_cotangents` says which arrays are cotangents of the
+    loop's state.
+    """
 
     def measure(
         is_cotangent: bool, first_gap: Array, floor: Array, noise: Array, *entries: Array
@@ -149,6 +153,8 @@ def judged(
 
 
 def _compared(may_lack: bool, before: Array, own: Array, finer: Array) -> _Comparison:
+    """Compare what the step's own rule and the finer one make of the entries that were there
+    `before`."""
     is_undefined, gap = jnp.isnan(own) & jnp.isfinite(finer) & may_lack, finer - own
     counts = jnp.isfinite(before) & ~is_undefined
     gap = jnp.where(counts, jnp.where(jnp.isfinite(gap), gap, jnp.inf), 0)
@@ -160,7 +166,7 @@ def _compared(may_lack: bool, before: Array, own: Array, finer: Array) -> _Compa
 def _spread(
     tolerance: Array, is_nudged: Array, found: _Comparison, first_gap: Array, is_cotangent: bool
 ) -> Array:
-    """The allowance that a second look gives to each entry."""
+    """Return the allowance that a second look gives to each entry."""
     is_seen = is_nudged & jnp.isfinite(found.gap)
     spread = _MARGIN * jnp.where(is_seen, jnp.abs(found.gap - first_gap), 0)
     if not is_cotangent:
@@ -172,9 +178,9 @@ def _spread(
 def _error(
     tolerance: Array, found: _Comparison, gap: Array, spread: Array, floor: Array, noise: Array
 ) -> tuple[Array, ...]:
-    """The largest in an array, in units of what is allowed. Also its new floors and noise, and
-    which entries are both negligible and wrong. Long steps would not damp those if they are stiff,
-    so they are to be cleared."""
+    """Return the largest error in an array, in units of what is allowed, then its new floors and
+    noise, and then which entries are both negligible and wrong. Long steps would not damp those if
+    they are stiff, so they are to be cleared."""
     precision, tolerance, gap = jnp.finfo(floor.dtype), tolerance.astype(floor.dtype), jnp.abs(gap)
     noise = jnp.fmax(noise, jnp.where(spread > _NOISY * tolerance * found.size, spread, 0))
     of_rounding = jnp.where(spread > _MOSTLY_ROUNDING * found.size, spread / tolerance, 0)
@@ -192,8 +198,8 @@ def _error(
 
 
 def _largest(sizes: Array) -> Array:
-    """XLA would hand a long reduction to a library, which keeps the loops around it from being
-    fused. So the array is first folded."""
+    """Return the largest entry. XLA would hand a long reduction to a library, which keeps the loops
+    around it from being fused, so the array is first folded."""
     sizes = sizes.ravel()
     while len(sizes) > _LONGEST_REDUCED:
         sizes = functools.reduce(jnp.maximum, jnp.split(jnp.pad(sizes, (0, -len(sizes) % 8)), 8))

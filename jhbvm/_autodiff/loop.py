@@ -18,7 +18,8 @@ from .steps import Loop, LoopState, is_first_part, try_next
 
 
 def run_loop(loop: Loop, count: Array, x: Tree, params: Tree, rows: Tree) -> tuple[Tree, Tree]:
-    """x after `count` steps, and `rows` with each step's outputs added to the rows it names."""
+    """Return x after `count` steps, and `rows` with each step's outputs added to the rows that it
+    names."""
 
     def jvp(args: Tree, moving: Tree) -> tuple[Tree, Tree]:
         return run_loop(loop, *args), loop_tangents(loop, args, moving)
@@ -28,7 +29,8 @@ def run_loop(loop: Loop, count: Array, x: Tree, params: Tree, rows: Tree) -> tup
 
 
 def loop_tangents(loop: Loop, args: Tree, moving: Tree) -> tuple[Tree, Tree]:
-    """Those of the results of `run_loop(loop, *args)`, from the partial tree of those of `args`."""
+    """Return the tangents of the results of `run_loop(loop, *args)`, from the partial tree of those
+    of `args`."""
     (count, x, params, rows), (_, dx, dparams, drows) = args, moving
     zeros = trees.zeros((trees.pick(loop.moves, x), rows))
     dx, drows = trees.merge((trees.pick(loop.moves, dx), drows), zeros)
@@ -38,6 +40,7 @@ def loop_tangents(loop: Loop, args: Tree, moving: Tree) -> tuple[Tree, Tree]:
 
 
 def _run(loop: Loop, args: Tree) -> tuple[Tree, Tree]:
+    """Do as `run_loop`, with no derivative."""
     count, _, params, _ = args
 
     def take_step(carry: tuple[LoopState, Tree]) -> tuple[LoopState, Tree]:
@@ -56,14 +59,15 @@ def _run(loop: Loop, args: Tree) -> tuple[Tree, Tree]:
 
 
 def add_row(rows: Tree, slot: Array, row: Tree, wanted: Array) -> Tree:
-    """Adding, unlike writing, has a transpose that leaves the rows alone."""
+    """Return the rows with one added to, if that is wanted. Adding, unlike writing, has a transpose
+    that leaves the rows alone."""
     old = trees.read_row(rows, slot)
     return trees.write_row(rows, slot, trees.choose(wanted, trees.add(old, row), old))
 
 
 def _paired(loop: Loop, keeps_outputs: bool) -> Loop:
-    """The same loop on pairs of a value and its tangent. Its outputs are only the tangents, unless
-    it `keeps_outputs`."""
+    """Return the same loop on pairs of a value and its tangent. Its outputs are only the tangents,
+    unless it `keeps_outputs`."""
 
     def solve(i: Array, cursor: Tree, warm: Tree, part: Tree, *pairs_and_wanted: Tree) -> Tree:
         x, params, wanted = pairs_and_wanted
@@ -97,14 +101,15 @@ def _paired(loop: Loop, keeps_outputs: bool) -> Loop:
 
 
 def _push(loop: Loop, fixed: Tree, operand: Tree) -> Tree:
-    """Forward mode is a loop too, so it can be differentiated in its turn."""
+    """Return the tangents of x and of the rows. Forward mode is a loop too, so it can be
+    differentiated in its turn."""
     (count, x, params), (dx, dparams, drows) = fixed, operand
     (_, dx), drows = run_loop(_paired(loop, False), count, (x, dx), (params, dparams), drows)
     return dx, drows
 
 
 def _pull(loop: Loop, pattern: Tree, fixed: Tree, cotangents: Tree) -> Tree:
-    """Reverse mode, onto the `pattern` of the parameters."""
+    """Return the cotangents of the first x, of the `pattern` of the parameters, and of the rows."""
 
     def backwards(args: Tree) -> Tree:
         return reverse(loop, pattern, *args[0], *args[1])
@@ -142,5 +147,6 @@ def _pull(loop: Loop, pattern: Tree, fixed: Tree, cotangents: Tree) -> Tree:
 
 
 def _has_no_nan(tree: Tree) -> Array:
-    """A step that fails leaves NaN in all that follows from it."""
+    """Return whether a pass has succeeded. A step that fails leaves NaN in all that follows from
+    it."""
     return ~trees.any_leaf(jnp.isnan, tree)

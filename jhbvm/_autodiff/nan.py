@@ -23,7 +23,8 @@ def nan_where(failed: Array, values: Tree, causes: Tree) -> Tree:
 
 
 def nan_derivatives_where(failed: Array, values: Tree, causes: Tree) -> Tree:
-    """The same, but the values are kept."""
+    """Return `values` unchanged, but where `failed` with a NaN derivative in every leaf of
+    `causes`."""
     link = _zero_of(jnp.any(failed), trees.inexact_part(causes))
 
     def linked(value: Array) -> Array:
@@ -36,7 +37,8 @@ def nan_derivatives_where(failed: Array, values: Tree, causes: Tree) -> Tree:
 
 
 def nan_second_derivatives_where(failed: Array, values: Tree, causes: Array) -> Tree:
-    """The same for the `causes` that have `failed`, but the first derivatives are kept too."""
+    """Return `values` with their first derivatives unchanged, but with NaN second derivatives in
+    the `causes` that have `failed`."""
 
     def jvp(args: Tree, moving: Tree) -> tuple[Array, Array]:
         return flat(args), _zero_but_for_derivatives(args, moving[1])
@@ -56,7 +58,8 @@ def _zero_but_for_derivatives(fixed: Tree, change: Array) -> Array:
 
 
 def call_guarded(fn: Callable[..., Tree], *args: Tree) -> Tree:
-    """`fn(*args)` for a pytree `fn`, with no 0·NaN to spoil a masked gradient if it gives NaN."""
+    """Return `fn(*args)` for an fn that is a pytree. If it gives NaN, no 0·NaN spoils a masked
+    gradient."""
 
     def call(inputs: Tree) -> Tree:
         return inputs[0](*inputs[1:])
@@ -71,7 +74,8 @@ def _spanning(failed: Array, value: Array) -> Array:
 
 
 def _zero_of(failed: Array, causes: Tree) -> Array:
-    """One zero that depends on every cause. Each is tested alone, so that no changes cancel."""
+    """Return one zero that depends on every cause. Each is tested alone, so that no changes
+    cancel."""
 
     def jvp(args: Tree, moving: Tree) -> tuple[Array, Array]:
         pairs = zip(*map(jax.tree.leaves, (trees.pick(moving[1], args[1]), moving[1])), strict=True)
@@ -82,7 +86,7 @@ def _zero_of(failed: Array, causes: Tree) -> Array:
 
 
 def _zeros_of(failed: Array, x: Array) -> Array:
-    """Zeros, but where `failed` they are NaN to first order in any change of `x`."""
+    """Return zeros which, where `failed`, are NaN to first order in any change of x."""
     return with_jvp(
         lambda args: jnp.zeros_like(args[1]),
         lambda args, moving: (_zeros_of(*args), _nan_if_nonzero(args, moving[1])),
@@ -91,7 +95,7 @@ def _zeros_of(failed: Array, x: Array) -> Array:
 
 
 def _nan_if_nonzero(fixed: Tree, change: Array) -> Array:
-    """The derivative of `_zeros_of`, as a linear map that is its own transpose."""
+    """Apply the derivative of `_zeros_of`, which is a linear map that is its own transpose."""
 
     def diagonal(fixed: Tree, change: Array) -> Array:
         failed, x = fixed

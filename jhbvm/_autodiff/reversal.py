@@ -25,7 +25,7 @@ _UNKNOWN = 2**31 - 1
 def reverse(
     loop: Loop, pattern: Tree, count: Array, x: Tree, params: Tree, x_bar: Tree, rows_bar: Tree
 ) -> tuple[Tree, Tree]:
-    """The cotangents of the first x, and of the `pattern` of `params`."""
+    """Return the cotangents of the loop's first x, and of the `pattern` of its parameters."""
     # The members of a batch share a place on the tape, or each would copy all of it at every step.
     longest, is_within = longest_count(count)
 
@@ -54,6 +54,7 @@ def _undo(
     count: Array,
     cotangents: Tree,
 ) -> Tree:
+    """Pull cotangents back through `count` steps from the `first` state, and return them."""
     entry = jax.eval_shape(take_step, first)[1]
     length, depth = _buffer_sizes(loop, entry, first)
 
@@ -106,7 +107,8 @@ def _stride(gap: Array, length: int, free_checkpoints: Array) -> Array:
 
 
 def _buffer_sizes(loop: Loop, entry: Tree, checkpoint: Tree) -> tuple[int, int]:
-    """Both about √steps, as far as memory allows. Halving needs only log₂ checkpoints."""
+    """Return the length of the tape and the number of checkpoints. Both are about √steps, as far as
+    memory allows, and halving needs only log₂ checkpoints."""
 
     def affordable(tree: Tree) -> int:
         return _BUFFER_BYTES // sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))

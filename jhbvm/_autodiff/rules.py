@@ -25,14 +25,16 @@ Jvp = Callable[[Tree, Tree], tuple[Tree, Tree]]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Rules:
+    """How the primitive's jaxpr is differentiated and transposed."""
+
     jvp: Jvp | None = None  # By default, JAX differentiates the jaxpr.
     transpose: Any = None
     fixed: int = 0  # The function is linear in the arguments after these.
 
 
 def with_jvp(fn: Callable[[Tree], Tree], jvp: Jvp, args: Tree) -> Tree:
-    """`fn(args)`, with the derivative `jvp`. Its tangents must come from `linear`, and its result
-    from `with_jvp` again, so that it has derivatives of every order."""
+    """Return `fn(args)`, with the derivative `jvp`. That must make its tangents with `linear`, and
+    its result with `with_jvp` again, so that there are derivatives of every order."""
     structure = jax.tree.structure(args)
 
     def on_leaves(leaves: Tree, moving: Tree) -> tuple[Tree, Tree]:
@@ -48,7 +50,8 @@ def linear(
     fixed: Tree,
     operand: Tree,
 ) -> Tree:
-    """`fn(fixed, operand)`, linear in `operand`, whose transpose is `transpose(fixed, ·)`."""
+    """Return `fn(fixed, operand)`, which is linear in `operand`, with the transpose
+    `transpose(fixed, ·)`."""
 
     def on_leaves(*leaves: Array) -> list[Array]:
         return jax.tree.leaves(transpose(*jax.tree.unflatten(structure, leaves)))
@@ -62,8 +65,8 @@ def linear(
 def with_tangent(
     value: Array, tangent: Callable[..., Array], args: Tree, native: Callable = lambda fn: fn
 ) -> Array:
-    """`value`, as a function of `args` whose tangent is `tangent(value, args, their tangents)`.
-    `native` wraps each pass before it is compiled."""
+    """Return `value` as a function of `args`, whose tangent is `tangent(value, args, their
+    tangents)`. `native` wraps each pass before it is compiled."""
 
     def jvp(inputs: Tree, moving: Tree) -> tuple[Array, Array]:
         value = with_tangent(inputs[0], tangent, inputs[1], native)
@@ -79,11 +82,13 @@ def with_tangent(
 
 
 def derivative_only(x: Array) -> Array:
+    """Return 0, with the derivatives of x."""
     return x - jax.lax.stop_gradient(x)
 
 
 def as_if(fn: Callable[[Tree], Tree], args: Tree, value: Tree, native: Callable) -> Tree:
-    """`value`, which equals `fn(args)`, with the derivatives of that. Only they run `fn`."""
+    """Return `value`, which must equal `fn(args)`, with the derivatives of that. Only they run
+    fn."""
 
     def jvp(inputs: Tree, moving: Tree) -> tuple[Tree, Tree]:
         pattern = pattern_of(moving[0])
@@ -95,6 +100,7 @@ def as_if(fn: Callable[[Tree], Tree], args: Tree, value: Tree, native: Callable)
 
 
 def _call(fn: Callable[[Tree], Tree], args: Tree, rules: _Rules) -> Tree:
+    """Return `fn(args)`, computed by the primitive that carries these rules."""
     # The fresh lambda keeps JAX from caching the trace under `fn`.
     jaxpr, result = jax.make_jaxpr(lambda args: fn(args), return_shape=True)(args)
     if jaxpr.effects and uses(jaxpr, "check"):
@@ -104,21 +110,23 @@ def _call(fn: Callable[[Tree], Tree], args: Tree, rules: _Rules) -> Tree:
 
 
 def _with_checks_outside(jaxpr: Any, args: list[Array], rules: _Rules) -> Any:
-    """`checkify` cannot see into the primitive. So the values are computed once more in the open,
-    for the sake of their checks, and the primitive gets a jaxpr that has none."""
+    """Return the jaxpr without its checks. `checkify` cannot see into the primitive, so the values
+    are computed once more in the open, for the sake of those checks."""
     if rules.jvp is not None:
         jaxpr_as_fun(jaxpr)(*jax.lax.stop_gradient(args))
     return jax.make_jaxpr(lambda *args: checkify.checkify(jaxpr_as_fun(jaxpr))(*args)[1])(*args)
 
 
 def _result_types(*_: Any, jaxpr: Any, rules: _Rules) -> Any:
-    """A `jax.Ref` that is made inside is no effect outside."""
+    """Return the types and the effects of the primitive. A `jax.Ref` that is made inside is no
+    effect outside."""
     effects = {e for e in jaxpr.effects if type(e).__name__ != "InternalMutableArrayEffect"}
     return jaxpr.out_avals, effects
 
 
 def _tangent_leaves(partial: Tree, tree: Tree) -> list[Any]:
-    """An entry for each leaf of `tree`. In `partial`, one None may stand for a whole branch."""
+    """Return a tangent or None for each leaf of `tree`. In `partial`, one None may stand for a
+    whole branch."""
     tangents = jax.tree.leaves(partial, is_leaf=lambda node: node is None)
     pairs = zip(tangents, branches_at(partial, tree), strict=True)
     return [t if is_inexact(x) else None for t, part in pairs for x in jax.tree.leaves(part)]
@@ -135,11 +143,13 @@ def apply_jvp(rule: Jvp, primals: Any, tangents: Any) -> Any:
 
 
 def jvp_of(fn: Flat) -> Jvp:
+    """Return JAX's own derivative of a function of arrays, as a rule on partial trees."""
     return functools.partial(jvp_along, lambda leaves: fn(*leaves))
 
 
 def define_batching(primitive: Primitive, batched: Callable[..., Sequence[Array]]) -> None:
-    """`batched(args, axes, size, **params)` gets whole batches, with members on the first axis."""
+    """Give a primitive its rule for `vmap`. `batched(args, axes, size, **params)` gets whole
+    batches, with their members on the first axis."""
 
     def rule(batch: Any, args: Any, axes: Axes, **params: Any) -> Any:
         if all(axis is None for axis in axes):
@@ -164,6 +174,7 @@ def _transpose(cotangents: Sequence[Any], *args: Any, jaxpr: Any, rules: _Rules)
 
 
 def _batch(args: Any, axes: Axes, size: int, *, jaxpr: Any, rules: _Rules) -> Any:
+    """Apply the primitive to a batch, with `vmap` around its jaxpr and around each rule."""
     members, fixed = (0,) * len(jaxpr.out_avals), rules.fixed
 
     def transpose(*args: Array) -> list[Array]:
@@ -176,8 +187,8 @@ def _batch(args: Any, axes: Axes, size: int, *, jaxpr: Any, rules: _Rules) -> An
 
 
 def in_own_mode(rule: Callable[..., Any]) -> Callable[..., Any]:
-    """A rule may run after the `with jax.enable_x64(…)` around its primitive has ended. So each
-    primitive has that mode as its parameter `x64`."""
+    """Return a rule that runs in the 64-bit mode which its primitive was bound in. It may be called
+    after the `with jax.enable_x64(…)` around that has ended."""
 
     def run(*args: Any, x64: bool, **params: Any) -> Any:
         with jax.enable_x64(x64):
@@ -187,11 +198,12 @@ def in_own_mode(rule: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def bind_call(primitive: Primitive, *args: Array, **params: Any) -> Sequence[Array]:
+    """Apply a primitive from `define_call`, noting the 64-bit mode in its parameters."""
     return primitive.bind(*args, **params, x64=jax.enable_x64.value)
 
 
 def define_call(name: str, function_of: Callable[..., Flat]) -> Primitive:
-    """A primitive that computes `function_of(its parameters)`."""
+    """Return a new primitive that computes `function_of(its parameters)`."""
     primitive = Primitive(name)
     primitive.multiple_results = True
     # Lowering the function expands any high-level primitive in it, such as `searchsorted`.

@@ -78,7 +78,8 @@ class Taken(NamedTuple):
 def try_next(
     loop: Loop, params: Tree, at: LoopState, wanted: Array
 ) -> tuple[LoopState, Taken, Tree]:
-    """Take the next step, or try a part of it. Also its outputs."""
+    """Take the next step, or try a part of it. Returns the new state, the entry for a tape, and the
+    outputs."""
     pace, part, nudge = at.pace, None, None
     if pace is not None and loop.demand is not None:
         demand, wanted = loop.demand(params), wanted & (pace.done < 1)
@@ -107,11 +108,14 @@ def try_next(
 
 
 def is_first_part(part: Part | None) -> Array:
-    """What happens at the start of a step, and its outputs, belong to its first part."""
+    """Return whether a part starts its step. What happens at the start, and the outputs, belong to
+    that part."""
     return jnp.asarray(True) if part is None else part.lower == 0
 
 
 class Cotangents(NamedTuple):
+    """The state of reverse mode between two steps."""
+
     x: Tree
     params: Tree  # The sum so far.
     pace: Pace | None  # As the latest step left it.
@@ -120,7 +124,7 @@ class Cotangents(NamedTuple):
 def pulled_back(
     loop: Loop, params: Tree, rows_bar: Tree, taken: Taken, old: Cotangents, wanted: Array
 ) -> Cotangents:
-    """Those before a step, from those after it."""
+    """Return the cotangents before a step, from those after it."""
     outputs_bar = {name: trees.read_row(rows_bar[name], taken.slots[name]) for name in rows_bar}
     pattern = loop.moves, trees.pattern_of(old.params)
 
@@ -152,7 +156,8 @@ def pulled_back(
 def _in_parts(
     loop: Loop, params: Tree, through: Callable, taken: Taken, old: Cotangents, wanted: Array
 ) -> Cotangents:
-    """They go from the end of the step to its start, and the first is all of it."""
+    """Pull cotangents back through a step in as many parts as they need. The parts go from its end
+    to its start, and the first to be tried is all of it."""
     assert loop.demand is not None and old.pace is not None
     demand, (first, last, _) = loop.demand(params), taken.part or Part(jnp.zeros(()), jnp.ones(()))
 
@@ -176,8 +181,8 @@ def _in_parts(
 
 
 def _solved_again(loop: Loop, params: Tree, taken: Taken, part: Part, wanted: Array) -> Tree:
-    """x at the start of a part, and that part solved. One step leads there, which is accurate
-    since it is shorter than the one that was taken."""
+    """Return x at the start of a part, and that part solved. One step leads there, which is
+    accurate since it is shorter than the one that was taken."""
 
     def take(carry: Tree, leg: Part) -> Tree:
         (warm, x, _), leg = carry, leg._replace(whole=taken.solved)

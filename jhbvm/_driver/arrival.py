@@ -57,8 +57,8 @@ def arrive(
 def _moving_with_t1(
     move: Saltation, left: Carry, right: Carry, report: Report, is_snapped: Array
 ) -> tuple[Array, Report]:
-    """If t1 was snapped to this sample, the report must still move with t1. Returns y before the
-    jumps, and the report. `left` and `right` are the carry before those jumps and after them."""
+    """Return y before the jumps, and the report, both moving with a t1 that was snapped to this
+    sample. `left` and `right` are the carry before those jumps and after them."""
     past = derivative_only(move.problem.span.offset1 - report.offset)
     before = move.flowed(left, past, is_snapped)
     jumped = functools.partial(move.problem.memory.after_jumps, right.instants, before.y)

@@ -127,7 +127,7 @@ def _timings(move: Saltation, carry: Carry) -> Tree:
     conditions = [x.condition(interval.start, y, field.held(t)) for x in memory.triggers.values()]
     if not field.switches:
         return clocks, stops, conditions
-    is_jump = ~field.switches.kinds.is_kink & ~field.switches.kinds.is_tie
+    is_jump = ~field.switches.kinds.is_kink & ~field.switches.kinds.is_equality
     return clocks, stops, conditions, field.switches.read(field, t, y)[0][is_jump]
 
 

@@ -64,5 +64,6 @@ def require_resolved(problem: Problem, start: Carry, end: Carry) -> Carry:
 
 
 def _is_timed(fn: Closure) -> bool:
-    """Whether `update` or `jump` reads t. One with effects is not called at made-up times."""
+    """Return whether a `jump` reads t. One with side effects is not to be called at made-up
+    times."""
     return not fn.is_serial and reads_time(fn, 1)

@@ -68,6 +68,8 @@ def has_shifts(problem: Problem) -> bool:
 
 
 def _flow_if(side: int, inputs: Tree) -> Array:
+    """Return the state after a flow on that side of a stop, if the first input is true."""
+
     def run(x: Array, field: Field, locks: Tree, t: Array, h: Array, length: Array) -> Array:
         now = lax.stop_gradient((field, locks, t, state_in(field, x), length))
         return flow(field._replace(levels=_levels_on(side, *now)), t, x, h)
@@ -76,8 +78,8 @@ def _flow_if(side: int, inputs: Tree) -> Array:
 
 
 def _levels_on(side: int, field: Field, locks: Tree, t: Array, y: Array, length: Array) -> Tree:
-    """Those of the switches of f, just before t or just after. Right at an event they may be on
-    either side, or on neither."""
+    """Return the levels of the switches just before t or just after. Right at an event, a switch
+    may be on either side, or on neither."""
     if not field.switches.kinds.size:
         return None
     if locks is not None:
@@ -89,6 +91,7 @@ def _levels_on(side: int, field: Field, locks: Tree, t: Array, y: Array, length:
 
 
 def _delay_if(number: int, inputs: Tree) -> Array:
+    """Return the delay of the event with this number if it has fired, and else 0."""
     fired, (watch, sides, field, *point) = inputs
 
     def delay() -> Array:

@@ -94,7 +94,8 @@ def _soonest(
 
 
 def _within(span: Span, interval: Interval, begin: Array, end: Array) -> tuple[Array, Array]:
-    """The times of these two fractions, each moved inwards by more than its rounding."""
+    """Return the times of two fractions of a period, each moved inwards by more than its
+    rounding."""
     first, last = begin * interval.length, end * interval.length
     margin = jnp.minimum(2 * span.clock.slack(interval.offset + last), (last - first) / 2)
     return lax.stop_gradient((first + margin, last - margin))
@@ -111,12 +112,13 @@ def period_of(problem: Problem, n: Array, rows: Tree = None) -> Period:
 
 
 def rows_for(problem: Problem, n: Array) -> Tree:
-    """All that `leg_of` needs from tables. A scan is fed these where it can be, since indexing
-    makes its reverse quadratic."""
+    """Return all that `period_of` needs from tables. A scan is fed these where it can be, since
+    indexing makes its reverse mode quadratic."""
     return problem.span.clock.rows(n), _tabulated(problem, n + 1)
 
 
 def first_instants(problem: Problem) -> tuple[Instant, ...]:
+    """Return the sample of each memory at or before t0."""
     span, yes = problem.span, jnp.asarray(True)
     interval = span.clock.interval(span.begin.n)
     own = Instant(yes, span.begin.n, interval.start, interval.offset)
@@ -125,7 +127,8 @@ def first_instants(problem: Problem) -> tuple[Instant, ...]:
 
 
 def _tabulated(problem: Problem, n: Array) -> tuple[Instant | None, ...]:
-    """At the start of the n-th period. A lone clock has only the rows of its own tables."""
+    """Return what the tables say of each clock's sample at the start of the n-th period. For a lone
+    clock, that is only its own row."""
     merged, blank = iter(problem.span.clock.instants or ()), Instant._make([None] * 5)
 
     def instant_of(index: int, part: Tree) -> Instant | None:
@@ -144,7 +147,8 @@ def _completed(instant: Instant, own: Instant) -> Instant:
 
 
 def moving_fraction(span: Span, place: Place, offset: Array, interval: Interval) -> Array:
-    """That of t0 or t1: the snapped value, with the derivative of the true one."""
+    """Return a snapped place as a fraction of its period, with the derivative of the true
+    offset."""
     if not span.movable:
         return jnp.asarray(place.fraction)
     true = (offset - interval.offset) / jnp.where(interval.length == 0, 1, interval.length)
@@ -153,5 +157,5 @@ def moving_fraction(span: Span, place: Place, offset: Array, interval: Interval)
 
 
 def end_of(span: Span, n: Array, interval: Interval) -> Array:
-    """Of the part of the n-th period that lies before t1."""
+    """Return the fraction of the n-th period that lies before t1."""
     return jnp.where(n == span.end.n, moving_fraction(span, span.end, span.offset1, interval), 1.0)

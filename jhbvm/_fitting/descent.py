@@ -90,7 +90,8 @@ class _Quadratic(NamedTuple):
 
     @property
     def scales(self) -> np.ndarray:
-        """Coleman and Li's. A parameter moves ever more slowly as it nears its bound."""
+        """The scaling of Coleman and Li, by which a parameter moves ever more slowly as it nears
+        its bound."""
         return np.sqrt(np.where(np.isfinite(self.room), self.room, 1))
 
 

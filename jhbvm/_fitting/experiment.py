@@ -60,21 +60,23 @@ class Experiment:
 
 
 def given(value: Any, params: Tree) -> Any:
-    """An argument that may be a function of the parameters."""
+    """Return the value of an argument that may be a function of the parameters."""
     return value(params) if callable(value) else value
 
 
 def describes_noise(experiment: Experiment) -> bool:
+    """Return whether the user has said how an experiment's data scatter."""
     return experiment.sigma is not None or experiment.likelihood is not None
 
 
 def with_covariates(params: Tree, covariates: dict[str, Any]) -> Tree:
+    """Return the parameters as the user's functions get them, with any covariates added."""
     return {**params, **covariates} if covariates else params
 
 
 @contextlib.contextmanager
 def naming(index: int | None) -> Iterator[None]:
-    """Says which experiment an error is in, if given its index."""
+    """Let an error say which experiment it is in, if given that experiment's index."""
     try:
         yield
     except (TypeError, ValueError) as error:
@@ -84,6 +86,7 @@ def naming(index: int | None) -> Iterator[None]:
 
 
 def check_experiments(experiments: Any) -> list[Experiment]:
+    """Return the user's experiments as a list, or refuse them."""
     experiments = [experiments] if isinstance(experiments, Experiment) else list(experiments)
     if not experiments:
         raise ValueError("experiments is empty. Give at least one Experiment(…).")
@@ -99,6 +102,7 @@ def check_experiments(experiments: Any) -> list[Experiment]:
 
 
 def check_covariates(experiments: list[Experiment], params: Tree) -> list[dict[str, Any]]:
+    """Return the covariates of each experiment, which must all have the same names."""
     each = [{} if x.covariates is None else dict(x.covariates) for x in experiments]
     owners = {name: i for i, own in reversed(list(enumerate(each))) for name in own}
     if owners and not isinstance(params, dict):
@@ -118,6 +122,7 @@ def check_covariates(experiments: list[Experiment], params: Tree) -> list[dict[s
 
 
 def _check_covariate(value: Any, name: str) -> Any:
+    """Return one covariate as a finite number or array."""
     number = np.nan if value is None else as_arrays(value, name)
     if isinstance(number, dict | list | tuple):
         raise TypeError(f"{name} must be a number or an array, but is {value!r}.")
@@ -136,7 +141,7 @@ class DataTable(NamedTuple):
     shapes: list[tuple[int, ...]]  # Of the parts of the data, as they were given.
 
     def as_observed(self, columns: np.ndarray) -> Tree:
-        """Rows in the structure of what is observed."""
+        """Return rows of numbers in the structure of what is observed."""
         row, leaves = self.row, []
         parts = np.split(columns[:, : row.size], np.cumsum(row.sizes)[:-1], axis=1)
         for part, shape, is_complex in zip(parts, row.shapes, row.is_complex, strict=True):
@@ -151,7 +156,8 @@ class DataTable(NamedTuple):
 
 
 def tabulate(experiment: Experiment, ts: np.ndarray, row: Tree) -> DataTable:
-    """`row` has the shapes of what is observed at one time."""
+    """Return the data of an experiment as a table. `row` has the shapes of what is observed at one
+    time."""
     parts = [_numbers(part, "data") for part in _leaves_like(row, experiment.data, "data")]
     models = jax.tree.leaves(row)
     leaves = [_with_shape(x, (len(ts), *m.shape)) for x, m in zip(parts, models, strict=True)]
@@ -170,11 +176,12 @@ def tabulate(experiment: Experiment, ts: np.ndarray, row: Tree) -> DataTable:
 
 
 def dtype_of(times: Any) -> np.dtype:
-    """That in which they were given, so that a solve knows their precision."""
+    """Return the dtype in which times were given, so that a solve knows their precision."""
     return np.dtype(np.float32 if np.asarray(times).dtype == np.float32 else np.float64)
 
 
 def check_times(times: Any, t0: float) -> np.ndarray:
+    """Return the times of some data as a vector, none of which is before t0."""
     ts = np.atleast_1d(_numbers(times, "ts"))
     ts = ts[:, 0] if ts.shape[1:] == (1,) else ts
     if ts.ndim != 1 or ts.size == 0 or ts.dtype.kind == "c":
@@ -187,7 +194,7 @@ def check_times(times: Any, t0: float) -> np.ndarray:
 
 
 def _numbers(value: Any, name: str) -> np.ndarray:
-    """Floats, with NaN for whatever is masked or missing."""
+    """Return an array of floats, with NaN for whatever is masked or missing."""
     try:
         array = np.ma.asarray(value)
     except ValueError:
@@ -209,6 +216,7 @@ def _numbers(value: Any, name: str) -> np.ndarray:
 
 
 def _leaves_like(row: Tree, value: Any, name: str) -> list[Any]:
+    """Split the user's data or sigma into a part for each leaf of what is observed."""
     if isinstance(row, dict) and hasattr(value, "columns"):
         value = {key: value[key] for key in value.columns if key in row}
     try:
@@ -221,7 +229,8 @@ def _leaves_like(row: Tree, value: Any, name: str) -> list[Any]:
 
 
 def _with_shape(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A single column may come with its axis or without."""
+    """Return the data in this shape, or refuse them. A single column may come with its axis or
+    without."""
     is_column = data.shape[:1] == shape[:1] and data.size == shape[0] == np.prod(shape)
     if data.shape == shape or is_column:
         return data.reshape(shape)
@@ -232,7 +241,7 @@ def _with_shape(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _columns(leaves: list[np.ndarray], models: list[Any]) -> np.ndarray:
-    """In the order of a `Layout`."""
+    """Return the parts of the data side by side, in the order of a `Layout`."""
     columns = []
     for leaf, model in zip(leaves, models, strict=True):
         if leaf.dtype.kind == "c" and model.dtype.kind != "c":
@@ -243,6 +252,8 @@ def _columns(leaves: list[np.ndarray], models: list[Any]) -> np.ndarray:
 
 
 def _check_sigma(sigma: Any, row: Tree, leaves: list[np.ndarray]) -> np.ndarray:
+    """Return a σ for each entry of the table, from whatever shape the user gave."""
+
     def spread(sigma: np.ndarray, data: np.ndarray, model: Any) -> np.ndarray:
         if sigma.shape == data.shape[:1] != data.shape[1:]:  # One for each time.
             sigma = sigma.reshape(-1, *[1] * (data.ndim - 1))

@@ -31,6 +31,11 @@ from .uncertainty import (
     serial_correlation,
 )
 
+# Past this many parameters, an optimiser's user is spared the Jacobian.
+_MAX_FOR_COVARIANCE = 256
+# Without it, the search has converged if the gradient has fallen by this factor.
+_SMALL_GRADIENT = 1e-4
+
 
 def fit(
     f: Callable[[Any, Any, Any, Any], Any],
@@ -173,6 +178,7 @@ def fit_many(
 
 
 def _minimise(search: Search, optimizer: Any, progress: bool) -> Reached:
+    """Run the default search, or the user's optimiser, and return where it ends."""
     if optimizer is None:
         return search_by_windows(search, progress)
     from . import with_optax  # optax is slow to import, and most programs have no use for it.
@@ -180,13 +186,8 @@ def _minimise(search: Search, optimizer: Any, progress: bool) -> Reached:
     return with_optax.search(search, optimizer, progress)
 
 
-# Past this many parameters, an optimiser's user is spared the Jacobian.
-_MAX_FOR_COVARIANCE = 256
-# Without it, the search has converged if the gradient has fallen by this factor.
-_SMALL_GRADIENT = 1e-4
-
-
 def judge(objective: Objective, found: Reached, evaluations: int) -> FitResult:
+    """Return the result of a fit, from the point that its search has reached."""
     parameters, misfit, tables = objective.parameters, found.misfit, objective.study.tables
     if not (misfit.failure or misfit.has_jacobian) and len(misfit.x) <= _MAX_FOR_COVARIANCE:
         misfit = objective.misfit(misfit.x)
@@ -220,7 +221,7 @@ def judge(objective: Objective, found: Reached, evaluations: int) -> FitResult:
 
 
 def _variation(fitted: Fitted, errors: np.ndarray) -> dict[str, Any]:
-    """The fields for the noise and the random effects."""
+    """Return the fields of the result that describe the noise and the random effects."""
     objective, misfit, size, covariance = fitted
     limits = (
         intervals(objective, misfit, covariance) if covariance else np.full((len(size), 2), np.nan)
@@ -248,6 +249,7 @@ def _variation(fitted: Fitted, errors: np.ndarray) -> dict[str, Any]:
 
 
 def _fault(fitted: Fitted, exhausted: bool, evaluations: int, obstacle: str | None) -> str | None:
+    """Return in words why a search has not converged, or None if it has."""
     if fitted.misfit.failure:
         return f"The model fails at the best parameters found. {fitted.misfit.failure}"
     if exhausted:
@@ -262,6 +264,8 @@ def _fault(fitted: Fitted, exhausted: bool, evaluations: int, obstacle: str | No
 
 
 def _is_minimum(fitted: Fitted) -> bool:
+    """Return whether the search ended at a minimum. Without a Jacobian, it goes by the gradient's
+    fall."""
     objective, misfit, size, covariance = fitted
     if covariance is not None:
         return is_minimum(objective, misfit, size) and not covariance.is_saddle
@@ -271,6 +275,7 @@ def _is_minimum(fitted: Fitted) -> bool:
 
 
 def _doubts(fitted: Fitted) -> list[str]:
+    """Return a sentence for each reason to doubt the estimates or their errors."""
     objective, misfit, size, covariance = fitted
     if covariance is None:
         notes = [f"With over {_MAX_FOR_COVARIANCE} parameters, no errors are computed."]

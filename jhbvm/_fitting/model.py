@@ -35,6 +35,19 @@ from .study import Cohort, Study, member_of
 
 LOG_2_PI = np.log(2 * np.pi)
 
+# For each device. A CPU gains little from more than this, and would take far longer to compile it.
+_LEAST_ON_CPU, _MOST_ON_CPU = 4, 32
+# A GPU has room for all the starts of every experiment, up to a point.
+_STARTS_AT_ONCE, _MOST_ELSEWHERE = 16, 2**14
+_MOST_SLOPES = 2**25  # In one batch.
+NOT_FINITE = "The model or its derivative is not finite. Check f, y0 and observe."
+_NO_NOISE_DERIVATIVE = (
+    "sigma or likelihood is finite, but its derivative is not, as that of a Poisson density at a "
+    "mean of 0. Keep the predictions off the edge of its domain, or drop those data."
+)
+# Stiffness shows as this share of rejected steps. This many take about as long as compiling does.
+_STIFF_SHARE, _MOST_REJECTED = 0.15, 300_000
+
 
 class Terms(NamedTuple):
     """A deviance to second order: deviance + 2·gradient·d + d·information·d."""
@@ -51,8 +64,9 @@ def normal_terms(
     log_slopes: np.ndarray | None,
     counts: np.ndarray,
 ) -> Terms:
-    """Fisher's, for each of a batch of tables. `weights` are 1/σ, or 0 for a datum that is left
-    out, and `log_slopes` are the derivatives of log σ."""
+    """Return the deviance under normal noise, with Fisher's information, for each of a batch of
+    tables. `weights` are 1/σ, or 0 for a datum that is left out, and `log_slopes` are the
+    derivatives of log σ."""
     residuals, counts = weights * errors, counts * (weights != 0)
     logs = np.log(np.where(weights != 0, weights, 1))
     deviance = np.sum(counts * (residuals**2 - 2 * logs + LOG_2_PI), axis=(1, 2))
@@ -66,21 +80,16 @@ def normal_terms(
 
 
 def deviance_at_best(count: int, variance: float) -> np.ndarray:
-    """Of normal noise with a constant σ, where the most likely σ² is this variance."""
+    """Return the deviance under normal noise with a constant σ, where the most likely σ² is this
+    variance."""
     return count * (LOG_2_PI + np.log(variance) + 1)
 
-
-# For each device. A CPU gains little from more than this, and would take far longer to compile it.
-_LEAST_ON_CPU, _MOST_ON_CPU = 4, 32
-# A GPU has room for all the starts of every experiment, up to a point.
-_STARTS_AT_ONCE, _MOST_ELSEWHERE = 16, 2**14
-_MOST_SLOPES = 2**25  # In one batch.
 
 Simulate = Callable[[Simulation, Setup, Layout, Member], Simulated]
 
 
 class Batches:
-    """Those of one cohort."""
+    """Runs any number of solves of one cohort, through one compiled batch of a fixed size."""
 
     def __init__(self, fn: Simulate, simulation: Simulation, cohort: Cohort, row: Layout) -> None:
         self.fn, self.simulation, self.cohort, self.row, self.size = fn, simulation, cohort, row, 0
@@ -95,7 +104,8 @@ class Batches:
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(rows)], *results)
 
     def _compile(self, batch: tuple[Setup, Member]) -> int:
-        """Returns the size. That is 1 if `vmap` refuses the model, as it does some callbacks."""
+        """Compile the batch, and return its size. That is 1 if `vmap` refuses the model, as it does
+        some callbacks."""
         first = jax.tree.map(lambda x: x[0], batch)
         keyed = Keyed.of((self.simulation, self.cohort.shared), self._plainly, first)
         self.program = specialise(_solve_batch, self.fn, keyed, self.row, unchecked=False)
@@ -108,12 +118,14 @@ class Batches:
         return 1
 
     def _plainly(self, model: tuple[Simulation, Setup], pair: tuple[Setup, Member]) -> Tree:
-        """All that the user's functions decide, without the derivatives that follow from it."""
+        """Return all that the user's functions decide, without the derivatives that follow from
+        it."""
         setup = member_of(model[1], pair[0])
         return simulate(model[0], setup, self.row, pair[1]), setup.likelihood is None
 
 
 def _batch_size(experiments: int, slopes: int) -> int:
+    """Return how many solves to compile together, given the size of the Jacobian of each."""
     devices = check_devices(None, ())
     count, home = len(devices or [None]), home_of(devices, ())
     each = power_of_two(-(-experiments // count))
@@ -127,7 +139,8 @@ def _batch_size(experiments: int, slopes: int) -> int:
 
 
 def _part(batch: tuple[Setup, Member], start: int, size: int) -> tuple[Setup, Member]:
-    """Places that are left over repeat the last member, but only up to its first time."""
+    """Return one batch of members. Places that are left over repeat the last member, but only up to
+    its first time."""
     last, index = len(batch[1].x) - 1, np.arange(start, start + size)
     own, members = jax.tree.map(lambda x: x[np.minimum(index, last)], batch)
     members.ts[index > last] = members.ts[-1].min()
@@ -135,6 +148,7 @@ def _part(batch: tuple[Setup, Member], start: int, size: int) -> tuple[Setup, Me
 
 
 def _solve_batch(fn: Simulate, model: Keyed, row: Layout, batch: tuple[Setup, Member]) -> Simulated:
+    """Apply fn to each member of a batch."""
     simulation, shared = model.tree
 
     def run(pair: Tree) -> Simulated:
@@ -199,7 +213,8 @@ class Predictions(NamedTuple):
         return jax.tree.map(lambda x: x[which], self)
 
     def terms(self, log_sigma: np.ndarray | None = None) -> Terms:
-        """With `log_sigma`, the noise is constant, and that is one more parameter."""
+        """Return the deviance of each member, to second order. With `log_sigma`, the noise is
+        constant, and that is one more parameter."""
         slopes, weights, log_slopes = self.slopes, self.weights, self.log_slopes
         errors, counts = self.predicted - self.members.values, self.members.counts
         if log_sigma is not None:
@@ -215,7 +230,7 @@ class Predictions(NamedTuple):
 
 
 def masked(simulated: Simulated, is_counted: np.ndarray, moving: np.ndarray) -> Simulated:
-    """What does not matter may be NaN, and becomes 0."""
+    """Return the results with 0 for all that does not matter, which may have been NaN."""
 
     def where(mask: np.ndarray, x: Any) -> Any:
         return None if x is None else np.where(mask, x, 0.0)
@@ -230,21 +245,16 @@ def masked(simulated: Simulated, is_counted: np.ndarray, moving: np.ndarray) -> 
     )
 
 
-NOT_FINITE = "The model or its derivative is not finite. Check f, y0 and observe."
-_NO_NOISE_DERIVATIVE = (
-    "sigma or likelihood is finite, but its derivative is not, as that of a Poisson density at a "
-    "mean of 0. Keep the predictions off the edge of its domain, or drop those data."
-)
-
-
 def are_unusable(found: Predictions) -> np.ndarray:
+    """Return which members have a value that is not finite, or a negative σ."""
     tables = jax.tree.leaves(found._replace(members=None, failures=None))  # type: ignore[arg-type]
     are_finite = [np.isfinite(x).all(axis=tuple(range(1, x.ndim))) for x in tables]
     return ~np.all(are_finite, axis=0) | (found.weights < 0).any(axis=(1, 2))
 
 
 def _fault_of_noise(setup: Setup, one: Predictions) -> str | None:
-    """For one member, at the first datum that has a prediction but no density."""
+    """Return in words why one member has a prediction but no density, or None if it has none
+    such."""
     if setup.likelihood is not None and one.densities is not None:
         is_wrong, shown = ~np.isfinite(one.densities), one.densities
         text = "The likelihood is not finite ({}) {}. Check that it allows that datum."
@@ -264,7 +274,7 @@ def _fault_of_noise(setup: Setup, one: Predictions) -> str | None:
 
 
 def _fault_of_derivative(names: list[str], one: Predictions) -> str:
-    """For one member whose values are all finite."""
+    """Return in words which derivative is NaN, for a member whose values are all finite."""
     is_nan, when = ~np.isfinite(one.slopes), ""
     if is_nan.any():
         when = f", from the datum at t = {one.members.ts[is_nan.any(axis=(1, 2))].min():g} on"
@@ -279,20 +289,19 @@ def _fault_of_derivative(names: list[str], one: Predictions) -> str:
 
 
 def require_densities(study: Study, at_guess: Predictions) -> None:
+    """Refuse a guess at which some datum has no density."""
     for i in np.flatnonzero(at_guess.failures):
         if fault := _fault_of_noise(study.setups[i], at_guess.of(i)):
             raise ValueError(f"In experiment {i}, at the guess: {fault}")
 
 
-# Stiffness shows as this share of rejected steps. This many take about as long as compiling does.
-_STIFF_SHARE, _MOST_REJECTED = 0.15, 300_000
-
-
 class Model:
+    """Solves any list of experiments at any parameters."""
+
     def __init__(
         self, study: Study, simulation: Simulation, names: list[str], moving: np.ndarray
     ) -> None:
-        """Derivatives are 0 except in the parameters that are `moving`."""
+        """Set up the model. Its derivatives are 0 except in the parameters that are `moving`."""
         self.study, self.simulation, self.names, self.moving = study, simulation, names, moving
         self.lack_of_derivative: str | None = None  # The latest, to explain a search that stalls.
         self.has_newton = not _may_lack_newton(simulation)
@@ -305,7 +314,8 @@ class Model:
 
     @contextlib.contextmanager
     def exploring(self) -> Iterator[None]:
-        """Meanwhile a failure is no reason to compile Newton's iteration: poor trials blow up."""
+        """Let solves fail without compiling Newton's iteration for them, since poor trials blow up
+        anyway."""
         self._is_exploring = True
         try:
             yield
@@ -313,13 +323,15 @@ class Model:
             self._is_exploring = False
 
     def turn_to_newton(self) -> bool:
-        """Whether that changes anything."""
+        """Turn to Newton's iteration if a failure has been overlooked. Returns whether that changes
+        anything."""
         is_new = self.has_overlooked and not self.has_newton
         self.has_newton |= is_new
         return is_new
 
     def members(self, experiments: np.ndarray, x: np.ndarray, values: Any, counts: Any) -> Member:
-        """Their solves end at the last datum that counts, since other times become t0."""
+        """Return the members of a batch. Each solve ends at its last datum that counts, since other
+        times become t0."""
         study = self.study
         ts = np.where(counts.any(axis=2), study.ts[experiments], study.t0[experiments, None])
         return Member(x, ts, values, counts, study.weights[experiments])

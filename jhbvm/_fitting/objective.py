@@ -32,6 +32,9 @@ from .study import Data
 LEAST_EIGENVALUE = 1e-13
 UNTRIED = "It was not tried."
 
+_MOST_AT_ONCE, _MOST_SLOPES_AT_ONCE = 64, 2**24
+_NO_PRIOR = "The prior or its derivative is not finite."
+
 
 class Misfit(NamedTuple):
     """The cost is a sum of squares, or else a deviance less twice the log of any prior.
@@ -60,6 +63,8 @@ class Misfit(NamedTuple):
 
 
 class Request(NamedTuple):
+    """A point at which a search wants the misfit."""
+
     x: np.ndarray
     data: Data
     near: Misfit | None = None  # Random effects are sought from those of this.
@@ -77,11 +82,13 @@ class SpentError(Exception):
 
 
 def least(*found: Reached) -> Reached:
+    """Return whichever end of a search has the least cost."""
     return min(found, key=lambda x: x.misfit.cost)
 
 
 def as_residuals(gradient: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """r and J with Jᵀr = gradient, and JᵀJ = information if that is positive definite."""
+    """Return r and J with Jᵀr = gradient, and with JᵀJ = information if that is positive
+    definite."""
     scale = np.maximum(np.sqrt(np.abs(np.diag(information))), 1e-6 * np.abs(gradient))
     safe = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(information / safe / safe[:, None])
@@ -91,6 +98,8 @@ def as_residuals(gradient: np.ndarray, information: np.ndarray) -> tuple[np.ndar
 
 @dataclasses.dataclass(frozen=True)
 class Prior:
+    """The user's prior, as terms to add to a deviance."""
+
     log_density: Callable[[Tree], Any]
     example: Tree
     covariates: dict[str, Any]  # Those of the only experiment, if there is only one.
@@ -124,11 +133,9 @@ def _penalty_and_slopes(prior: Keyed, reverse: bool, x: Array) -> tuple[Array, A
     return *jax.value_and_grad(penalty)(x), hessian
 
 
-_MOST_AT_ONCE, _MOST_SLOPES_AT_ONCE = 64, 2**24
-_NO_PRIOR = "The prior or its derivative is not finite."
-
-
 class Objective:
+    """Turns points in the space of parameters into misfits, many at a time."""
+
     def __init__(self, model: Model, parameters: Parameters, prior: Prior | None) -> None:
         self.model, self.study, self.parameters, self.prior = model, model.study, parameters, prior
         study, mesh = model.study, model.simulation.mesh
@@ -156,11 +163,11 @@ class Objective:
             return self._misfits([Request(x, self.study.data)], reverse=True)[0]
 
     def as_reported(self, index: int, values: Any) -> Any:
-        """Values of one of the unknowns, as users know it."""
+        """Return values of one of the unknowns on the scale that users know it by."""
         return values
 
     def check_guess(self, reverse: bool) -> None:
-        """Whether the noise and the prior have densities there."""
+        """Refuse a guess at which the noise or the prior has no density."""
         guess, free = self.parameters.guess, self.parameters.free
         if self.prior and not np.isfinite(self.prior.terms(guess, free, reverse).deviance):
             raise ValueError("prior is not finite at the guess. Start where it has a density.")
@@ -198,7 +205,7 @@ class Objective:
         return self._with_prior(misfit, terms)
 
     def _of_data(self, x: np.ndarray, found: Predictions) -> Misfit:
-        """All that does not depend on the kind of noise."""
+        """Return as much of a misfit as does not depend on the kind of noise."""
         members, is_counted = found.members, found.members.counts > 0
         weights = members.weights[is_counted]
         return Misfit(

@@ -16,6 +16,8 @@ MOST_LISTED = 20  # Names, in a table or a message.
 
 
 class Parameters(NamedTuple):
+    """The unknowns of a fit. Each array has an entry for each number among them."""
+
     example: Tree
     guess: np.ndarray
     lower: np.ndarray
@@ -24,7 +26,7 @@ class Parameters(NamedTuple):
 
     @property
     def free(self) -> np.ndarray:
-        """Equal bounds fix a parameter."""
+        """Whether each may move. Equal bounds fix a parameter."""
         return self.lower < self.upper
 
     @property
@@ -45,7 +47,8 @@ class Parameters(NamedTuple):
         return self._replace(lower=lower, upper=upper)
 
     def followed_by(self, names: list[str], guess: Any, lower: Any) -> "Parameters":
-        """With more entries in the vector, which the user's pytree does not have."""
+        """Return the parameters with more entries in the vector, which the user's pytree does not
+        have."""
         guess, lower, upper = np.broadcast_arrays(guess, lower, np.inf)
         return self._replace(
             guess=np.append(self.guess, guess),
@@ -56,7 +59,8 @@ class Parameters(NamedTuple):
 
 
 def unflatten(example: Tree, x: Any) -> Tree:
-    """Leading axes are kept, and any further entries are dropped."""
+    """Return a vector as a pytree like the example. Leading axes are kept, and any further entries
+    are dropped."""
     leaves, structure = jax.tree.flatten(example)
     ends = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
     parts = (x[..., a:b] for a, b in itertools.pairwise(ends))
@@ -67,15 +71,18 @@ def unflatten(example: Tree, x: Any) -> Tree:
 
 
 def flatten(tree: Tree) -> np.ndarray:
+    """Return the numbers of a pytree as one vector."""
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=float)
 
 
 def name_of(path: Any, index: tuple[int, ...] = ()) -> str:
+    """Return the name by which a leaf, or one entry of it, is shown to users."""
     name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
     return name + (str(list(index)) if index else "")
 
 
 def check_parameters(params: Any, bounds: Any) -> Parameters:
+    """Return the user's guess and bounds as `Parameters`, or refuse them."""
     if is_traced(params):
         raise TypeError("params is traced, but a fit needs values. Call it outside jit and vmap.")
     example = jax.tree.map(_as_floats, params)
@@ -102,6 +109,7 @@ def check_parameters(params: Any, bounds: Any) -> Parameters:
 
 
 def _as_floats(leaf: Any) -> Array:
+    """Return one leaf of the guess as an array of floats."""
     array = np.asarray(leaf)
     if array.dtype.kind not in "iuf":
         raise TypeError(
@@ -119,7 +127,7 @@ def _check_bounds(bounds: Any, example: Tree) -> list[np.ndarray]:
 
 
 def _spread(bound: Any, default: float, example: Tree) -> np.ndarray:
-    """One side of the bounds, with an entry for each parameter. None is no bound."""
+    """Return one side of the bounds, with an entry for each parameter. None stands for no bound."""
     bound = jax.tree.map(lambda x: default if x is None else x, bound, is_leaf=lambda x: x is None)
     if isinstance(example, list | tuple) and isinstance(bound, list | tuple | np.ndarray):
         example, bound = list(example), list(bound)
@@ -142,6 +150,8 @@ def _spread(bound: Any, default: float, example: Tree) -> np.ndarray:
 
 
 class Effects(NamedTuple):
+    """The parameters that vary between experiments."""
+
     places: np.ndarray  # Of each, in the vector of parameters.
     example: Tree  # The guesses of their standard deviations, under the user's names.
 
@@ -150,6 +160,7 @@ class Effects(NamedTuple):
 
 
 def check_random(random: Any, parameters: Parameters, experiments: int) -> Effects | None:
+    """Return the effects that the user's `random` names, or None if it names none."""
     if not (random is None or isinstance(random, Mapping)):
         raise TypeError(
             'random must be a dict from names to standard deviations, such as {"cl": 0.3}, but is '
@@ -184,7 +195,7 @@ def check_random(random: Any, parameters: Parameters, experiments: int) -> Effec
 
 
 def _places(parameters: Parameters) -> dict[str, np.ndarray]:
-    """Where each leaf and each single entry lies in the vector."""
+    """Return where each leaf and each single entry lies in the vector, by name."""
     places, start = {name: np.array(i) for i, name in enumerate(parameters.names)}, 0
     for path, leaf in jax.tree.leaves_with_path(parameters.example):
         places[name_of(path)] = start + np.arange(leaf.size).reshape(leaf.shape)

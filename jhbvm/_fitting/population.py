@@ -26,6 +26,8 @@ _MOST_ITERATIONS = 60
 _LAST_GAIN, _SMALL_GAIN = 1e-7, 1e-3
 _LONGEST_STEP = 2.0  # In standard deviations, unless the subject is already further out.
 
+_NO_MODE = "In experiment {}: no most likely value of its random effects was found."
+
 
 class Expansion(NamedTuple):
     """The deviances of some subjects, with derivatives of their terms along some parameters."""
@@ -42,8 +44,9 @@ def find_modes(
     spreads: np.ndarray,
     start: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """u, and which subjects have not converged. `expand(which, η)` is along the random parameters,
-    which have this `index` among them all."""
+    """Find each subject's mode by Newton's method. Returns u, and the subjects that have not
+    converged. `expand(which, η)` is along the random parameters, which have this `index` among them
+    all."""
     u, step = np.zeros_like(start), start.copy()
     level, gain = np.full((2, len(start)), np.inf)
     active = np.arange(len(start))
@@ -76,7 +79,8 @@ def _newton_step(
     spreads: np.ndarray,
     u: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Also what it should gain. Where the Hessian is no guide, this is Fisher's scoring."""
+    """Return Newton's step in u, and what it should gain. Where the Hessian is no guide, this is
+    Fisher's scoring."""
     scale, identity = spreads[:, None] * spreads[..., None], np.eye(u.shape[1])
     exact, expected = (identity + scale * (x + x.mT) / 2 for x in (hessian, information))
     is_convex = np.linalg.eigvalsh(exact)[:, 0] > 0.1
@@ -90,6 +94,8 @@ def _newton_step(
 
 
 class Modes(NamedTuple):
+    """The most likely random effects, with a row for each subject."""
+
     eta: np.ndarray
     variances: np.ndarray
     covariance: np.ndarray  # Of η, given the subject's data and θ.
@@ -99,8 +105,9 @@ class Modes(NamedTuple):
 def marginal(
     local: Expansion, along: np.ndarray, index: np.ndarray, v: np.ndarray, u: np.ndarray
 ) -> tuple[Terms, Modes]:
-    """The terms in θ and then v. `local` is at the mode η = √v·u, `along` every entry of θ that
-    moves. η belongs to those with this `index`."""
+    """Return each subject's marginal deviance, to second order in θ and then v, and its mode.
+    `local` is at the mode η = √v·u, `along` every entry of θ that moves. η belongs to the entries
+    with this `index`."""
     deviance, g, A = local.terms
     count, size = g.shape
     random, identity = np.ix_(np.arange(count), index, index), np.eye(len(index))
@@ -127,10 +134,9 @@ def marginal(
     return terms, Modes(np.sqrt(v) * u, v, P, A[:, index])
 
 
-_NO_MODE = "In experiment {}: no most likely value of its random effects was found."
-
-
 class _Subjects(NamedTuple):
+    """The subjects of several requests, one after another."""
+
     experiments: np.ndarray
     centres: np.ndarray  # The unknowns but the variances.
     values: np.ndarray
@@ -138,10 +144,13 @@ class _Subjects(NamedTuple):
 
 
 class Population(Objective):
+    """An objective whose experiments have random effects."""
+
     def __init__(
         self, pooled: Objective, effects: Effects, start: Misfit, size: np.ndarray
     ) -> None:
-        """`size` is that of each parameter at `start`, a fit without random effects."""
+        """Set up the objective from `start`, a fit without random effects, at which the parameters
+        have this `size`."""
         parameters, self.effects, self.index = pooled.parameters, effects, effects.places
         self.shared = len(parameters.guess)
         if not pooled.study.has_noise:
@@ -195,7 +204,8 @@ class Population(Objective):
         return misfits
 
     def _first_u(self, request: Request) -> np.ndarray:
-        """Each subject keeps its η, unless the spread has shrunk."""
+        """Return where the search for the modes starts. Each subject keeps its η, unless the spread
+        has shrunk."""
         if request.near is None or request.near.failure:
             return np.zeros((len(self.study.tables), len(self.index)))
         modes = request.near.modes
@@ -205,7 +215,8 @@ class Population(Objective):
     def _expand(
         self, subjects: _Subjects, along: np.ndarray, which: np.ndarray, eta: np.ndarray
     ) -> Expansion:
-        """`which` subjects at η, and a step from there `along` each of some unknowns."""
+        """Solve some subjects at η, and at a step from there `along` each of some unknowns. Returns
+        their expansion."""
         experiments, centres, values, counts = (x[which] for x in subjects)
         centres[:, self.index] += eta
         is_at_top = centres[:, along] + self.steps[along] > self.parameters.upper[along]
@@ -221,7 +232,8 @@ class Population(Objective):
 
 
 def _differences(found: Predictions, terms: Terms, steps: np.ndarray) -> Expansion:
-    """A subject that fails at any point gets an infinite deviance, and zeros for the rest."""
+    """Return the expansion from a centre and its steps. A subject that fails at any point gets an
+    infinite deviance, and zeros for the rest."""
     subjects = np.arange(len(steps))
     failures, deviance, gradient, information = (
         x.reshape(-1, len(steps), *x.shape[1:]) for x in (found.failures, *terms)

@@ -21,15 +21,23 @@ from .population import Population
 from .study import Data
 from .uncertainty import Covariance, degrees_of_freedom, is_minimum, residual_sigma
 
+_POINTS, _OVERSHOOT = 6, 1.1  # On each side, which goes this far past the cut.
+_MOST_GROWTH, _MOST_STEPS = 4.0, 100
+_FAR = 1e6  # An end this many first steps and sizes away is open.
+_TOLERANCE, _NOTABLE_GAIN = 1e-9, 0.01
+_BOOTSTRAP_TOLERANCE = 1e-8
+
 
 class Fitted(NamedTuple):
+    """What a result keeps of its fit, so as to solve the model again."""
+
     objective: Objective
     misfit: Misfit
     size: np.ndarray
     covariance: Covariance | None  # If there is a Jacobian.
 
     def individuals(self) -> np.ndarray:
-        """The parameters of each experiment."""
+        """Return the parameters of each experiment."""
         if isinstance(self.objective, Population):
             return self.objective.individuals(self.misfit)
         return np.broadcast_to(self.misfit.x, (len(self.objective.study.tables), len(self.size)))
@@ -42,8 +50,8 @@ class Fitted(NamedTuple):
 
 
 class Refittable:
-    """A `Fitted` holds the user's functions. Those may not pickle, or may be absent where a pickle
-    is opened, and the rest of the result must survive either."""
+    """Holds a `Fitted`, which has the user's functions. Those may not pickle, or may be absent
+    where a pickle is opened, and the rest of the result must survive either."""
 
     def __init__(self, contents: Fitted | bytes | None) -> None:
         self._contents = contents
@@ -72,15 +80,10 @@ class Refittable:
 
 
 def check_level(level: Any) -> float:
+    """Return a confidence level as a float, or refuse it."""
     if not 0 < checks.reals(level, "level", 0) < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, but is {level!r}.")
     return float(level)
-
-
-_POINTS, _OVERSHOOT = 6, 1.1  # On each side, which goes this far past the cut.
-_MOST_GROWTH, _MOST_STEPS = 4.0, 100
-_FAR = 1e6  # An end this many first steps and sizes away is open.
-_TOLERANCE, _NOTABLE_GAIN = 1e-9, 0.01
 
 
 class Profile(NamedTuple):
@@ -115,7 +118,8 @@ class _Side:
         return max(_height(self.fitted, misfit) - _height(self.fitted, self.path[0]), 0) ** 0.5
 
     def refit(self, value: float, before: list[Misfit]) -> Task[Misfit]:
-        """From the line through the last two `before` it, or failing that from the last."""
+        """Return the best misfit with the parameter held at a value. It starts from the line
+        through the last two points `before`, or failing that from the last."""
         objective, _, size, _ = self.fitted
         parameters, last = objective.parameters.held(self.index, value), before[-1]
         trend = last.x - before[-2].x if before[1:] else np.eye(len(size))[self.index]
@@ -129,7 +133,8 @@ class _Side:
         return misfit
 
     def walk(self, cut: float) -> Task[None]:
-        """Until past the cut. A step that rises too much may have left the valley, so halve it."""
+        """Add refits to the path until one is past the cut. A step that rises too much may have
+        left the valley, so it is halved."""
         parameters, origin = self.fitted.objective.parameters, self.path[0].x[self.index]
         step, bound = self._error() * cut / _POINTS, self.bound
         small = min(abs(parameters.guess[self.index]) or np.inf, parameters.unit[self.index])
@@ -176,6 +181,7 @@ class _Side:
 
 
 def profile(fitted: Fitted, name: str, level: float, progress: bool) -> Profile:
+    """Return the profile likelihood of the parameter with this name."""
     objective, index = fitted.objective, _index_of(fitted, name)
     cut = scipy.stats.chi2.ppf(level, 1) ** 0.5
     below, above = sides = [_Side(fitted, index, sign) for sign in (-1, 1)]
@@ -198,11 +204,12 @@ def profile(fitted: Fitted, name: str, level: float, progress: bool) -> Profile:
 
 
 def _height(fitted: Fitted, misfit: Misfit) -> float:
-    """The deviance, with any prior."""
+    """Return the deviance, with any prior."""
     return misfit.deviance if fitted.objective.is_least_squares else misfit.cost
 
 
 def _index_of(fitted: Fitted, name: str) -> int:
+    """Return the place of a free parameter in the vector, or refuse its name."""
     fitted.for_refits()
     parameters = fitted.objective.parameters
     if name not in parameters.names:
@@ -213,10 +220,9 @@ def _index_of(fitted: Fitted, name: str) -> int:
     return index
 
 
-_BOOTSTRAP_TOLERANCE = 1e-8
-
-
 def bootstrap(fitted: Fitted, n: int, seed: int, progress: bool) -> np.ndarray:
+    """Return the parameters of n refits to data that the study might have given, with NaN for
+    failures."""
     objective = fitted.objective
     fitted.for_refits()
     if degrees_of_freedom(objective, fitted.misfit) <= 0:
@@ -230,6 +236,7 @@ def bootstrap(fitted: Fitted, n: int, seed: int, progress: bool) -> np.ndarray:
 
 
 def _refit(fitted: Fitted, rng: np.random.Generator) -> Task[np.ndarray]:
+    """Fit one set of new data, and return its parameters."""
     objective, misfit, size, _ = fitted
     start = Request(misfit.x, _resampled(fitted, rng), misfit)
     found, exhausted = yield from descend(objective, Descent(start, size, _BOOTSTRAP_TOLERANCE))
@@ -238,7 +245,8 @@ def _refit(fitted: Fitted, rng: np.random.Generator) -> Task[np.ndarray]:
 
 
 def _resampled(fitted: Fitted, rng: np.random.Generator) -> Data:
-    """Subjects if there are random effects, rows under a likelihood, and otherwise the noise."""
+    """Return new data. It draws subjects if there are random effects, rows under a likelihood, and
+    otherwise the noise."""
     study, misfit = fitted.objective.study, fitted.misfit
     if misfit.modes is not None:
         return study.data._replace(repeats=_with_replacement(rng, study.data.repeats > 0))

@@ -29,6 +29,9 @@ _POINTS, _POINTS_PER_ROW, _POINTS_OFF_THE_PANELS = 512, 4, 32
 # A prediction is unbounded if a move that the data do not see fails to cancel in it.
 _UNSEEN = 1e-4
 
+_STORED = """params stderr random random_stderr individual sigma loglik aic rmse converged message
+evaluations""".split()
+
 
 class Prediction(NamedTuple):
     """What `FitResult.predict` returns. Each is shaped like the data, with a row for each time."""
@@ -50,6 +53,7 @@ class Curves(NamedTuple):
 
 
 def predict(fitted: Fitted, times: Any, experiment: int, level: float) -> Prediction:
+    """Return one experiment's fitted curve at these times, with its confidence band."""
     study, model = fitted.objective.study, fitted.objective.model
     count = len(study.tables)
     index = checks.integer(experiment, "experiment", -count, count - 1) % count
@@ -67,6 +71,7 @@ def predict(fitted: Fitted, times: Any, experiment: int, level: float) -> Predic
 
 
 def curves_of(fitted: Fitted) -> list[Curves]:
+    """Return the data, the residuals and a fine curve for each experiment."""
     study, times = fitted.objective.study, {}
     for i, table in enumerate(study.tables):
         count = max(_POINTS, _POINTS_PER_ROW * len(table.ts))
@@ -85,8 +90,11 @@ def curves_of(fitted: Fitted) -> list[Curves]:
 def _bands(
     fitted: Fitted, model: Model, times: dict[int, np.ndarray], level: float
 ) -> list[tuple[np.ndarray, np.ndarray, str | None]]:
-    """For each experiment, the mean, the margin and any failure. The compiled code has room for a
-    few times. One is for the last datum, since a held value may depend on where the solve ends."""
+    """Return the mean, the margin and any failure for each experiment.
+
+    The compiled code has room for a few times in each solve. One of them is kept for the last
+    datum, since a held value may depend on where the solve ends.
+    """
     study, room = model.study, model.study.ts.shape[1] - 1
     parts = [np.resize(ts, (-(-len(ts) // room), room)) for ts in times.values()]
     experiments = np.repeat(list(times), [len(part) for part in parts])
@@ -109,7 +117,7 @@ def _bands(
 
 
 def _errors(fitted: Fitted, experiment: int, mean: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """By the delta method."""
+    """Return the standard error of each prediction, by the delta method."""
     root, null, *_ = _of_individual(fitted, experiment)
     with np.errstate(invalid="ignore"):
         rounding = fitted.objective.eps**0.5 * np.abs(mean).max(axis=0)[:, None]
@@ -120,7 +128,8 @@ def _errors(fitted: Fitted, experiment: int, mean: np.ndarray, slopes: np.ndarra
 
 
 def _of_individual(fitted: Fitted, experiment: int) -> Covariance:
-    """A subject's own data take over a part of the population's error, and leave one of theirs."""
+    """Return the covariance of one experiment's parameters. A subject's own data take over a part
+    of the population's error, and leave an error of their own."""
     objective, covariance = fitted.objective, fitted.for_refits()
     if not isinstance(objective, Population):
         return covariance
@@ -131,10 +140,6 @@ def _of_individual(fitted: Fitted, experiment: int) -> Covariance:
     values, vectors = np.linalg.eigh(P)
     own = np.sqrt(np.abs(values))[:, None] * vectors.T @ selection
     return covariance._replace(root=np.vstack([root, own]), null=null)
-
-
-_STORED = """params stderr random random_stderr individual sigma loglik aic rmse converged message
-evaluations""".split()
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -184,21 +189,21 @@ class FitResult:
     _fitted: Refittable
 
     def predict(self, ts: Any, *, experiment: int = 0, level: float = 0.95) -> Prediction:
-        """What is observed at these times, as `.mean`, with its confidence band from `.lower` to
-        `.upper`. That leaves out the noise. With random effects, it is the experiment's own curve.
-        """
+        """Return what is observed at these times as `.mean`, with its confidence band from `.lower`
+        to `.upper`. The band leaves out the noise. With random effects, it is the experiment's own
+        curve."""
         return predict(self._fitted.open(), ts, experiment, level)
 
     def profile(self, name: str, *, level: float = 0.95, progress: bool = False) -> Profile:
-        """The profile likelihood of one number, named as in the table: `.values`, `.loglik`, and
-        the `.interval` that is cut from it at half the χ²₁ quantile."""
+        """Return the profile likelihood of one number, named as in the table. It has `.values`,
+        `.loglik`, and the `.interval` that is cut from it at half the χ²₁ quantile."""
         return profile(self._fitted.open(), name, check_level(level), progress)
 
     def bootstrap(self, n: int, *, seed: int = 0, progress: bool = False) -> Any:
-        """The parameters of n refits, on a leading axis. One that does not converge is NaN.
+        """Return the parameters of n refits, on a leading axis. One that does not converge is NaN.
 
-        With random effects it resamples the experiments, and under a `likelihood` the rows of
-        data. Otherwise it adds new noise to the fitted model.
+        With random effects it resamples the experiments, and under a `likelihood` the rows of data.
+        Otherwise it adds new noise to the fitted model.
         """
         fitted, n, seed = (
             self._fitted.open(),
@@ -208,8 +213,8 @@ class FitResult:
         return fitted.objective.parameters.tree(bootstrap(fitted, n, seed, progress), jnp.asarray)
 
     def to_dict(self) -> dict[str, Any]:
-        """The estimates, errors and diagnostics, for `json.dump`. What is not finite is None.
-        `names` are those of the rows of `cov`."""
+        """Return the estimates, errors and diagnostics, for `json.dump`. What is not finite is
+        None, and `names` are those of the rows of `cov`."""
         has_errors = not np.isnan(flatten(self.stderr)).all()
         more = {"names": self._names[: len(self.cov)], "cov": self.cov if has_errors else None}
         return _plain({name: getattr(self, name) for name in _STORED} | more)
@@ -234,7 +239,7 @@ class FitResult:
 
 
 def _plain(value: Tree) -> Any:
-    """Dicts, lists, strings, numbers and None."""
+    """Return a pytree as dicts, lists, strings, numbers and None."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     if isinstance(value, float) and not math.isfinite(value):

@@ -25,20 +25,32 @@ from .uncertainty import serial_correlation
 _NEGLIGIBLE = 1e-6  # This part of the data, in double precision.
 _PROBE = 0.01  # Of the size that is being tried.
 
+_SAME_SIZE, _RESIZINGS = 100.0, 4
+_STARTS = 12
+_SPREAD = 4.0  # Starts lie within this factor of the guess.
+_EVALUATIONS, _TOLERANCE = 25, 1e-5  # For a descent on a part of the data.
+_SAME_POINT = 1e-3  # In sizes of the parameters.
+# These are differences in a score, and so factors in a mean square.
+_TIE = 1e-6
+_ROUGH_EVALUATIONS, _ROUGH_TOLERANCE, _FINAL_TOLERANCE = 25, 1e-2, 1e-8
+
 
 class Sizes(NamedTuple):
+    """The unit in which each parameter is moved, and in which a move counts as small."""
+
     size: np.ndarray
     is_zero: np.ndarray  # Whether the value is as good as zero.
 
     def at(self, x: np.ndarray) -> np.ndarray:
-        """For a search that has moved on to x."""
+        """Return the sizes for a search that has moved on to x."""
         return np.maximum(np.abs(x), self.size)
 
 
 def sizes_at(
     objective: Objective, misfit: Misfit, evaluate: Callable[[np.ndarray], Misfit]
 ) -> Sizes:
-    """They depend on the point alone, and not on how the search came to it."""
+    """Return the sizes at a misfit. They depend on that point alone, and not on how the search came
+    to it."""
     parameters, x = objective.parameters, misfit.x
     size, is_zero = np.where(x == 0, parameters.unit, np.abs(x)), x == 0
     if misfit.failure or not misfit.has_jacobian:
@@ -67,15 +79,13 @@ def _is_linear(
     j: int,
     move: float,
 ) -> bool:
-    """A derivative may also be small because it is mere rounding, or the model is saturated."""
+    """Return whether a move in one parameter changes the model as its derivative says. A derivative
+    may also be small because it is mere rounding, or because the model is saturated."""
     x = misfit.x.copy()
     x[j] += move if x[j] + move <= objective.parameters.upper[j] else -move
     moved, expected = evaluate(x), misfit.slopes[:, j] * (x[j] - misfit.x[j])
     error = np.linalg.norm(moved.errors - misfit.errors - expected)
     return not moved.failure and bool(error < np.linalg.norm(expected) / 2)
-
-
-_SAME_SIZE, _RESIZINGS = 100.0, 4
 
 
 class Search:
@@ -123,17 +133,12 @@ class Search:
         return [*self.objective.misfits(allowed), *[None] * (len(requests) - len(allowed))]
 
 
-_STARTS = 12
-_SPREAD = 4.0  # Starts lie within this factor of the guess.
-_EVALUATIONS, _TOLERANCE = 25, 1e-5  # For a descent on a part of the data.
-_SAME_POINT = 1e-3  # In sizes of the parameters.
-# These are differences in a score, and so factors in a mean square.
-_TIE = 1e-6
 _RIVALRY = np.log(10)  # On a short window the noise can favour a wrong minimum by this much.
 _SUSPICIOUS_GROWTH = np.log(3)  # The window may have grown into a wrong minimum.
 
 
 def search_by_windows(counter: Search, progress: bool) -> Reached:
+    """Run the default search from the guess, and return where it ends."""
     objective, parameters = counter.objective, counter.objective.parameters
     objective.check_guess(reverse=False)
     with objective.model.exploring():
@@ -149,6 +154,7 @@ def search_by_windows(counter: Search, progress: bool) -> Reached:
 
 
 def _through_windows(counter: Search, guessed: Misfit, sizes: Sizes, progress: bool) -> Reached:
+    """Descend on each window in turn, from the best few points of the one before."""
     objective, starts = counter.objective, _starts(counter.objective.parameters, sizes)
     if counter.budget is not None:  # Leave most of it for the descents that follow.
         starts = starts[: max(1, counter.budget // (2 * _EVALUATIONS))]
@@ -176,7 +182,8 @@ def _through_windows(counter: Search, guessed: Misfit, sizes: Sizes, progress: b
 def _descend(
     counter: Search, sizes: Sizes, window: Data, before: Misfit | None, starts: list[np.ndarray]
 ) -> list[Reached]:
-    """`before` is the best on the window before."""
+    """Descend on one window from each of some starts. `before` is the best point on the last
+    window."""
     model = counter.objective.model
     options: dict = {"most": counter.budget}
     if window is not counter.objective.study.data:
@@ -193,7 +200,8 @@ def _descend(
 
 
 def windows_of(objective: Objective) -> list[Data]:
-    """They double in length, from the least that holds a few numbers for each parameter."""
+    """Return windows of the data that double in length, from the least that holds a few numbers for
+    each parameter."""
     study, least = objective.study, 2 * objective.parameters.free.sum() + 2
     windows, longer, elapsed = [study.data], np.inf, study.elapsed
     for halvings in range(1, 40):
@@ -208,7 +216,8 @@ def windows_of(objective: Objective) -> list[Data]:
 
 
 def _starts(parameters: Parameters, sizes: Sizes) -> list[np.ndarray]:
-    """The guess, and a fixed Latin hypercube around it: half by factors, and half by shifts."""
+    """Return the guess, and a fixed Latin hypercube around it: half by factors, and half by
+    shifts."""
     guess, lower, upper = parameters.guess, parameters.lower, parameters.upper
     size, half = sizes.size, _STARTS // 2
     levels = np.tile(np.linspace(-1, 1, half)[:, None], len(guess))
@@ -224,7 +233,8 @@ def _starts(parameters: Parameters, sizes: Sizes) -> list[np.ndarray]:
 
 
 def ranked(objective: Objective, size: np.ndarray, found: list[Reached]) -> list[Reached]:
-    """Best first. Among equals, as with a symmetry, the nearest to the guess."""
+    """Return the ends of some descents, best first. Among equals, as with a symmetry, the nearest
+    to the guess leads."""
     guess, tie = objective.parameters.guess, min(x.misfit.score for x in found) + _TIE
     return sorted(
         found, key=lambda x: (max(x.misfit.score, tie), np.linalg.norm((x.misfit.x - guess) / size))
@@ -232,6 +242,7 @@ def ranked(objective: Objective, size: np.ndarray, found: list[Reached]) -> list
 
 
 def _rivals(sizes: Sizes, ranked: list[Reached]) -> list[np.ndarray]:
+    """Return the best point, and the distinct ones that are nearly as good."""
     best = ranked[0].misfit
     rivals = [best.x]
     for misfit, _ in ranked[1:_STARTS]:
@@ -248,17 +259,16 @@ def _is_suspicious(objective: Objective, leader: Misfit, before: Misfit) -> bool
     return has_grown or serial_correlation(objective, leader) > 0
 
 
-_ROUGH_EVALUATIONS, _ROUGH_TOLERANCE, _FINAL_TOLERANCE = 25, 1e-2, 1e-8
-
-
 def population_of(pooled: Objective, effects: Effects, start: Misfit) -> Population:
+    """Return the objective with random effects, from a fit without them."""
     with pooled.model.exploring():
         start = pooled.misfit(start.x)
         return Population(pooled, effects, start, sizes_at(pooled, start, pooled.misfit).size)
 
 
 def search_population(counter: Search, pooled: np.ndarray, progress: bool) -> Reached:
-    """Subjects that differ much can lead the `pooled` fit astray, so the guess is tried too."""
+    """Run the search with random effects. Subjects that differ much can lead the `pooled` fit
+    astray, so the guess is tried too."""
     population, guess = counter.objective, counter.objective.parameters.guess
     with tqdm(desc="random effects", unit="evaluation", disable=not progress) as bar:
         counter.on_evaluations = bar.update
@@ -270,7 +280,8 @@ def search_population(counter: Search, pooled: np.ndarray, progress: bool) -> Re
 
 
 def _with_modes(population: Objective, starts: list[np.ndarray]) -> list[Misfit]:
-    """A subject's random effects have local minima too, and are followed through the windows."""
+    """Return the misfit at each start. A subject's random effects have local minima too, so they
+    are followed through the windows."""
     misfits = [Misfit(x, UNTRIED) for x in starts]
     for window in windows_of(population):
         misfits = population.misfits([Request(near.x, window, near) for near in misfits])
@@ -280,6 +291,7 @@ def _with_modes(population: Objective, starts: list[np.ndarray]) -> list[Misfit]
 def _descend_from_modes(
     counter: Search, starts: list[Misfit], tolerance: float, most: int | None
 ) -> list[Reached]:
+    """Descend from each misfit, whose modes are where the first search for them starts."""
     population, data = counter.objective, counter.objective.study.data
     descents = [
         Descent(Request(x.x, data, x), _size(population, x), tolerance, most) for x in starts

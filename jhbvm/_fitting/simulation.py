@@ -52,7 +52,8 @@ class Blueprint(Record):
         return len(self.tables.get("times", ()))
 
     def resized(self, samples: int) -> "Blueprint":
-        """A sample at infinity is never taken, so its rows do not matter."""
+        """Return the memory with tables of so many rows. A sample at infinity is never taken, so
+        its rows do not matter."""
 
         def resize(x: Any) -> np.ndarray:
             return x[np.minimum(np.arange(samples), len(x) - 1)]
@@ -104,7 +105,8 @@ class Setup(Record):
 
 
 def _on_host(leaf: Any) -> Any:
-    """An array may be committed to one device, and a batch needs it on all. Random keys stay."""
+    """Return a leaf in NumPy, since an array may be committed to one device while a batch needs it
+    on all. Random keys stay as they are."""
     if not isinstance(leaf, jax.Array) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended):
         return leaf
     return leaf.item() if leaf.weak_type and leaf.ndim == 0 else np.asarray(leaf)
@@ -141,6 +143,8 @@ class SolveReport(Record):
 
 
 class Simulated(NamedTuple):
+    """What one solve of an experiment gives."""
+
     predicted: Any
     noise: Any  # For each datum, what the user's `sigma` or `likelihood` gives.
     report: SolveReport
@@ -152,6 +156,8 @@ class Simulated(NamedTuple):
 
 
 def with_slopes(simulation: Simulation, setup: Setup, row: Layout, member: Member) -> Simulated:
+    """Do as `simulate`, and add the Jacobians by forward mode."""
+
     def tables(x: Array) -> tuple[Tree, Simulated]:
         simulated = simulate(simulation, setup, row, member._replace(x=x))
         return simulated[:2], simulated
@@ -171,6 +177,8 @@ def with_slopes(simulation: Simulation, setup: Setup, row: Layout, member: Membe
 
 
 def with_gradient(simulation: Simulation, setup: Setup, row: Layout, member: Member) -> Simulated:
+    """Do as `simulate`, and add the gradient of half the deviance by reverse mode."""
+
     def half_deviance(x: Array) -> tuple[Array, Simulated]:
         simulated = simulate(simulation, setup, row, member._replace(x=x))
         errors = jnp.where(member.counts > 0, simulated.predicted - member.values, 0)
@@ -182,7 +190,7 @@ def with_gradient(simulation: Simulation, setup: Setup, row: Layout, member: Mem
 
 
 def row_of(simulation: Simulation, setup: Setup) -> Tree:
-    """The shapes of what is observed at one time."""
+    """Return the shapes of what is observed at one time."""
     params = with_covariates(simulation.example, setup.covariates)
     if setup.output is not None:  # Only a solve knows z. This one is the quickest to trace.
         simulation = simulation._replace(method=HBVM(1, 1), mesh=Uniform(1), mass=None)
@@ -195,6 +203,7 @@ def row_of(simulation: Simulation, setup: Setup) -> Tree:
 
 
 def simulate(simulation: Simulation, setup: Setup, row: Layout, member: Member) -> Simulated:
+    """Solve one experiment, and return its predictions and their noise."""
     params = _params(simulation, setup, member.x)
     rows, report = _observe(simulation, setup, params, member.ts)
     predicted = jax.vmap(lambda x: row.flatten(x, "An observation"))(rows).astype(float)
@@ -215,6 +224,8 @@ def _noise(
 def _observe(
     simulation: Simulation, setup: Setup, params: Tree, ts: Array
 ) -> tuple[Tree, SolveReport]:
+    """Solve the model, and return what is observed at each time, and how the solve went."""
+
     def output(t: Array, y: Tree, z: Tree, _: Any) -> Tree:
         return as_row(given_output(t, y, z, params), "The result of output")
 
@@ -246,7 +257,7 @@ def _observed(setup: Setup, y: Tree, params: Tree) -> Tree:
 
 
 def half_deviances(setup: Setup, errors: Array, weights: Array, noise: Any) -> Array:
-    """For each datum, but for a constant. `noise` is from `_noise_of`."""
+    """Return half the deviance of each datum, but for a constant. `noise` is from `_noise_of`."""
     if setup.likelihood is not None:
         return -noise
     if setup.sigma is not None:
@@ -257,7 +268,8 @@ def half_deviances(setup: Setup, errors: Array, weights: Array, noise: Any) -> A
 def _noise_of(
     setup: Setup, row: Layout, params: Tree, predicted: Array, values: Array, is_counted: Array
 ) -> Array | None:
-    """The user's `sigma` or `likelihood`, if there is one, for each entry of a table."""
+    """Return the user's `sigma` or `likelihood` for each entry of a table, or None if there is
+    neither."""
     if setup.sigma is None and setup.likelihood is None:
         return None
 
@@ -277,10 +289,12 @@ def _noise_of(
 
 
 def as_row(row: Tree, name: str) -> Tree:
+    """Return what one of the user's functions gave as arrays. A tuple of numbers is one array."""
     return as_arrays(list(row) if type(row) is tuple else row, name)
 
 
 def _for_each_datum(row: Layout, densities: Tree) -> Array:
+    """Return the log-densities of a row as a vector, or refuse them if their shape is wrong."""
     densities = as_row(densities, "The result of likelihood")
     leaves, structure = jax.tree.flatten(densities)
     if (structure, tuple(map(jnp.shape, leaves))) != (row.structure, row.shapes):

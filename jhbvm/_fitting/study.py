@@ -28,8 +28,16 @@ from .experiment import (
 )
 from .simulation import Setup, Simulation, is_blueprint, row_of, trace_of
 
+# A period that is being fitted may become this many times shorter than its guess.
+_ROOM_FOR_SHORTER_PERIODS = 8
+# With room for this many rows in all, or in each, a curve takes few solves.
+_LEAST_ROWS, _LEAST_ROWS_OF_EACH = 32, 4
+_MANY_COHORTS = 5
+
 
 class Cohort(NamedTuple):
+    """Experiments that differ only in their numbers."""
+
     indices: np.ndarray  # Of its experiments.
     shared: Setup  # Where they differ, this gives only the type.
     own: Setup  # A partial tree of what differs, with a row for each.
@@ -65,7 +73,8 @@ def _by_functions(simulation: Simulation, setups: list[Setup], group: list[int])
 
 
 def member_of(shared: Setup, own: Setup) -> Setup:
-    """`own` is one row. A Python number stays weakly typed, as it was before it was stacked."""
+    """Return the setup of one member, given its `own` row. A Python number stays weakly typed, as
+    it was before it was stacked."""
 
     def typed(x: Any, like: Any) -> Any:
         return lax.full_like(like, x) if x is not None and jax.typeof(like).weak_type else x
@@ -78,6 +87,8 @@ def _resized(samples: int, node: Any) -> Any:
 
 
 def _stacked(indices: list[int], setups: list[Setup]) -> Cohort:
+    """Return the cohort of some setups, with their tables padded to one length."""
+
     def longest(*nodes: Any) -> int:
         return max(node.samples if is_blueprint(node) else 0 for node in nodes)
 
@@ -89,6 +100,8 @@ def _stacked(indices: list[int], setups: list[Setup]) -> Cohort:
 
 
 def _shared_and_own(values: tuple[Any, ...]) -> tuple[Any, np.ndarray | None]:
+    """Return the value of one leaf that a cohort shares, and a stack of its values if they
+    differ."""
     if not _is_number(first := values[0]):
         return first, None
     stack = np.stack(values)
@@ -112,13 +125,6 @@ def _kind(leaf: Any) -> Hashable:
     return callable if callable(leaf) else id(leaf)
 
 
-# A period that is being fitted may become this many times shorter than its guess.
-_ROOM_FOR_SHORTER_PERIODS = 8
-# With room for this many rows in all, or in each, a curve takes few solves.
-_LEAST_ROWS, _LEAST_ROWS_OF_EACH = 32, 4
-_MANY_COHORTS = 5
-
-
 class Data(NamedTuple):
     """What a model is fitted to: the measurements, a window of them, or a bootstrap's."""
 
@@ -128,6 +134,8 @@ class Data(NamedTuple):
 
 
 class Study(NamedTuple):
+    """The experiments of a fit. Its arrays have a row for each."""
+
     setups: list[Setup]
     tables: list[DataTable]
     cohorts: list[Cohort]
@@ -150,14 +158,15 @@ class Study(NamedTuple):
         return self.ts - self.t0[:, None]
 
     def window(self, fraction: float) -> Data:
-        """The data that lie in this fraction of the longest experiment."""
+        """Return the data that lie in this fraction of the longest experiment."""
         elapsed = self.elapsed
         is_inside = elapsed <= fraction * elapsed.max()
         return self.data._replace(counts=self.data.counts * is_inside[..., None])
 
 
 def make_study(experiments: list[Experiment], simulation: Simulation) -> tuple[Study, Simulation]:
-    """Also the simulation, with room for all their periods."""
+    """Check the experiments. Returns their study, and the simulation with room for all their
+    periods."""
     params, setups, times, periods = simulation.example, [], [], 1
     labels = [None] if len(experiments) == 1 else range(len(experiments))
     for label, x, own in zip(
@@ -183,7 +192,8 @@ def make_study(experiments: list[Experiment], simulation: Simulation) -> tuple[S
 
 
 def periods_until(setup: Setup, params: Tree, t1: Any) -> int:
-    """A bound on their number. Counting them also checks the times, while they are known."""
+    """Return a bound on the periods of an experiment up to t1. Counting them also checks the times,
+    while those are known."""
     params = with_covariates(params, setup.covariates)
     start, t1 = start_of(given(setup.y0, params), setup.t0), np.asarray(t1, setup.time_dtype)
     room = _ROOM_FOR_SHORTER_PERIODS if callable(setup.blueprints) else 1
@@ -193,6 +203,7 @@ def periods_until(setup: Setup, params: Tree, t1: Any) -> int:
 def _padded(
     setups: list[Setup], tables: list[DataTable], cohorts: list[Cohort], has_noise: bool
 ) -> Study:
+    """Return the study, with every experiment's table padded to one shape."""
     least = max(_LEAST_ROWS // len(tables), _LEAST_ROWS_OF_EACH)
     shape = np.max([(least, 1), *(table.values.shape for table in tables)], axis=0)
     t0 = np.array([setup.t0 for setup in setups])
@@ -208,6 +219,7 @@ def _padded(
 
 
 def _warn_if_many(cohorts: list[Cohort]) -> None:
+    """Let the user know if many compilations are about to be needed."""
     if len(cohorts) >= _MANY_COHORTS:
         first, second = (cohort.indices[0] for cohort in cohorts[:2])
         warnings.warn(

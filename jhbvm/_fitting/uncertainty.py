@@ -14,8 +14,15 @@ _NEARBY, _NOTABLE_GAIN = 0.01, 0.01
 # A lag-one autocorrelation of 0.3 makes the errors a quarter too small.
 _NOTABLE_CORRELATION, _SIGNIFICANCE = 0.3, 3.0
 
+# A parameter is unidentifiable if it has this much of a direction that the data do not see.
+_SHARE_OF_NULL_SPACE = 1e-4
+_STEP = 0.01  # For differences, in standard errors with the other parameters held.
+_MOST_BEND = 2.0  # A skew is measured at the estimate, and says little of what lies far from it.
+_FLAT = 1e-3  # A curvature below this part of the expected one is lost in their error.
+
 
 def on_bound(objective: Objective, x: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Return which of the free parameters lie on one of their bounds."""
     parameters = objective.parameters
     distance = np.minimum(x - parameters.lower, parameters.upper - x)
     near = max(_ON_BOUND, 16 * objective.eps) * size
@@ -23,7 +30,7 @@ def on_bound(objective: Objective, x: np.ndarray, size: np.ndarray) -> np.ndarra
 
 
 def is_minimum(objective: Objective, misfit: Misfit, size: np.ndarray) -> bool:
-    """By the gain that a Gauss-Newton step predicts, in each singular direction."""
+    """Return whether a Gauss-Newton step predicts no notable gain in any singular direction."""
     parameters, x, residuals = objective.parameters, misfit.x, misfit.residuals
     is_at_lower = x - parameters.lower < parameters.upper - x
     blocked = on_bound(objective, x, size) & (is_at_lower == (residuals @ misfit.derivative > 0))
@@ -36,8 +43,8 @@ def is_minimum(objective: Objective, misfit: Misfit, size: np.ndarray) -> bool:
 
 
 def serial_correlation(objective: Objective, misfit: Misfit) -> float:
-    """The largest lag-one autocorrelation of a column in time, over the experiments of a cohort,
-    or 0 if none is worth a warning."""
+    """Return the largest lag-one autocorrelation in time of a column of residuals, over the
+    experiments of a cohort, or 0 if none is worth a warning."""
     study, found = objective.study, [0.0]
     order = np.argsort(study.ts, axis=1, kind="stable")[..., None]
     tables = misfit.weights, misfit.predicted - study.data.values, study.weights
@@ -55,14 +62,9 @@ def serial_correlation(objective: Objective, misfit: Misfit) -> float:
     return max(found)
 
 
-# A parameter is unidentifiable if it has this much of a direction that the data do not see.
-_SHARE_OF_NULL_SPACE = 1e-4
-_STEP = 0.01  # For differences, in standard errors with the other parameters held.
-_MOST_BEND = 2.0  # A skew is measured at the estimate, and says little of what lies far from it.
-_FLAT = 1e-3  # A curvature below this part of the expected one is lost in their error.
-
-
 class Covariance(NamedTuple):
+    """The covariance of the estimates, in factors."""
+
     root: np.ndarray  # Its rows are independent errors, each of one standard deviation.
     null: np.ndarray  # Its rows are moves that the data do not see.
     unseen: np.ndarray  # The parameters that take part in those.
@@ -78,19 +80,22 @@ class Covariance(NamedTuple):
 
 
 def degrees_of_freedom(objective: Objective, misfit: Misfit) -> float:
-    """Those of the estimate of σ. Infinite unless the errors are scaled by it."""
+    """Return the degrees of freedom of the estimate of σ. They are infinite unless the errors are
+    scaled by that."""
     if objective.study.has_noise or misfit.modes is not None:
         return np.inf
     return len(misfit.errors) - int(objective.parameters.free.sum())
 
 
 def residual_sigma(objective: Objective, misfit: Misfit) -> float:
+    """Return the estimate of a constant σ from the residuals, or NaN if there are too few."""
     freedom = degrees_of_freedom(objective, misfit)
     return float(np.linalg.norm(misfit.errors) / freedom**0.5) if freedom > 0 else np.nan
 
 
 def covariance_at(objective: Objective, misfit: Misfit, size: np.ndarray) -> Covariance:
-    """By Gauss-Newton for least squares, with or without a prior. Otherwise by the Hessian."""
+    """Return the covariance: by Gauss-Newton for least squares, with or without a prior, and
+    otherwise by the Hessian."""
     if not objective.study.has_fixed_weights or misfit.modes is not None:
         return _from_hessian(objective, misfit, size)
     free, freedom = objective.parameters.free, degrees_of_freedom(objective, misfit)
@@ -106,11 +111,11 @@ def covariance_at(objective: Objective, misfit: Misfit, size: np.ndarray) -> Cov
 
 
 def intervals(objective: Objective, misfit: Misfit, covariance: Covariance) -> np.ndarray:
-    """A row of 95% limits for each parameter.
+    """Return a row of 95% limits for each parameter.
 
-    Each is symmetric on the scale on which its standard error is constant: for a σ, its log.
-    A noise that was fitted by maximum likelihood is too small, by the degrees of freedom that the
-    fit has used, and is itself uncertain. Both widen them, as in least squares.
+    Each is symmetric on the scale on which its standard error is constant, which for a σ is its
+    log. A noise that was fitted by maximum likelihood is too small, by the degrees of freedom that
+    the fit has used, and is itself uncertain. Both widen the limits, as in least squares.
     """
     count, freedom = len(misfit.errors), degrees_of_freedom(objective, misfit)
     factor = scipy.stats.t.ppf(0.975, max(freedom, 1))
@@ -129,7 +134,7 @@ def intervals(objective: Objective, misfit: Misfit, covariance: Covariance) -> n
 def _inverse(
     objective: Objective, rows: np.ndarray, free: np.ndarray, size: np.ndarray, unit: float
 ) -> Covariance:
-    """(JᵀJ)⁻¹, for a model whose values are about `unit`."""
+    """Return (JᵀJ)⁻¹ for the Jacobian with these rows, of a model whose values are about `unit`."""
     jacobian, eps = np.where(free, rows, 0), objective.eps
     norms = np.linalg.norm(jacobian, axis=0)
     # Scaled to unit length, a column of mere rounding would look as good as any.
@@ -149,7 +154,8 @@ def _inverse(
 
 
 def _from_hessian(objective: Objective, misfit: Misfit, size: np.ndarray) -> Covariance:
-    """A parameter on a bound need not be at a minimum. It is held, and has its expected error."""
+    """Return the covariance from the Hessian. A parameter on a bound need not be at a minimum, so
+    it is held, and has its expected error."""
     rows, bounded = misfit.derivative, on_bound(objective, misfit.x, size)
     norms = np.linalg.norm(rows, axis=0)
     inside = objective.parameters.free & ~(bounded & (norms > 0))
@@ -175,9 +181,11 @@ def _from_hessian(objective: Objective, misfit: Misfit, size: np.ndarray) -> Cov
 def _hessian(
     objective: Objective, misfit: Misfit, size: np.ndarray, along: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of half the cost, and the skews. `along` some parameters it is by differences of the
-    gradient, which are on one side if the other fails. The rest keep their expected information,
-    apart from those."""
+    """Return the Hessian of half the cost, and the skews.
+
+    It is found `along` some parameters by differences of the gradient, which are on one side if the
+    other fails. The rest keep their expected information.
+    """
     x, parameters, index = misfit.x, objective.parameters, np.flatnonzero(along)
     errors = 1 / np.linalg.norm(misfit.derivative[:, index], axis=0)
     steps = _STEP * np.clip(size[index], _STEP * errors, errors)

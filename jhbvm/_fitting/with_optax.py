@@ -66,7 +66,7 @@ class _Loss:
         return is_exact or self.counter.evaluations - self.improved_at >= patience
 
     def for_optax(self, misfit: Misfit) -> tuple[float, np.ndarray]:
-        """The value, and the gradient but for what would push a parameter through its bound."""
+        """Return the value, and the gradient less what would push a parameter through its bound."""
         if misfit.failure:
             return math.inf, np.zeros_like(misfit.x)
         parameters, gradient = self.objective.parameters, misfit.derivative / len(misfit.errors)
@@ -83,6 +83,7 @@ class _Loss:
 
 
 def search(counter: Search, optimizer: Any, progress: bool) -> Reached:
+    """Run an optax optimiser from the guess, and return the best point that it sees."""
     optimizer = optax.with_extra_args_support(optimizer)
     has_line_search = _has_line_search(optimizer, counter.objective.parameters.example)
     counter.objective.check_guess(reverse=True)
@@ -97,6 +98,7 @@ def search(counter: Search, optimizer: Any, progress: bool) -> Reached:
 
 
 def _minimise(loss: _Loss, optimizer: Any, has_line_search: bool) -> None:
+    """Take steps until the loss has settled, or the optimiser has stopped moving."""
     patience = _PATIENCE_WITH_LINE_SEARCH if has_line_search else _PATIENCE
     most_idle = patience if has_line_search else _MOST_IDLE
     example, current = loss.objective.parameters.example, loss.best
@@ -129,6 +131,7 @@ def _update(
     params: Tree,
     value: Any,
 ) -> Tree:
+    """Return the parameters and the optimiser's state after one step."""
     with jax.numpy_dtype_promotion("standard"):  # optax relies on it.
         options = {"value": value, "grad": gradient, "value_fn": loss}
         updates, state = optimizer.update(gradient, state, params, **options)
@@ -136,7 +139,8 @@ def _update(
 
 
 def _has_line_search(optimizer: Any, params: Tree) -> bool:
-    """Finding out also tries the optimiser."""
+    """Return whether an optimiser calls the loss itself. Finding out also checks that it can be
+    used."""
     calls = []
 
     def loss(_: Tree) -> Array:

@@ -19,7 +19,7 @@ from .._method.method import Method
 from .._method.newton import Accuracy
 from .._method.step import to_round_off
 from .._status import Status, first_failure
-from .._switching.corners import error_at_corners, may_have_corners
+from .._switching.spikes import error_at_kinks, may_pass_kinks
 from .._switching.steepness import excess_of_step
 from .._switching.unlocked import (
     MOST_ROUNDING_OF_TIME,
@@ -55,7 +55,8 @@ class GradedMesh(Mesh):
     def step(
         self, basis: Basis, segment: Segment, point: Point, lower: Array, upper: Array
     ) -> Step:
-        """All the points move with the end of the segment. t1 moves it even if it is a sample."""
+        """Return the step, with its history. All the points move with the end of the segment, and
+        t1 moves that even if it is a sample."""
         assert isinstance(basis, Jacobi) and isinstance(point, FractionalPoint)
         is_last = (segment.period == self.last_period) & (segment.end != 0)
         moved = derivative_only(self.t1 - segment.field.start) / jnp.where(is_last, segment.end, 1)
@@ -87,7 +88,7 @@ class GradedMesh(Mesh):
         return jnp.where(i + 1 == self.steps, segment.end, scaled * segment.end)
 
     def accuracy(self, step: Step, point: Point) -> Accuracy:
-        """γ is multiplied by h^α, and added to the history."""
+        """Ask for round-off in a γ that is multiplied by h^α and added to the history."""
         assert isinstance(point, FractionalPoint)
         sizes = step._replace(y=jnp.abs(step.origins).max(axis=0), h=step.h**point.order)
         return to_round_off(sizes, point.peak)
@@ -95,7 +96,8 @@ class GradedMesh(Mesh):
     def jumps_passed(
         self, segment: Segment, step: Step, polynomial: Array, ends: Ends, wanted: Array
     ) -> Jumps:
-        """The first steps are within the rounding of the sample, so a jump in them is its own."""
+        """Return the jumps in f within a step. The first steps lie within the rounding of a sample,
+        so a jump in those is the sample's own."""
         margin = rounding_of_time(step)
         last = jnp.where(ends.upper == segment.end, 1 - margin, 1)
         wanted &= margin < MOST_ROUNDING_OF_TIME
@@ -139,6 +141,6 @@ class _Smoothness(Criterion):
         where, is_hidden = (step, polynomial, self.segment.length), jnp.asarray(False)
         if _PULSES & set(step.field.switches.features):
             is_hidden |= excess_of_step(*where, jnp.zeros((), polynomial.dtype), _PULSES)[0] > 1
-        if may_have_corners(step.field):
-            is_hidden |= error_at_corners(*where, rtol, atol, wanted=~is_hidden) > 1
+        if may_pass_kinks(step.field):
+            is_hidden |= error_at_kinks(*where, rtol, atol, wanted=~is_hidden) > 1
         return is_hidden

@@ -64,7 +64,7 @@ class FractionalPoint(Point):
 
     @property
     def _exponentials(self) -> tuple[Array, Array]:
-        """Their rates and their weights."""
+        """The rates and the weights of the exponentials, scaled to the duration of the solve."""
         rates, weights = (x.astype(self.y.dtype) for x in _exponentials(self.order, eps_of(self.y)))
         return rates / self.duration, weights * self.duration ** (self.order - 1)
 
@@ -82,6 +82,8 @@ class FractionalPoint(Point):
 
 @functools.cache
 def _exponentials(order: float, eps: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rates and the weights of the exponentials that make the kernel, for a span of
+    1."""
     spacing, digits = -(np.pi**2) / math.log(eps), math.log(eps)
     rates = np.exp(np.arange(_SLOWEST * digits, _FASTEST * digits, spacing))
     # The slower ones are two geometric series, and one mode with the same mean stands for them all.
@@ -92,8 +94,8 @@ def _exponentials(order: float, eps: float) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def _tables(order: float, s: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For ∫₀¹ exp(−x(1 − c)) P_j(c) dc: 1 − c and the weighted P_j at Gauss's nodes, and the terms
-    of integration by parts."""
+    """Return what it takes to find ∫₀¹ exp(−x(1 − c)) P_j(c) dc: 1 − c and the weighted P_j at
+    Gauss's nodes, and the terms of integration by parts."""
     nodes, weights = special.roots_sh_legendre(_SPARE_NODES + s // 2)
     signs = -((-1 / _FORGETFUL) ** np.arange(1.0, s + 1))
     projection = weights[:, None] * jacobi(order, nodes, s)

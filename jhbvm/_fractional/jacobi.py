@@ -26,7 +26,8 @@ class Jacobi(Basis):
     order: float = static()  # α
 
     def tables(self, h: Array) -> Tables:
-        """The stages are φ + h^α ℐγ, so ℐ and all that is made from it get the factor h^(α−1)."""
+        """Return the tables. The stages are φ + h^α ℐγ, so ℐ and all that is made from it get the
+        factor h^(α−1)."""
         unit, factor = _tables(self.order, self.k, self.s), self.power(h) / jnp.where(h > 0, h, 1)
         scaled = "integrals", "butcher", "middle", "x", "rho", "radius"
         return unit._replace(**{name: factor * getattr(unit, name) for name in scaled})
@@ -51,7 +52,7 @@ class Jacobi(Basis):
 
 
 def jacobi(order: float, c: np.ndarray, count: int) -> np.ndarray:
-    """The first few at c, on a new last axis."""
+    """Return the first few polynomials at c, on a new last axis."""
     return np.stack(_polynomials(order, c, count), axis=-1)
 
 
@@ -75,13 +76,13 @@ def _interpolation(order: float, k: int, s: int) -> np.ndarray:
 
 
 def derivatives_at_end(order: float, count: int) -> np.ndarray:
-    """Row i has the i-th derivative of each at c = 1."""
+    """Return a matrix whose i-th row has the i-th derivative of each polynomial at c = 1."""
     each = _polynomials(order, Legendre.identity(domain=[0, 1]), count)
     return np.array([[p.deriv(i)(1.0) for p in each] for i in range(count)])
 
 
 def _polynomials(order: float, c: Any, count: int) -> list[Any]:
-    """`c` is an array, or itself a polynomial."""
+    """Return the first few polynomials at c, which is an array or itself a polynomial."""
     centres, couplings = _recurrence(order, count)
     values = [0 * c + 1]
     for j in range(count - 1):
@@ -91,7 +92,7 @@ def _polynomials(order: float, c: Any, count: int) -> list[Any]:
 
 
 def _recurrence(order: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The a and b of c P_j = b_{j−1} P_{j−1} + a_j P_j + b_j P_{j+1}."""
+    """Return the a and b of c P_j = b_{j−1} P_{j−1} + a_j P_j + b_j P_{j+1}."""
     power, j = order - 1, np.arange(1.0, count)
     n = 2 * j + power
     centres = np.append(1 / (1 + order), (1 - power**2 / (n * (n + 2))) / 2)
@@ -99,6 +100,6 @@ def _recurrence(order: float, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _quadrature(order: float, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's, by the method of Golub and Welsch."""
+    """Return the nodes and weights of Gauss's rule, by the method of Golub and Welsch."""
     nodes, vectors = eigh_tridiagonal(*_recurrence(order, k))
     return nodes, vectors[0] ** 2 / np.sum(vectors[0] ** 2)

@@ -33,6 +33,8 @@ _MORE_STEPS_MAY_HELP = Status.OK, Status.NOT_CONVERGED, Status.NON_FINITE
 
 
 class Task(NamedTuple):
+    """A fractional solve that has been set up."""
+
     problem: Problem
     solver: Solver
     output: Output
@@ -54,6 +56,8 @@ class Task(NamedTuple):
 
 
 class Pass(NamedTuple):
+    """The result of a solve on one mesh."""
+
     end: Carry
     log: Log
     rows: Rows
@@ -65,6 +69,8 @@ class Pass(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The state of the doubling."""
+
     steps: Array  # Of the next pass.
     latest: Pass
     agrees: Array  # For each of them, with the pass before.
@@ -72,6 +78,7 @@ class _Search(NamedTuple):
 
 
 def on_one_mesh(task: Task) -> Pass:
+    """Solve a task with the steps that its mesh has."""
     problem, solver, output, start, times = task
     end, log = integrate(problem, solver, start)
     run = Run(problem, solver, start, require_resolved(problem, start, end), log)
@@ -100,7 +107,8 @@ def _with_rule(task: Task) -> tuple[Array, Pass]:
 
 
 def _on_level(trial: Trial, args: tuple[Task, Array]) -> Tree:
-    """The results that have derivatives. Those are NaN on a mesh with too many steps."""
+    """Return the results that have derivatives, on the mesh of a trial. The derivatives are NaN if
+    that would have too many steps."""
     task, coarser = args
     steps = ((coarser - 1) << trial.level) + 1
     is_too_fine = steps > task.mesh.capacity
@@ -111,7 +119,8 @@ def _on_level(trial: Trial, args: tuple[Task, Array]) -> Tree:
 
 
 def _allowed(task: Task, found: Pass) -> Array:
-    """The change in each value. With no atol, each component has one in its own units."""
+    """Return the change that is allowed in each value. With no atol, each component has one in its
+    own units."""
     (rtol, atol), end = task.tolerance, found.end
     assert isinstance(end.point, FractionalPoint)
     peak, span = end.point.peak, task.problem.span
@@ -126,7 +135,8 @@ def _allowed(task: Task, found: Pass) -> Array:
 
 
 def _search(task: Task) -> tuple[Array, Pass]:
-    """Also the number of steps in the coarser of the two."""
+    """Double the steps until two passes agree. Returns the steps of the coarser, and the finer
+    pass."""
     first, most = task.mesh.steps, task.mesh.capacity
     solve = jax.jit(on_one_mesh)
 
@@ -165,7 +175,8 @@ def _has_met_jump(search: _Search) -> Array:
 
 
 def _before_jump(task: Task, search: _Search) -> Array:
-    """Far enough for a row that is right at the jump to count as past it."""
+    """Return the offset just before a jump in f, so that a row right at the jump counts as past
+    it."""
     offset = search.latest.end.position.offset + search.latest.end.control.step_size
     return offset - 4 * task.problem.span.clock.slack(offset)
 
@@ -175,8 +186,8 @@ def _is_good_up_to_jump(task: Task, search: _Search) -> Array:
 
 
 def _judged(task: Task, search: _Search) -> Carry:
-    """If the meshes disagree, it is good only up to the last row before they do. But if it has met
-    a jump in f, that is the place to name."""
+    """Return the end of the last pass. If the meshes disagree, it is good only up to the last row
+    before they do, but if it has met a jump in f, that is the place to name."""
     end, offsets, is_good = search.latest.end, _offsets(task, search.latest), search.agrees.all()
     is_before = offsets < jnp.where(search.agrees, jnp.inf, offsets).min()
     reached = jnp.where(is_before, offsets, task.problem.span.offset0).max()

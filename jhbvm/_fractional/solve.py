@@ -36,6 +36,8 @@ _MAX_S = 32  # Past this, the modes lose digits.
 
 
 class _Plan(Record):
+    """The order of the equation, and the first and the largest number of steps in a period."""
+
     order: float = static()
     steps: int = static()
     max_steps: int = static()
@@ -93,7 +95,7 @@ def solve_fractional(
     solver = solver._replace(method=solver.method._replace(basis=basis, tuning=Tuning()))
 
     sol, rows = _solve(with_traces(problem, args)[0], solver, output, plan, y)
-    sol = sol if is_traced(sol) or output.rows is not None else trimmed(sol, int(rows))
+    sol = sol if is_traced(sol) or output.shapes.rows is not None else trimmed(sol, int(rows))
     return sol.check() if throw and not is_traced(sol) and not sol.ok else sol
 
 
@@ -118,6 +120,7 @@ def _solve(stated: Statement, solver: Solver, output: Output, plan: _Plan, y0: T
 
 
 def _check_choices(memory: Any, save: Any, mesh: Any) -> None:
+    """Refuse the options of `solve` that a fractional equation cannot have."""
     checks.instance(memory, "For solve_fractional, memory", Floor, Samples, type(None))
     checks.instance(mesh, "mesh", Uniform, Adaptive)
     if isinstance(save, str):
@@ -129,6 +132,7 @@ def _check_choices(memory: Any, save: Any, mesh: Any) -> None:
 
 
 def _method(method: Any, layout: Layout) -> HBVM:
+    """Return the user's method or the default, or refuse one that cannot work."""
     checks.instance(method, "method", HBVM, type(None))
     if method is None:
         return HBVM(10, 8) if layout.dtype == jnp.float32 else HBVM(22, 20)
@@ -141,6 +145,7 @@ def _method(method: Any, layout: Layout) -> HBVM:
 
 
 def _plan(order: Any, mesh: Uniform | Adaptive, periods: int) -> _Plan:
+    """Check the order and the number of steps, and return them."""
     if is_traced(order):
         raise TypeError(
             "order must not be traced: solve_fractional is not differentiable in order, and is "

@@ -23,8 +23,8 @@ _MOST_BREAKS = 2**16
 def breaks_of(
     clocks: list[Any], given: GivenTimes, fixed: GivenTimes, live: GivenTimes, eps: float, s: int
 ) -> tuple[Breaks | None, int, Any]:
-    """Also how many may lie in the span, and whether that is all of them. `fixed` has the values
-    of the times, on the host if they are known, and `live` their derivatives."""
+    """Return the breaks, how many may lie in the span, and whether that is all of them. `fixed` has
+    the values of the times, on the host if they are known, and `live` has their derivatives."""
     lags = _distinct(clocks, given.spacings)
     if len(lags) < 2 or _are_multiples([given.spacings[i] for i in lags], eps):
         return None, 0, True
@@ -50,7 +50,7 @@ def _sums(counts: Any, taus: list[Any]) -> Any:
 
 
 def _distinct(clocks: list[Any], taus: tuple[Any, ...]) -> dict[int, bool]:
-    """For the first clock with each τ, whether any delay with that τ is neutral."""
+    """Return, for the first clock with each τ, whether any delay with that τ is neutral."""
 
     def are_same(a: Any, b: Any) -> bool:
         return a is b or (not is_traced((a, b)) and a == b)
@@ -64,7 +64,8 @@ def _distinct(clocks: list[Any], taus: tuple[Any, ...]) -> dict[int, bool]:
 
 
 def _are_multiples(taus: list[Any], eps: float) -> bool:
-    """Of the shortest, whose samples are then all the breaks."""
+    """Return whether all the delays are multiples of the shortest, whose samples are then all the
+    breaks."""
     if is_traced(taus):
         return False
     return all(abs(x - min(taus) * np.round(x / min(taus))) <= slack(0, eps, x) / 4 for x in taus)
@@ -73,7 +74,8 @@ def _are_multiples(taus: list[Any], eps: float) -> bool:
 def _counts(
     clocks: list[Any], given: GivenTimes, fixed: GivenTimes, order: list[int], neutral: int, s: int
 ) -> tuple[Any, np.ndarray, Any]:
-    """A row of the nᵢ for each break, with the neutral delays last. Also the sum of the others."""
+    """Return a row of the nᵢ for each break, with the neutral delays last. Then return how many
+    orders smoother y is at each, and whether none is missing."""
     xp, retarded = module_for(fixed), len(order) - neutral
     counts, taus = _smoothed(retarded, s), [fixed.spacings[i] for i in order]
     smoothings, is_complete = counts.sum(axis=1), True
@@ -98,7 +100,8 @@ def _counts(
 
 
 def _most_periods(clocks: list[Any], given: GivenTimes, index: int) -> int:
-    """Of one delay, when some times are traced. Its own may still be known."""
+    """Return a bound on the periods of one delay when some times are traced. Its own may still be
+    known."""
     own = [checks.known(x) for x in (given.origin, given.t1, given.spacings[index])]
     origin, t1, tau = (math.nan if x is None else float(x) for x in own)
     count = (t1 - origin) / tau
@@ -106,7 +109,8 @@ def _most_periods(clocks: list[Any], given: GivenTimes, index: int) -> int:
 
 
 def _smoothed(delays: int, s: int) -> np.ndarray:
-    """Those that the order can feel: it is 2s, but a stored polynomial is good only to s + 1."""
+    """Return the rows of nᵢ that the method can feel. Its order is 2s, but a stored polynomial is
+    good only to s + 1."""
     depth = min(2 * s, s + 2)
     while depth > 2 and math.comb(delays + depth, depth) > _MOST_SMOOTHED:
         depth -= 1

@@ -20,7 +20,8 @@ _MAX_ENTRIES = 64
 
 
 def is_array(leaf: Any) -> bool:
-    """Python integers are not: they may be shapes or loop counts."""
+    """Return whether a leaf is to be traced. Python integers are not, since they may be shapes or
+    counts."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, jax.Array | float | complex)
@@ -40,6 +41,7 @@ class Skeleton:
 
 
 def taken_apart(tree: Tree) -> tuple[Skeleton, list[Any]]:
+    """Return a pytree's skeleton and its arrays."""
     leaves, structure = jax.tree.flatten(tree)
     others = tuple(None if is_array(x) else x for x in leaves)
     key = structure, others, tuple(map(type, others))  # True == 1, but they need not trace alike.
@@ -54,7 +56,8 @@ class Keyed(Record):
 
     @classmethod
     def of(cls, tree: Tree, use: Callable[..., Tree], *examples: Tree) -> "Keyed":
-        """`use(tree, *examples)` must call each function as the compiled program will."""
+        """Trace the functions in a tree, and return it keyed. `use(tree, *examples)` must call each
+        function as the compiled program will."""
         skeleton, arrays = taken_apart(tree)
         trace = jax.make_jaxpr(lambda x, *rest: use(skeleton.filled(x), *rest), return_shape=True)
         with as_gathered((arrays, examples)):
@@ -93,7 +96,8 @@ class Program:
 
 
 def specialise(fn: Callable[..., Any], *args: Tree, unchecked: bool = True) -> Program:
-    """`functools.partial`, compiled. By default it escapes the checks of a `shard_map`."""
+    """Return fn compiled, with these for its first arguments. By default it escapes the checks of a
+    `shard_map`."""
     skeleton, arrays = taken_apart(args)
     holds_tracers = any(isinstance(x, Keyed) and x.skeleton.key is None for x in args)
     make = _jit.__wrapped__ if holds_tracers else _jit
@@ -102,8 +106,8 @@ def specialise(fn: Callable[..., Any], *args: Tree, unchecked: bool = True) -> P
 
 @functools.lru_cache(_MAX_ENTRIES)
 def _jit(fn: Callable[..., Result], unchecked: bool, key: Hashable) -> Callable[..., Result]:
-    """One for each key, so that its code goes when it is dropped. The skeleton is passed in with
-    each call: if JAX traces again, for new shapes say, it must be the caller's functions."""
+    """Return the compiled function for a key, whose code goes when the key is dropped. The skeleton
+    is passed in with each call, so that any new trace is of the caller's own functions."""
 
     def on_arrays(skeleton: Skeleton, arrays: list[jax.Array], *rest: Tree) -> Result:
         def whole(arrays: list[jax.Array], *rest: Tree) -> Result:

@@ -23,14 +23,16 @@ MAX_COUNT = 2**31 - 2  # Periods, or steps in one: they are counted in 32 bits w
 
 
 def known(value: Any) -> np.ndarray | None:
-    """The value, unless it is unknown until run time. An eager `grad` does not hide it."""
+    """Return a value in NumPy, or None if it is unknown until run time. An eager `grad` does not
+    hide it."""
     if isinstance(value, Tracer):
         value = lax.stop_gradient(value)
     return None if isinstance(value, Tracer) else np.asarray(value)
 
 
 def runs_at_once(args: Any) -> bool:
-    """Whether a call with `args` is outside every transformation, or in an eager derivative."""
+    """Return whether a call with `args` is outside every transformation, or only in an eager
+    derivative."""
     tracers = [x for x in jax.tree.leaves(args) if isinstance(x, Tracer)]
     if tracers:
         return all(known(x) is not None for x in tracers)
@@ -38,8 +40,9 @@ def runs_at_once(args: Any) -> bool:
 
 
 def holds(test: Callable[..., Any], message: str, *values: Any) -> Array | bool:
-    """Raise `ValueError` if `test` fails. For traced values, return the result for run time.
-    `message` is formatted with the values."""
+    """Raise `ValueError` if the values fail a test, with a message that is formatted with them.
+    Returns True if they pass, and for traced values the result of the test, to be acted on at run
+    time."""
     concrete = [known(value) for value in values]
     if any(value is None for value in concrete):
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -51,6 +54,7 @@ def holds(test: Callable[..., Any], message: str, *values: Any) -> Array | bool:
 
 
 def precision_of(time: Any) -> float:
+    """Return the ε of the dtype in which a time was given."""
     return _precision_of(time.dtype)
 
 
@@ -64,6 +68,7 @@ def is_finite(x: Any) -> Any:
 
 
 def integer(value: Any, name: str, least: int, most: int = MAX_COUNT) -> int:
+    """Return a whole number that lies between two limits, or refuse it."""
     try:
         if isinstance(value, bool):
             raise TypeError
@@ -79,13 +84,15 @@ def integer(value: Any, name: str, least: int, most: int = MAX_COUNT) -> int:
 
 
 def flag(value: Any, name: str) -> bool:
+    """Return True or False, and refuse anything else."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, but is {value!r}.")
     return bool(value)
 
 
 def reals(value: Any, name: str, *ranks: int) -> Any:
-    """A real number or array, of one of `ranks` if any are given. Known ones stay on the host."""
+    """Return a real number or array, of one of the `ranks` if any are given. Known ones stay on the
+    host."""
     if type(value) is float and 0 in ranks:  # The usual case, of which a call has many.
         return np.asarray(value)
     array = as_arrays(list(value) if isinstance(value, tuple | range) else value, name)
@@ -100,7 +107,7 @@ def reals(value: Any, name: str, *ranks: int) -> Any:
 
 
 def function(fn: Any, name: str, parameters: str) -> None:
-    """`fn` must take the comma-separated `parameters` by position."""
+    """Refuse an fn that does not take the comma-separated `parameters` by position."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function {name}({parameters}), but is {fn!r}.")
     try:
@@ -117,18 +124,21 @@ def function(fn: Any, name: str, parameters: str) -> None:
 
 
 def instance(value: Any, name: str, *kinds: type) -> None:
+    """Refuse a value that is of none of these kinds."""
     if not isinstance(value, kinds):
         names = ("None" if k is type(None) else f"{k.__name__}(…)" for k in kinds)
         raise TypeError(f"{name} must be {' or '.join(names)}, but is {value!r}.")
 
 
 def one_of(value: Any, name: str, *choices: str) -> None:
+    """Refuse a value that is none of these words."""
     if not isinstance(value, str) or value not in choices:
         words = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {words}, but is {value!r}.")
 
 
 def dense_size(size: int, purpose: str, remedy: str) -> None:
+    """Refuse a Jacobian with too many rows to be stored."""
     if size > MAX_DENSE_SIZE:
         raise ValueError(
             f"{purpose} needs a dense Jacobian with {size:,} rows, past the limit of "
@@ -137,6 +147,7 @@ def dense_size(size: int, purpose: str, remedy: str) -> None:
 
 
 def room(values: int) -> None:
+    """Refuse a solve that would keep too many numbers."""
     if values > MAX_SAVED_VALUES:
         raise ValueError(
             f"save, dense and Delay would keep {values:,} values, past the limit of "

@@ -12,6 +12,8 @@ from .memory import Samples, is_valid, spacing_of
 
 
 class GivenTimes(NamedTuple):
+    """The times as the user gave them."""
+
     origin: Any
     t0: Any
     t1: Any
@@ -45,7 +47,7 @@ class Merger(NamedTuple):
         return list(map(of_one, times.spacings, self.latest, self.lengths))
 
     def limit(self, clocks: list[Any]) -> Any:
-        """The last period in which none of them is past its `max_periods`."""
+        """Return the last period in which no clock is past its `max_periods`."""
         bounds = np.array([getattr(x, "max_periods", None) or checks.MAX_COUNT for x in clocks])
         xp = module_for(self.index)
         is_within = xp.all(self.index < bounds[:, None], axis=0) & self.due.any(axis=0)
@@ -53,7 +55,8 @@ class Merger(NamedTuple):
 
 
 def clock_of(times: GivenTimes, eps: float, merger: Merger | None) -> Clock:
-    """With no clock, the whole span is one period."""
+    """Return the one clock of a solve. With no memory that has a clock, the whole span is one
+    period."""
     xp = module_for(times, merger)
     if merger is None:
         spacing = times.spacings[0] if times.spacings else times.t0[None]
@@ -72,12 +75,13 @@ def clock_of(times: GivenTimes, eps: float, merger: Merger | None) -> Clock:
 
 
 def _from_origin(times: GivenTimes, spacing: Any) -> Any:
-    """The first of them is the origin, but for rounding."""
+    """Return sample times with the origin for the first, which is the same but for rounding."""
     return module_for(times, spacing).concatenate([times.origin[None], spacing[1:]])
 
 
 def lengths_of(clocks: list[Any], times: GivenTimes, latest: Any) -> list[int]:
-    """Those of a `Merger`. Each clock is counted alone, so only its own times need be known."""
+    """Return the `lengths` of a `Merger`. Each clock is counted alone, so only its own times need
+    be known."""
     origin, t1, latest = map(checks.known, (times.origin, times.t1, latest))
 
     def length(i: int) -> int:
@@ -95,7 +99,7 @@ def lengths_of(clocks: list[Any], times: GivenTimes, latest: Any) -> list[int]:
 
 
 def periods_within(clock: Any, count: int | None) -> int:
-    """A bound on their number, given the count if that is known."""
+    """Return a bound on the number of a clock's periods, given their count if that is known."""
     if isinstance(clock, Samples):
         return count or len(spacing_of(clock))
     if count is None and clock.max_periods is None:
@@ -107,6 +111,7 @@ def periods_within(clock: Any, count: int | None) -> int:
 
 
 def check_clock(clock: Any, times: GivenTimes, spacing: Any, eps: float) -> Array | bool:
+    """Check one clock against the span. See `checks.holds`."""
     valid = is_valid(clock)
     if isinstance(clock, Samples):
         valid &= _starts_at_t0(times.origin, spacing[0], eps)
@@ -114,6 +119,7 @@ def check_clock(clock: Any, times: GivenTimes, spacing: Any, eps: float) -> Arra
 
 
 def _starts_at_t0(origin: Any, first: Any, eps: float) -> Array | bool:
+    """Check that the first of some sample times is t0. See `checks.holds`."""
     start = "times must start at t0 = {}, but start at {}. "
     message = start + "Put t0 in front of them. jump acts from n = 1, so it then acts at each."
     valid = checks.holds(lambda a, b: b - a <= slack(a, eps, a), message, origin, first)
@@ -122,7 +128,7 @@ def _starts_at_t0(origin: Any, first: Any, eps: float) -> Array | bool:
 
 
 def _is_resolved(times: GivenTimes, spacing: Any, eps: float) -> Array | bool:
-    """Whether times from t0 to t1 that are given to within eps can tell the samples apart."""
+    """Check that times from t0 to t1, which are given to within eps, can tell the samples apart."""
 
     def test(t0: Any, t1: Any, spacing: Any) -> Any:
         if spacing.ndim:  # Only the usual interval counts, since two samples may be at one time.

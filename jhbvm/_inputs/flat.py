@@ -13,6 +13,8 @@ from .._inspect.user import with_checks_apart
 from .._layout import Layout
 from .._memory.protocol import Held, Memories, Memory
 from .._method.field import Field
+from .._method.linalg import times
+from .._method.mass import Mass, is_singular
 from .._method.method import Method
 from .._trees import Tree
 from .problem import Statement
@@ -26,6 +28,7 @@ def flat_field(
     z: Tree,
     memory: Memories | None = None,
 ) -> tuple[Closure, Closure | None]:
+    """Return f and any `linear_solve`, traced on flat states, for a z like this one."""
     t, y = jnp.zeros((), float), jnp.zeros(layout.size, layout.dtype)
 
     def slope(t: Array, y: Array, z: Tree) -> Array:
@@ -50,7 +53,7 @@ def flat_field(
 def on_flat(
     fn: Callable[..., Tree], layout: Layout, memory: Memories | None
 ) -> Callable[..., Tree]:
-    """For a function of (t, y, z, …)."""
+    """Return one of the user's functions of (t, y, z, …), as a function of a flat y."""
 
     def flat(t: Array, y: Array, z: Tree, *rest: Tree) -> Tree:
         seen = z if memory is None else memory.seen(z, y)
@@ -109,6 +112,7 @@ def _flat_integrand(fn: Closure, layout: Layout, point: Tree) -> tuple[Closure, 
 
 
 def _number(value: Any) -> Array:
+    """Return the value of a condition as one float, or refuse it."""
     is_one = isinstance(value, Array) and jnp.size(value) == 1
     if not is_one or jnp.result_type(value).kind not in "fi":
         raise TypeError(
@@ -116,3 +120,24 @@ def _number(value: Any) -> Array:
             f"but returns {jax.tree.map(jax.typeof, value)}. For several, use a tuple of Events."
         )
     return jnp.asarray(value, float).reshape(())
+
+
+def with_mass(
+    problem: Problem, matrix: Array | None, method: Method
+) -> tuple[Problem, Array | bool]:
+    """Return the problem with the user's mass matrix in its equation, and whether that is valid."""
+    if matrix is None:
+        return problem, True
+    matrix = jax.scipy.linalg.block_diag(matrix, jnp.eye(problem.layout.hidden, dtype=matrix.dtype))
+    equation, is_finite = problem.equation, jnp.isfinite(matrix).all()
+    if method.has_constraints:
+        return problem._replace(equation=equation._replace(mass=Mass.of(matrix))), is_finite
+    equation = equation._replace(f=_divided(jnp.linalg.inv(matrix), equation.f))
+    return problem._replace(equation=equation), is_finite & ~is_singular(matrix)
+
+
+def _divided(inverse: Array, f: Closure) -> Closure:
+    def slope(*args: Array) -> Array:
+        return times(inverse, f(*args))
+
+    return Closure.of(slope, *f.types)._replace(checks=f.checks)

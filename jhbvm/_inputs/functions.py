@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._autodiff.varying import varies_over
 from .._inspect.closure import Closure
 from .._inspect.fingerprint import Fingerprint, fingerprint
 from .._jax import Literal, ShapedArray, equations_in
@@ -24,7 +23,7 @@ from .._memory.sampled import conformed, updating
 from .._trees import Record, Tree, static
 from .cache import taken_apart
 from .problem import Statement
-from .sharding import plain_types, traced_plainly
+from .sharding import plain_types, traced_plainly, varies_over
 
 # Arrays on the host up to this size are compiled in, as numbers are, since an index or a zero may
 # simplify the program. Any others are passed to it, so a new table compiles nothing.
@@ -34,6 +33,8 @@ _ROUNDS = 3  # One float among integers can take a few samples to spread.
 
 @dataclasses.dataclass(frozen=True)
 class _Text:
+    """What a traced function computes. Two are equal if their keys are."""
+
     key: tuple[Fingerprint, Any]
     # What it captures is compiled in, but for a None in the place of each array that is passed.
     closure: Closure = dataclasses.field(compare=False)
@@ -47,7 +48,7 @@ class Traced(Record):
 
     @classmethod
     def of(cls, fn: Callable[..., Tree], args: Tree, *examples: Tree) -> "Traced":
-        """From `fn(args, *examples)`."""
+        """Trace `fn(args, *examples)`."""
         skeleton, arrays = taken_apart(args)
         # In float32, a GPU would round products so coarsely that no iteration converges.
         with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
@@ -78,12 +79,14 @@ class Traced(Record):
 
 
 def _as_constant(value: Any) -> Any:
-    """A copy, since the user may yet write to it."""
+    """Return a small array on the host as a copy, since the user may yet write to it. Returns None
+    for any other."""
     is_small = not isinstance(value, Array) and np.size(value) <= _MOST_COMPILED_IN
     return np.array(value) if is_small else None
 
 
 def _checked(closure: Closure) -> Closure:
+    """Return the closure in a form that can be compiled in, or refuse what it closes over."""
     if any(isinstance(jax.typeof(x), jax.ref.AbstractRef) for x in closure.captured):
         raise TypeError(
             "f, update and jump cannot use a jax.Ref that was made outside them: they are called "
@@ -106,7 +109,8 @@ def _checked(closure: Closure) -> Closure:
 
 
 def traced_function(fn: Any, name: str, args: Tree, before: Tree, *after: Tree) -> Traced | None:
-    """From `fn(*before, args, *after)`, for examples of those."""
+    """Trace `fn(*before, args, *after)` for examples of those arguments. Returns None if fn is
+    None."""
 
     def call(args: Tree, before: Tree, *after: Tree) -> Tree:
         return as_arrays(fn(*before, args, *after), f"The result of {name}")
@@ -115,6 +119,7 @@ def traced_function(fn: Any, name: str, args: Tree, before: Tree, *after: Tree) 
 
 
 def traced_field(f: Any, linear_solve: Any, args: Tree, layout: Layout, z: Tree) -> Tree:
+    """Return f and any `linear_solve`, traced for a z like this one."""
     t, y = jax.ShapeDtypeStruct((), layout.dtype), layout.types
     solve = traced_function(linear_solve, "linear_solve", args, (t, y, z), t, y)
     return traced_function(f, "f", args, (t, y, z)), solve
@@ -142,8 +147,8 @@ def with_traces(
 
 
 def _with_updates(memories: Memories, args: Tree) -> tuple[Memories, Tree]:
-    """Also the types of z. Each takes the shapes and types that its `update` gives, so that
-    `init=0` may stand for an array of float zeros."""
+    """Return the memories with each `update` traced, and the types of z. Each z takes the shapes
+    and types that its `update` gives, so that `init=0` may stand for an array of float zeros."""
     parts, samplers = list(memories.parts), updating(memories)
     seen = tuple(part.reading_types for part in parts)
     each = tuple(
@@ -175,7 +180,8 @@ def _with_updates(memories: Memories, args: Tree) -> tuple[Memories, Tree]:
 
 
 def _result_types(fn: Traced, layout: Layout) -> Tree:
-    """A Python float takes the dtype of the state."""
+    """Return the types of a function's result, in which a Python float takes the dtype of the
+    state."""
 
     def of(aval: Any) -> jax.ShapeDtypeStruct:
         is_loose = aval.weak_type and jnp.issubdtype(aval.dtype, jnp.floating)

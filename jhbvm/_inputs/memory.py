@@ -16,6 +16,8 @@ from . import checks
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Sampling:
+    """The options that `Floor` and `Samples` share."""
+
     lags: int | tuple[int, ...] = 0
     history: Any = None
     at: Any = 0.0
@@ -199,7 +201,8 @@ AnyMemory = AnyPart | tuple[Any, ...] | list[Any] | dict[Any, Any] | None
 
 
 def parts_of(memory: AnyMemory) -> tuple[list[Any], Any]:
-    """Each of the memories, in the order in which they act, and the structure that holds them."""
+    """Return each of the memories, in the order in which they act, and the structure that holds
+    them."""
     parts, structure = jax.tree.flatten(memory)
     for part in parts:
         if not isinstance(part, AnyPart):
@@ -213,11 +216,13 @@ def parts_of(memory: AnyMemory) -> tuple[list[Any], Any]:
 
 
 def clocks_of(memory: AnyMemory) -> list[Any]:
-    """Those whose samples are at fixed times."""
+    """Return the memories whose samples are at fixed times."""
     return [part for part in parts_of(memory)[0] if not isinstance(part, Event)]
 
 
 def with_max_periods(memory: AnyMemory, bound: Callable[[Any], int | None]) -> AnyMemory:
+    """Return the memory with `bound(part)` for the `max_periods` of each part that has a period."""
+
     def bounded(part: Any) -> Any:
         is_periodic = isinstance(part, Floor | Delay | Window)
         return dataclasses.replace(part, max_periods=bound(part)) if is_periodic else part
@@ -226,7 +231,7 @@ def with_max_periods(memory: AnyMemory, bound: Callable[[Any], int | None]) -> A
 
 
 def spacing_of(memory: Any) -> Any:
-    """The period, or the array of sample times."""
+    """Return a memory's period, or its array of sample times."""
     if isinstance(memory, Samples):
         return checks.reals(memory.times, "times", 1)
     return checks.reals(getattr(memory, _name_of_period(memory)), _name_of_period(memory), 0)
@@ -237,23 +242,25 @@ def _name_of_period(memory: Any) -> str:
 
 
 def at_of(memory: Any) -> Any:
+    """Return a memory's `at`, which is 0 for one that has none."""
     ranks = (0, 1) if isinstance(memory, Samples) else (0,)
     return checks.reals(getattr(memory, "at", 0.0), "at", *ranks)
 
 
 def is_advanced(memory: Any) -> bool:
+    """Return whether a memory may read y later than at its sample."""
     at = at_of(memory)
     return is_traced(at) or bool(at.any())
 
 
 def latency_of(memory: Any) -> Any:
-    """None if it is sure to be 0."""
+    """Return a memory's latency, or None if that is sure to be 0."""
     latency = checks.reals(getattr(memory, "latency", 0.0), "latency", 0)
     return latency if is_traced(latency) or latency != 0 else None
 
 
 def is_valid(memory: Any) -> Array | bool:
-    """Raises for a wrong value that is known now."""
+    """Check the times of a memory. See `checks.holds`."""
     spacing, at, latency = spacing_of(memory), at_of(memory), latency_of(memory)
     message = "at must be from 0 to 1, but is {}."
     valid = checks.holds(lambda at: (at >= 0) & (at <= 1), message, at)
@@ -274,6 +281,7 @@ def _fits(latency: Any, spacing: Any) -> Any:
 
 
 def _times_are_valid(times: Any, at: Any) -> Array | bool:
+    """Check the times of `Samples`, and that `at` has the right length. See `checks.holds`."""
     if len(times) == 0:
         raise ValueError("times is empty. It must hold at least t0.")
     if at.ndim and len(at) not in (len(times), len(times) - 1 or 1):
@@ -298,6 +306,7 @@ def _check_jump(memory: Any) -> None:
 
 
 def _check_common(memory: Any) -> None:
+    """Check the options that every memory with a clock has."""
     is_valid(memory)
     _check_jump(memory)
     if callable(memory.history):
@@ -308,6 +317,7 @@ def _check_common(memory: Any) -> None:
 
 
 def _checked_lags(lags: Any) -> int | tuple[int, ...]:
+    """Return the lags as a number or a tuple of them."""
     most = 100_000  # Every sample moves all the older ones.
     if not hasattr(lags, "__len__") or getattr(lags, "ndim", 1) == 0:
         return checks.integer(lags, "lags", 0, most)

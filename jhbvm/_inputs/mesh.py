@@ -1,4 +1,4 @@
-"""Where steps fall."""
+"""Where steps fall, and how much room a derivative keeps for its record of them."""
 
 import dataclasses
 from typing import Any, TypeVar
@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._driver.records import Solver
 from .._integrate.adaptive import AdaptiveMesh, Budget
 from .._integrate.mesh import Mesh
 from .._integrate.tolerance import Tolerance
 from .._integrate.uniform import UniformMesh
 from .._layout import Layout, as_arrays
 from .._method.linalg import eps_of, eps_of_time
-from .._trees import merge
+from .._trees import Tree, is_traced, merge
 from . import checks
 from .times import Schedule
 
@@ -30,6 +31,9 @@ _LEAST_BETWEEN_CUTS = 512
 # With no `max_steps`, a solve may take this many attempts in all, spread over its span, and run
 # ahead of that pace by the usual number. One that could never finish thus fails at once.
 _MOST_STEPS, USUAL_STEPS = 2**24, 4096
+
+# In steps. A scan copies the record of each segment, so several get less in all than one does.
+_FOR_ONE_SEGMENT, _FOR_SEVERAL, _FOR_A_BATCH = 2**18, 2**16, 2**21
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +95,7 @@ def _is_valid_bound(dt_max: Any) -> Array | bool:
 
 
 def _tolerances_are_valid(rtol: Any, atol: Any) -> Array | bool:
+    """Check rtol and atol. See `checks.holds`."""
     rtol = 1.0 if rtol is None else checks.reals(rtol, "rtol", 0)
     entries = [("rtol", rtol), *(("atol", x) for x in jax.tree.leaves(as_arrays(atol, "atol")))]
     valid: Array | bool = True
@@ -106,7 +111,8 @@ def _tolerances_are_valid(rtol: Any, atol: Any) -> Array | bool:
 def check_mesh(
     mesh: Any, layout: Layout, times: Schedule, has_delay: bool
 ) -> tuple[Mesh, Array | bool]:
-    """The mesh, and whether what is traced in it is valid. `flat_tolerances` completes it."""
+    """Return the driver's form of a mesh, and whether what is traced in it is valid.
+    `flat_tolerances` completes it."""
     checks.instance(mesh, "mesh", Uniform, Adaptive)
     if isinstance(mesh, Uniform):
         most = int(1 / (_LEAST_STEP * eps_of_time()))
@@ -142,12 +148,14 @@ def _room_in_record(mesh: Adaptive, times: Schedule) -> int:
 
 
 def tolerance_of(mesh: Mesh, dtype: np.dtype) -> Tolerance:
-    """For a check of the input, which a uniform mesh makes too. No result depends on its atol."""
+    """Return the tolerance for a check of the input, which a uniform mesh makes too. No result
+    depends on its atol."""
     usual = Tolerance(*(jnp.asarray(x, dtype) for x in _DEFAULT_TOLERANCES[dtype.name]))
     return merge(mesh.tolerance, usual) if isinstance(mesh, AdaptiveMesh) else usual
 
 
 def flat_tolerances(mesh: AnyMesh, layout: Layout) -> AnyMesh:
+    """Return the mesh with its tolerances as arrays for a flat state, with no derivatives."""
     if not isinstance(mesh, AdaptiveMesh):
         return mesh
     rtol, atol = lax.stop_gradient(mesh.tolerance)
@@ -163,3 +171,37 @@ def flat_tolerances(mesh: AnyMesh, layout: Layout) -> AnyMesh:
         longest=longest,
         budget=mesh.budget._replace(refund=jnp.asarray(mesh.budget.refund, float)),
     )
+
+
+def with_room_for_a_long_run(solver: Solver, arguments: Tree) -> Solver:
+    """Return the solver with more room in a derivative's record, if the user gave no `max_steps`.
+
+    The shape of that record is fixed before any step is taken. A solve with few segments may be one
+    long run, so it gets more for each, unless a batch would multiply that.
+    """
+    mesh = solver.mesh
+    if not isinstance(mesh, AdaptiveMesh) or mesh.budget.is_asked or not is_traced(arguments):
+        return solver
+    whole = _FOR_ONE_SEGMENT if solver.segments == 1 else _FOR_SEVERAL
+    if (room := whole >> (solver.segments - 1).bit_length()) > mesh.capacity:
+        room = min(room, _FOR_A_BATCH >> (_members(arguments) - 1).bit_length())
+    return solver._replace(mesh=mesh._replace(capacity=max(mesh.capacity, room)))
+
+
+def _members(arguments: Tree) -> int:
+    """Return the size of the batch that the `vmap`s around this call make. One with a `jit` inside
+    it cannot be seen."""
+    members = 1
+
+    @jax.custom_batching.custom_vmap
+    def look(*_: Array) -> Array:
+        return jnp.zeros(())
+
+    @look.def_vmap
+    def count(size: int, is_batched: Tree, *leaves: Array) -> tuple[Array, bool]:
+        nonlocal members
+        members *= _FOR_A_BATCH if jax.export.is_symbolic_dim(size) else size
+        return look(*leaves), False
+
+    look(*lax.stop_gradient([x for x in jax.tree.leaves(arguments) if is_traced(x)]))
+    return members

@@ -8,24 +8,42 @@ import numpy as np
 from jax import Array
 
 from .. import _accelerate as accelerate
+from .._inspect.closure import Closure
+from .._inspect.dependence import band_width
 from .._layout import Layout
 from .._method.basis import Basis
 from .._method.legendre import Legendre
 from .._method.method import Method
 from .._method.newton import Newton
-from .._method.preconditioners import Blended, Preconditioner
+from .._method.preconditioners import (
+    Blended,
+    BlendedByUser,
+    BlendedOnBand,
+    Preconditioner,
+    Simplified,
+)
 from .._method.trigonometric import MOST_RADIANS, Trigonometric
 from .._trees import is_traced, module_for
 from . import checks
-from .iteration import preconditioner_for
 
 # The s of the default method, for an rtol above each of these. A higher order would take steps so
 # long that they need a Jacobian.
 _LOWER_ORDERS = ((3e-5, 4), (3e-8, 6))
 HIGHEST_DEFAULT_S = 8
 
+# "auto" inverts the whole sm×sm matrix up to this size. It then costs about one step's iterations.
+_MAX_NEWTON_SIZE = 40
+# The blended iteration contracts too slowly past this s, so Newton is worth far more.
+_MAX_BLENDED_S, _MAX_NEWTON_SIZE_AT_HIGH_S = 12, 512
+# Past this many components "auto" has no dense path, whose memory would be reserved even if unused.
+_MAX_AUTO_DENSE = 1500
+# A band is reserved too. It beats a dense matrix only if it is a small part of one.
+_MAX_WIDTH, _LEAST_SIZE_PER_WIDTH = 32, 32
+
 
 class Tableau(NamedTuple):
+    """The Butcher tableau of a Runge-Kutta method."""
+
     a: np.ndarray
     b: np.ndarray
     c: np.ndarray
@@ -105,7 +123,8 @@ class HBVM:
 def check_method(
     method: HBVM | None, layout: Layout, rtol: Any = None, has_constraints: bool = False
 ) -> tuple[Method, Any]:
-    """The method for a state of this size, and the user's `linear_solve`."""
+    """Return the driver's form of a method, for a state of this size, and the user's
+    `linear_solve`."""
     checks.instance(method, "method", HBVM, type(None))
     if method is None:
         method = _default_method(layout, rtol, "radau" if has_constraints else "gauss")
@@ -151,3 +170,37 @@ def _default_method(layout: Layout, rtol: Any, quadrature: str) -> HBVM:
     rtol = None if rtol is None or is_traced(rtol) else float(rtol)
     s = min([highest, *(s for least, s in _LOWER_ORDERS if rtol is not None and rtol > least)])
     return HBVM(s, s, quadrature=quadrature)
+
+
+def preconditioner_for(iteration: str, s: int, size: int, linear_solve: Any) -> Preconditioner:
+    """Return what a stiff step falls back on, for the iteration that was asked for and a state of
+    this size."""
+    if linear_solve is not None:
+        return BlendedByUser()
+    if iteration == "auto":
+        limit = _MAX_NEWTON_SIZE if s <= _MAX_BLENDED_S else _MAX_NEWTON_SIZE_AT_HIGH_S
+        if s * size <= limit:
+            return Simplified()
+        return Blended() if size <= _MAX_AUTO_DENSE else Preconditioner()
+    if iteration == "fixed_point":
+        return Preconditioner()
+    is_newton = iteration == "newton"
+    purpose = f'iteration="{iteration}"'
+    remedy = 'Pass linear_solve, or use iteration="auto".'
+    checks.dense_size(s * size if is_newton else size, purpose, remedy)
+    return Simplified() if is_newton else Blended()
+
+
+def suited_to(method: Method, f: Closure, size: int) -> Method:
+    """Return the method with a band for its matrix if f has a narrow one, and with its accelerators
+    suited to f."""
+    chosen, dense = method.newton.preconditioner, None
+    lacks_matrix = method.iteration == "auto" and chosen == Preconditioner()
+    # A band's loops over the rows beat a dense product only where they are fused.
+    may_fuse = chosen == Blended() and isinstance(method.tuning, accelerate.Accelerated)
+    if (lacks_matrix or may_fuse) and not method.has_constraints:
+        width = band_width(f, size)
+        if width <= min(_MAX_WIDTH, size // _LEAST_SIZE_PER_WIDTH):
+            method = method.with_newton(preconditioner=BlendedOnBand(width, method.tuning.native))
+            dense = chosen if may_fuse else None
+    return accelerate.tuned_to(method, f, size, dense)

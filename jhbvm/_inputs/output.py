@@ -19,19 +19,32 @@ from .times import Schedule
 _STEPS_FOR_A_CUT = 16
 
 
-class Output(Record):
-    save: str = static()  # One of the words, or "times".
-    ts: Any
-    offsets: Any  # The same times, from the origin of the clock.
+class SaveTimes(Record):
+    """The times that the user asked to have saved."""
+
+    ts: Array
+    offsets: Array  # The same times, from the origin of the clock.
     eps: float | None = static()  # Their precision, if they are to be snapped to the samples.
-    rows: int | None = static()  # How many, if that is known in advance.
-    capacity: int = static()  # The room for steps, if they are all kept.
-    periods: int = static()  # If there is a row for each.
+
+
+class Shapes(NamedTuple):
+    """The counts that the shapes of a solution are compiled for."""
+
+    rows: int | None  # Of `ts`, if that is known in advance.
+    steps: int  # The room for steps, if they are all kept.
+    periods: int  # If there is a row for each.
+
+
+class Output(Record):
+    """What a solve is to return."""
+
+    save: str = static()  # One of the words, or "times".
+    times: SaveTimes | None
+    shapes: Shapes = static()
+    side: str = static()
+    fn: Any  # The user's `output`, and then its trace.
     dense: bool = static()
     keeps_pieces: bool = static()  # For `dense`, or for the z of a delay in `fn`.
-    may_stop: bool = static()  # At a terminal event.
-    side: str = static()
-    fn: Any  # The user's `output`.
     progress: bool = static(default=False)
     max_periods: int | None = static(default=None)  # For the message.
 
@@ -48,14 +61,15 @@ class Wanted(NamedTuple):
 def check_output(
     wanted: Wanted, times: Schedule, origin: Any, problem: Statement, solver: Solver
 ) -> tuple[Output, Array | bool]:
-    """`origin` is in the precision that the user gave it."""
+    """Return what the solve is to return, and whether any traced times lie in the span. `origin` is
+    in the precision that the user gave it."""
     (save, dense, fn, side), span, memory = wanted, times.span, problem.memory
     checks.one_of(side, "side", "right", "left")
     if dense:
         require_polynomials(solver.method, "dense")
     if fn is not None:
         checks.function(fn, "output", "t, y, z, args")
-    ts, offsets, eps, valid = None, None, None, True
+    ts, asked, valid = None, None, True
     if isinstance(save, str):
         checks.one_of(save, "Unless it gives times, save", "samples", "steps", "end")
     else:
@@ -63,31 +77,23 @@ def check_output(
         # Without a jump, y is continuous, and it is no matter on which side of a sample a time is.
         eps = coarser_precision(ts) if memory.jumping or fn is not None else None
         ts, offsets, valid = _check_times(ts, span, origin, times.following.t)
+        asked = SaveTimes(ts, offsets, eps)
     steps, are_known = _steps(times, problem, solver)
     rows = {"end": 1, "times": None if ts is None else len(ts), "samples": None, "steps": None}
     if not is_traced(span.is_empty) and not problem.events:
         rows["samples"] = 1 if span.is_empty else times.periods + 1
         rows["steps"] = steps + 1 if are_known else None
     keeps_pieces = dense or (fn is not None and Delayed in map(type, memory.parts))
-    output = Output(
-        save=save,
-        ts=ts,
-        offsets=offsets,
-        eps=eps,
+    shapes = Shapes(
         rows=rows[save],
-        capacity=steps if keeps_pieces or save == "steps" else 0,
+        steps=steps if keeps_pieces or save == "steps" else 0,
         periods=times.periods if save == "samples" else 0,
-        dense=dense,
-        keeps_pieces=keeps_pieces,
-        may_stop=any(trigger.terminal for trigger in memory.triggers.values()),
-        side=side,
-        fn=fn,
     )
-    return output, valid
+    return Output(save, asked, shapes, side, fn, dense, keeps_pieces), valid
 
 
 def _steps(times: Schedule, problem: Statement, solver: Solver) -> tuple[int, bool]:
-    """The room for them, and whether that is their very number."""
+    """Return the room that is needed for all the steps, and whether that is their very number."""
     span, mesh = times.span, solver.mesh
     if isinstance(mesh, AdaptiveMesh):
         return times.periods * mesh.budget.max_steps + _STEPS_FOR_A_CUT * times.cuts, False
@@ -100,11 +106,12 @@ def _steps(times: Schedule, problem: Statement, solver: Solver) -> tuple[int, bo
 
 
 def coarser_precision(ts: Any) -> float | None:
-    """That of times, if it is less than float64's."""
+    """Return the ε of some times if that is coarser than float64's, and else None."""
     return eps if (eps := checks.precision_of(ts)) > np.finfo(np.float64).eps else None
 
 
 def _check_times(ts: Any, span: Span, origin: Any, t1: Any) -> tuple[Any, Any, Any]:
+    """Return the times to be saved, their offsets, and whether they lie in the span."""
     shown, eps = ts, max(map(checks.precision_of, (ts, origin, t1)))
 
     def is_inside(t: Any, t0: Any, t1: Any) -> Any:

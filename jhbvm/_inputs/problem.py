@@ -10,19 +10,20 @@ from jax import Array
 
 from .._accelerate.deferral import without_newton
 from .._driver.records import Setting, Solver
+from .._jax import eval_context
 from .._layout import Layout, as_arrays
 from .._memory.delay import Delayed
 from .._memory.protocol import Memories, Memory, Trigger
 from .._memory.sampled import Sampled
 from .._memory.window import Moments, Windowed
 from .._method.legendre import Legendre
+from .._method.mass import is_singular
 from .._method.method import Method
 from .._trees import module_for
 from . import checks
-from .mass import check_mass
 from .memory import Delay, Event, Window, clocks_of, is_advanced, latency_of, parts_of, spacing_of
 from .mesh import USUAL_STEPS, Uniform, WithoutNewton, check_mesh
-from .method import check_method, require_polynomials, turns_are_few
+from .method import HBVM, check_method, require_polynomials, turns_are_few
 from .times import Schedule
 
 # Stopping between mesh points splits a step, and a delay must keep both parts.
@@ -48,7 +49,7 @@ def check_problem(
     times: Schedule,
     mass: Any = None,
 ) -> tuple[Statement, Solver]:
-    """Both as pytrees that hold the user's functions."""
+    """Return the problem and the solver that the user's arguments describe, or refuse those."""
     checks.function(f, "f", "t, y, z, args")
     parts, structure = parts_of(memory)
     has_delay = any(isinstance(x, Delay | Window) for x in parts)
@@ -102,6 +103,7 @@ def _suits_basis(method: Method, parts: list[Any], mesh: Any, times: Schedule) -
 
 
 def _first_spacing(part: Any, times: Schedule) -> Any:
+    """Return the time between a memory's first two samples, or None for an event."""
     if isinstance(part, Event):
         return None
     xp = module_for(spacing := spacing_of(part), times.span)
@@ -142,3 +144,38 @@ def _memory(
     tables = {name: as_arrays(getattr(part, name, None), name) for name in ("values", "impulses")}
     latency = jax.tree.map(lambda x: module_for(x).asarray(x, float), latency_of(part))
     return Sampled(*common, part.lags, part.update, init, latency, **tables)
+
+
+def check_mass(mass: Any, layout: Layout, method: HBVM | None) -> tuple[Any, bool]:
+    """Return the mass matrix, and whether it is to be treated as singular. A traced one may be. One
+    that can be inverted only changes f."""
+    if mass is None:
+        return None, False
+    checks.instance(method, "method", HBVM, type(None))
+    mass, size = checks.reals(mass, "mass"), layout.shown
+    checks.dense_size(layout.size, "mass", "Use a smaller state.")
+    if mass.shape != (size, size) and not (size == 1 and mass.ndim == 0):
+        raise ValueError(
+            f"mass must be a {size}×{size} matrix, with a row and a column for each real number in "
+            f"y0, but has shape {mass.shape}. For a diagonal one, use jnp.diag."
+        )
+    if method is not None and method.linear_solve is not None:
+        raise ValueError("linear_solve cannot be combined with mass. Drop one of them.")
+    mass = mass.reshape(size, size).astype(layout.dtype)
+    checks.holds(checks.is_finite, "mass must be finite, but is {}.", mass)
+    is_suited = method is None or (
+        method.quadrature == "radau" and method.iteration != "fixed_point"
+    )
+    if (known := checks.known(mass)) is None:
+        return mass, is_suited
+    with eval_context():
+        singular = bool(_is_singular(known))
+    if singular and not is_suited:
+        raise ValueError(
+            'A singular mass needs HBVM(s, s, quadrature="radau"), with an iteration other than '
+            '"fixed_point". Use that, or leave method out.'
+        )
+    return mass, singular
+
+
+_is_singular = jax.jit(is_singular)

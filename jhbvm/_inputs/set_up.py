@@ -1,4 +1,4 @@
-"""Put the user's functions on flat states, and make the first carry."""
+"""Make the first carry of a solve, with what its memories hide and its switches found."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,25 +8,34 @@ from .._driver.departure import opened
 from .._driver.records import Carry, Position, Problem, Report, Solver, Tally
 from .._driver.saltation import has_shifts
 from .._driver.stops import first_instants, moving_fraction
+from .._inspect.primitives import Use
 from .._integrate.adaptive import AdaptiveMesh
 from .._integrate.mesh import Mesh
 from .._integrate.regrowth import Lost
 from .._integrate.segment import Control, Point
-from .._memory.delay import StoredSteps
-from .._memory.echoes import Echoes
+from .._integrate.tolerance import Borrowed, Tolerance
+from .._memory.delay import Echoes, StoredSteps
 from .._memory.protocol import Held
 from .._memory.sampled import start_together, updating
+from .._memory.window import Moments, Windowed
+from .._method.field import Switches
+from .._method.linalg import eps_of
 from .._status import Status, first_failure, work
+from .._switching.watch import Watch
 from .._trees import Tree
-from .flat import flat_problem
-from .iteration import suited_to
-from .mass import with_mass
+from .flat import flat_problem, with_mass
 from .mesh import flat_tolerances, tolerance_of
+from .method import suited_to
 from .problem import Statement
-from .resuming import resume
-from .state import State
-from .watching import watched
-from .windows import with_moments
+from .state import State, resume
+
+# A network has kinks all along the way. At a tolerance that suits a high order, it is quicker to
+# land on each than to leave them to error control. That is not so for those of a large grid.
+_FEW_KINKS, _MANY_KINKS, _HIGH_S, _SMALL_STATE = 8, 512, 6, 32
+# A derivative reserves this many bytes for marks, but at least so many marks for each segment.
+_BYTES_OF_MARKS, _LEAST_MARKS, _MARKS_FOR_EVENTS = 2**22, 128, 32
+_BYTES_FOR_A_STEP = 64  # Raising `max_steps` makes more room.
+_ROUNDING_OF_FIT = 256  # In ε.
 
 
 def set_up(stated: Statement, solver: Solver, y0: Tree | State) -> tuple[Problem, Solver, Carry]:
@@ -72,7 +81,8 @@ def _with_switches(
 
 
 def _at_t0(problem: Problem, solver: Solver, start: Carry) -> tuple[Problem, Carry]:
-    """For a solve that is not being resumed: give the doses at t0, and have y0 checked."""
+    """Give the doses at t0 and have y0 checked, for a solve that is not being resumed. Returns the
+    problem and the carry."""
     y, memory = start.point.y, problem.memory
     for part, instant in memory.each(start.instants):
         y = part.with_impulse(instant._replace(due=jnp.asarray(True)), y)
@@ -88,6 +98,7 @@ def _at_t0(problem: Problem, solver: Solver, start: Carry) -> tuple[Problem, Car
 def _first_carry(
     problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array, status: Array
 ) -> Carry:
+    """Return the carry at t0, before anything has happened there."""
     span, zero, no, layout = (
         problem.span,
         jnp.zeros((), int),
@@ -130,3 +141,72 @@ def _nothing_lost(problem: Problem, mesh: Mesh, y: Array, held: tuple[Held, ...]
         return None
     masks = tuple(part.nothing_lost(own) for part, own in problem.memory.each(held))
     return Lost(jnp.zeros_like(y), jnp.zeros((), y.dtype), masks)
+
+
+def watched(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array) -> Problem:
+    """Return the problem with the switches of f, and with a watch on its events and on the switches
+    that steps land on. Only an adaptive mesh lands on switches, but a uniform one needs them for
+    its derivatives."""
+    mesh = solver.mesh if isinstance(solver.mesh, AdaptiveMesh) else None
+    held = tuple(
+        x.opened(own, jnp.zeros(()), jnp.zeros(())) for x, own in problem.memory.each(held)
+    )
+    field = problem.field(held, problem.span.interval(jnp.zeros((), int)))
+    takes_many = solver.method.basis.s >= _HIGH_S and y.size <= _SMALL_STATE
+    takes_many |= mesh is not None and mesh.refinement is not None and mesh.refinement.lands_on_more
+    most_kinks = _MANY_KINKS if takes_many else _FEW_KINKS
+    switches = Switches.of(field, y, most_kinks if mesh else 0)
+    follows = mesh is not None and switches.can_flip
+    problem = problem._replace(equation=problem.equation._replace(switches=switches))
+    if not (problem.events or follows):
+        return problem
+    events = problem.memory.triggers.values()
+    watch = Watch(
+        conditions=tuple(x.condition for x in events),
+        sense=jnp.where(problem.span.t1 < problem.span.t0, -1.0, 1.0),
+        within=tuple(
+            Switches.of(field._replace(f=x.condition, integrand=None), y, _MANY_KINKS, Use.STEERING)
+            for x in events
+        ),
+        directions=tuple(x.direction for x in events),
+        room=_MARKS_FOR_EVENTS,
+    )
+    if mesh and follows:
+        count, is_small = switches.kinds.size, not switches.kinds.is_staircase.any()
+        marks = max(_BYTES_OF_MARKS, _BYTES_FOR_A_STEP * mesh.budget.max_steps) // (
+            solver.segments * (20 + count * (1 if is_small else 8))
+        )
+        room = min(mesh.capacity, max(_LEAST_MARKS, marks))
+        atol = jnp.zeros_like(y) if switches.kinds.is_kink.any() else None  # Each step sets it.
+        watch = watch._replace(switches=count, room=room, has_small_levels=is_small, atol=atol)
+    return problem._replace(watch=watch)
+
+
+def with_moments(
+    problem: Problem, mesh: Mesh, held: tuple[Held, ...], y: Array
+) -> tuple[Mesh, Array, Array]:
+    """Put the hidden components of each `Window` into y0 and into the tolerance. Returns the mesh,
+    y0, and whether a kernel or a history is too rough for that tolerance."""
+    rtol = jnp.maximum(tolerance_of(mesh, y.dtype).rtol, _ROUNDING_OF_FIT * eps_of(y))
+    is_rough = jnp.asarray(False)
+    for window, own in problem.memory.each(held):
+        if not isinstance(window, Windowed):
+            continue
+        moments, misfit = window.of_history(own)
+        y = window.among(y, moments)
+        is_rough |= jnp.maximum(misfit, window.kernel.misfit) > rtol
+        if isinstance(mesh, AdaptiveMesh):
+            mesh = _with_tolerance_of(window, mesh, y)
+    return mesh, y, is_rough
+
+
+def _with_tolerance_of(window: Windowed, mesh: AdaptiveMesh, y: Array) -> AdaptiveMesh:
+    """Return the mesh with an absolute tolerance for the components that a window hides."""
+    if (atol := mesh.tolerance.atol) is not None:
+        atol = window.among(atol, window.tolerated(mesh.tolerance))
+        return mesh._replace(tolerance=mesh.tolerance._replace(atol=atol))
+    weights = window.tolerated(Tolerance(jnp.zeros((), y.dtype), jnp.ones_like(y)))
+    own = jnp.broadcast_to(jnp.arange(window.layout.shown), weights.whole.shape)
+    sources = Moments(jnp.zeros((), int), own, own)
+    old = mesh.borrowed or Borrowed(jnp.zeros(y.shape, int), jnp.zeros_like(y))
+    return mesh._replace(borrowed=Borrowed(*map(window.among, old, (sources, weights))))

@@ -13,23 +13,24 @@ import jax
 from jax import Array, P, lax
 from jax.sharding import AbstractMesh, AxisType, use_abstract_mesh
 
-from .._autodiff.varying import retyped, typed, untyped, varies_over, without_axes
+from .._autodiff.rules import linear, with_jvp
 from .._inspect.closure import Closure
-from .._jax import ShapedArray, equations_in
+from .._jax import ManualAxisType, Primitive, ShapedArray, ad, batching, equations_in, mlir
 from .._trees import Tree
 
 _SPARE_AXIS = "jhbvm_spare"
 
 
 def mesh_of(tree: Tree) -> Any:
-    """That of the context, or else of some leaf. It may be empty."""
+    """Return the mesh of devices of the context, or else of some leaf. It may be empty."""
     of_leaves = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if isinstance(x, Array))
     context = jax.sharding.get_abstract_mesh()
     return next((mesh for mesh in (context, *of_leaves) if not mesh.empty), context)
 
 
 def gathered(fn: Callable[..., Tree], *args: Tree) -> Tree:
-    """`fn(*args)`. Every device first gathers any array that is split over explicit axes."""
+    """Return `fn(*args)`, once every device has gathered any array that is split over explicit
+    axes."""
     mesh = mesh_of(args)
     if not mesh.explicit_axes:
         return fn(*args)
@@ -38,7 +39,7 @@ def gathered(fn: Callable[..., Tree], *args: Tree) -> Tree:
 
 
 def plain_types(tree: Tree) -> Tree:
-    """The types of its leaves, with nothing of how they lie on devices."""
+    """Return the types of a tree's leaves, with nothing of how they lie on devices."""
     types = jax.tree.map(lambda x: x if isinstance(x, ShapedArray) else jax.typeof(x), tree)
     return jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), types
@@ -46,13 +47,13 @@ def plain_types(tree: Tree) -> Tree:
 
 
 def as_gathered(tree: Tree) -> contextlib.AbstractContextManager:
-    """The context in which `gathered` calls a function of it."""
+    """Return the context in which `gathered` calls a function of this tree."""
     mesh = mesh_of(tree)
     return use_abstract_mesh(mesh) if mesh.explicit_axes else contextlib.nullcontext()
 
 
 def traced_plainly(fn: Callable[..., Tree], *args: Tree) -> Closure:
-    """As it would be traced within `gathered` and `on_each_device`."""
+    """Trace fn as it would be traced within `gathered` and `on_each_device`."""
     with as_gathered(args):
         types = plain_types(args)
         return _traced_unchecked(fn, types) if _is_checked(args) else Closure.of(fn, *types)
@@ -64,7 +65,7 @@ def _is_checked(args: Tree) -> bool:
 
 
 def on_each_device(fn: Callable[..., Tree], *args: Tree) -> Tree:
-    """`fn(*args)`, without the checks of any `shard_map` around it."""
+    """Return `fn(*args)`, computed without the checks of any `shard_map` around it."""
     if not _is_checked(args):
         return fn(*args)
     closure = _traced_unchecked(fn, jax.tree.map(lambda x: without_axes(jax.typeof(x)), args))
@@ -83,7 +84,8 @@ def on_each_device(fn: Callable[..., Tree], *args: Tree) -> Tree:
 
 
 def _traced_unchecked(fn: Callable[..., Tree], types: Tree) -> Closure:
-    """Only a `shard_map` can turn the checks off. This one has a spare axis, and never runs."""
+    """Trace fn with those checks off. Only a `shard_map` can turn them off, so one is made that has
+    a spare axis and never runs."""
     mesh, traced = jax.sharding.get_abstract_mesh(), []
     sizes, names = (*mesh.axis_sizes, 1), (*mesh.axis_names, _SPARE_AXIS)
 
@@ -95,3 +97,40 @@ def _traced_unchecked(fn: Callable[..., Tree], types: Tree) -> Closure:
         specs: Any = {"in_specs": (), "out_specs": P(), "axis_names": {_SPARE_AXIS}}
         jax.make_jaxpr(jax.shard_map(trace, check_vma=False, **specs))()
     return traced[0]
+
+
+def varies_over(x: Array) -> frozenset[Any]:
+    """Return the axes of a `shard_map` over which x differs between devices."""
+    return jax.typeof(x).mat.varying
+
+
+def typed(axes: tuple[Any, ...], x: Array) -> Array:
+    """Return x, marked as differing over these axes too."""
+    return lax.pcast(x, tuple(set(axes) - varies_over(x)), to="varying")
+
+
+def untyped(x: Array) -> Array:
+    """Return x, of which JAX no longer knows that it differs between devices."""
+    return _untyped_p.bind(x) if varies_over(x) else x
+
+
+def without_axes(aval: Any) -> Any:
+    """Return a type that differs over no axes."""
+    return aval.update(manual_axis_type=ManualAxisType())
+
+
+def retyped(there: Callable[[Array], Array], back: Callable[[Array], Array], x: Array) -> Array:
+    """Return `there(x)`, whose cotangent only has its type changed `back`."""
+
+    def jvp(x: Array, change: Array) -> tuple[Array, Array]:
+        moved = linear(lambda _, x: there(x), lambda _, x: retyped(back, there, x), None, change)
+        return retyped(there, back, x), moved
+
+    return with_jvp(there, jvp, x)
+
+
+_untyped_p = Primitive("untyped")
+_untyped_p.def_abstract_eval(without_axes)
+ad.deflinear2(_untyped_p, lambda cotangent, _: [cotangent])
+batching.defvectorized(_untyped_p)
+mlir.register_lowering(_untyped_p, lambda _, x: [x])

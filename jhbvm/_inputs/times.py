@@ -28,6 +28,8 @@ class Bookmark(NamedTuple):
 
 
 class Schedule(NamedTuple):
+    """The times of a solve, checked and counted."""
+
     span: Span
     following: Bookmark
     valid: Array | bool
@@ -37,13 +39,15 @@ class Schedule(NamedTuple):
 
 
 def first_bookmark(t0: Any) -> Bookmark:
+    """Return the bookmark of a solve that starts afresh at t0."""
     t0 = checks.reals(t0, "t0", 0)
     return Bookmark(origin=t0, t=t0, n=np.asarray(0), on_sample=np.asarray(True))
 
 
 def schedule(memory: AnyMemory, start: Bookmark, t1: Any, steps: int, s: int = 1) -> Schedule:
-    """`steps` is the number of mesh points in a period that are fixed in advance. s is that of the
-    method, which decides how many breaks matter."""
+    """Check the times of a solve, and return its schedule. `steps` is the number of mesh points in
+    a period that are fixed in advance. s is that of the method, which decides how many breaks
+    matter."""
     clocks, t1 = clocks_of(memory), checks.reals(t1, "t1", 0)
     start = Bookmark(*(x if is_traced(x) else np.asarray(x) for x in start))
     at = at_of(clocks[0] if clocks else None)
@@ -97,7 +101,8 @@ def schedule(memory: AnyMemory, start: Bookmark, t1: Any, steps: int, s: int = 1
 
 
 def _frozen(values: Any) -> tuple[Any, Any]:
-    """They have no derivatives, and are NumPy's if they are known. Also the module for them."""
+    """Return NumPy and the values if those are known, or else `jax.numpy` and the values without
+    their derivatives."""
     leaves, structure = jax.tree.flatten(values)
     known = [checks.known(x) for x in leaves]
     if any(x is None for x in known):
@@ -110,7 +115,7 @@ def _floats(xp: Any, times: GivenTimes) -> GivenTimes:
 
 
 def _periods(clocks: list[Any], merger: Merger | None, begin: Place, count: int | None) -> Any:
-    """How many to scan, and the number of the last that is allowed."""
+    """Return how many periods to scan, and the number of the last that is allowed."""
     if merger is not None:
         limit = merger.limit(clocks)
         return merger.index.shape[1] if count is None else min(count, int(limit) + 1), limit
@@ -132,6 +137,7 @@ def _has_twins(clock: Clock) -> bool:
 def _check_times(
     memory: AnyMemory, clocks: list[Any], times: GivenTimes, eps: float
 ) -> Array | bool:
+    """Check t0, t1 and each clock. See `checks.holds`."""
     valid = checks.holds(checks.is_finite, "t0 must be finite, but is {}.", times.t0)
     valid &= checks.holds(checks.is_finite, "t1 must be finite, but is {}.", times.t1)
     if not clocks:
@@ -146,7 +152,7 @@ def _check_times(
 
 
 def _places(times: GivenTimes, clock: Clock, first: Any, on_sample: Any, steps: int) -> Any:
-    """The two ends of the solve, and whether the start lies where its bookmark says."""
+    """Return the places of t0 and t1, and whether the start lies where its bookmark says."""
     xp = module_for(times, first)
     offset0, offset1 = times.t0 - times.origin, times.t1 - times.origin
     is_on_clock = True if clock.table is None else first < len(clock.table.start)

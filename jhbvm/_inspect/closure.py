@@ -15,7 +15,8 @@ Rewrites = Mapping[str, Callable[..., Any]]
 
 
 class Closure(Record):
-    """Derivative rules see only arguments, so closed-over values must become arguments."""
+    """A traced function. Derivative rules see only arguments, so the values that it closes over are
+    its leaves."""
 
     captured: list[Array]
     jaxpr: Any = static()  # It takes `captured` first.
@@ -31,7 +32,7 @@ class Closure(Record):
 
     @classmethod
     def around(cls, traced: Any) -> "Closure":
-        """A jaxpr that is a parameter of a primitive, as a function that returns a list."""
+        """Return a jaxpr that is a parameter of a primitive, as a function that returns a list."""
         jaxpr = body_of(traced)
         jaxpr = jaxpr.replace(constvars=[], invars=inputs_of(jaxpr)) if jaxpr.constvars else jaxpr
         result = jax.tree.structure([0] * len(jaxpr.outvars))
@@ -43,7 +44,7 @@ class Closure(Record):
 
     @property
     def types(self) -> list[Any]:
-        """Those of the leaves of its arguments."""
+        """The types of the leaves of its arguments."""
         return [v.aval for v in self.jaxpr.invars[len(self.captured) :]]
 
     @property
@@ -57,19 +58,23 @@ class Closure(Record):
         return bool(self.jaxpr.effects) or None in methods
 
     def map(self, caller: Callable[..., Tree], *rows: Array) -> Tree:
-        """`jax.vmap(caller)(*rows)`, for a `caller` of this function."""
+        """Return `jax.vmap(caller)(*rows)` for a `caller` of this function, row by row if it is
+        serial."""
         if self.is_serial:
             return lax.map(lambda row: caller(*row), rows)
         return jax.vmap(caller)(*rows)
 
     def rewritten(self, rewrites: Rewrites) -> "Closure":
-        """The same function, with some operations replaced."""
+        """Return the same function, with some operations replaced and every call of `jit` opened
+        up."""
         walker = Walker({name: _as_rule(rewrite) for name, rewrite in rewrites.items()})
         flat = Closure.of(lambda *x: walker(self.jaxpr, [*self.captured, *x]), *self.types)
         return flat._replace(result=self.result)
 
 
 def _as_rule(rewrite: Callable[..., Any]) -> Rule:
+    """Return a rewrite in the form that a `Walker` takes."""
+
     def rule(walker: Walker, equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array] | None:
         result = rewrite(equation, *inputs)
         return result if result is None or equation.primitive.multiple_results else [result]

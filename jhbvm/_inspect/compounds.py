@@ -15,11 +15,10 @@ from .._autodiff.rules import as_if
 from .._jax import bind, has_lasting_effects, operation_name, parts_of_scan, parts_of_while, uses
 from .._trees import Tree, inexact_part, irregular, jvp_along, merge
 from .closure import Closure
-from .features import BITS, CORNER, PHASE, RESULT, STEEP, THRESHOLD
-from .primitives import expansion, has_own_rules
+from .features import BITS, FREE_KINK, PHASE, RESULT, STEEP, THRESHOLD
+from .primitives import Moves, Use, Variation, either, expansion, has_own_rules
 from .sites import SWITCH, Kinds, Look, Seen, Site, as_they_are, joined, opaque_site, plain_site
 from .user import call_with_forward_mode
-from .variation import Moves, Use, Variation, either
 from .walker import Walker
 
 _TRIPS = 16  # Of a `while_loop`, that have their own rows. Later ones share them in turn.
@@ -27,12 +26,14 @@ _OTHER_SLOPE = 1e-3  # A rule that is this far from the true slope is so on purp
 
 
 def compound_site(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site | None:
-    """None if it is no such equation. `survey` makes a site of a function."""
+    """Return the site of an equation that holds whole functions, or None if it is no such
+    equation."""
     make = _own_rules if has_own_rules(equation) else _COMPOUNDS.get(operation_name(equation))
     return make and make(survey, equation, moves, use)
 
 
 def _branches(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
+    """Return the site of a `cond`, which has the switches and features of all its branches."""
     branches = [survey(Closure.around(x), moves[1:], use) for x in equation.params["branches"]]
     edges = np.cumsum([0, *(branch.kinds.size for branch in branches)])
 
@@ -49,6 +50,7 @@ def _branches(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
 
 
 def _scan(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
+    """Return the site of a `scan`, which has those of its body for each trip."""
     traced, length, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))
     fixed, carried, _ = map(len, parts_of_scan(equation, moves))
     fn, whole, before = Closure.around(traced), fixed + carried, None
@@ -72,7 +74,8 @@ def _scan(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
 
 
 def _while(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
-    """Its number of trips is not known, so there is no place to keep its levels."""
+    """Return the site of a `while_loop`. Its number of trips is not known, so there is no place to
+    keep levels, and it has only features."""
     test, body = (Closure.around(equation.params[x]) for x in ("cond_jaxpr", "body_jaxpr"))
     first, second, _ = map(len, parts_of_while(equation, moves))
     fixed = first + second
@@ -101,8 +104,9 @@ def _while(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
 
 
 def _merged(kind: str, old: Array, new: Array) -> Array:
-    """One row of a feature for two. Its argument is the one nearer to zero, with a sign that
-    changes whenever either's does. Phases add up instead, so that each turn of either counts."""
+    """Return one row of a feature that stands for two. Its argument is the one nearer to zero, with
+    a sign that changes whenever either's does. Phases add up instead, so that each turn of either
+    counts."""
     a, b = old[:, 0], new[:, 0]
     nearer = jnp.sign(a) * jnp.sign(b) * jnp.minimum(abs(a), abs(b))
     both = jnp.stack([abs(a) + abs(b) if kind == PHASE else nearer, old[:, 1] + new[:, 1]], axis=1)
@@ -111,14 +115,14 @@ def _merged(kind: str, old: Array, new: Array) -> Array:
 
 
 def _features_within(survey: Any, fn: Closure, moves: list[Moves], use: Use) -> Site:
-    """`fn` as a site with no switches. Each of those is a feature instead."""
+    """Return fn as a site with no switches. Each of those becomes a feature instead."""
     if has_lasting_effects(fn.jaxpr):  # Looking into it would run it a second time.
         return Site(lambda inputs, look, rows: (fn(*inputs), {}))
     inner = dataclasses.replace(survey, takes_kink=_only_in_time, may_converge=True)(fn, moves, use)
     kinds = inner.kinds
-    stairs, signs = kinds.is_staircase, ~kinds.is_staircase & ~kinds.is_tie
-    features = collections.Counter({x: inner.features[x] for x in (*sorted(STEEP), CORNER)})
-    features += collections.Counter({THRESHOLD: (~kinds.is_tie).sum(), PHASE: stairs.sum()})
+    stairs, signs = kinds.is_staircase, ~kinds.is_staircase & ~kinds.is_equality
+    features = collections.Counter({x: inner.features[x] for x in (*sorted(STEEP), FREE_KINK)})
+    features += collections.Counter({THRESHOLD: (~kinds.is_equality).sum(), PHASE: stairs.sum()})
 
     def run(inputs: list[Array], look: Look, rows: Array) -> Tree:
         wanted = look.wanted & set(features)
@@ -133,7 +137,7 @@ def _features_within(survey: Any, fn: Closure, moves: list[Moves], use: Use) -> 
 
 
 def _seen_through(opaque: Site, stand_in: Site) -> Site:
-    """The `opaque` site, with the features of another that does the same."""
+    """Return the `opaque` site, with the features of another site that computes the same."""
 
     def run(inputs: list[Array], look: Look, rows: Array) -> Tree:
         results, seen = opaque.run(inputs, look, rows)
@@ -150,7 +154,8 @@ def _only_in_time(moves: Moves, count: int) -> bool:
 
 
 def _own_rules(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site:
-    """Its switches are locked, but its slope between them is still that of its rule."""
+    """Return the site of a function with derivative rules of its own. Its switches are locked, but
+    its slope between them is still that of its rule."""
     if (fn := _function_of(equation)) is None:
         return plain_site(equation)
     inner = dataclasses.replace(
@@ -182,8 +187,8 @@ def _own_rules(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site
 
 
 def _function_of(equation: Any) -> Closure | None:
-    """Without its rule. One for reverse mode alone has been wrapped in a rule of this library's.
-    For the library's own functions, which are smooth, it is None."""
+    """Return such a function without its rule, or None if it is one of this library's, which are
+    smooth. One with a rule for reverse mode alone has been wrapped in a rule of this library's."""
     if operation_name(equation) != "with_rules":
         return expansion(equation)
     fn = Closure.around(equation.params["jaxpr"])
@@ -193,8 +198,9 @@ def _function_of(equation: Any) -> Closure | None:
 
 
 def _is_overruled(by_rule: Any, fn: Closure, inputs: list[Array], moves: list[Moves]) -> Array:
-    """Whether the rule is not the true slope, as a straight-through one is not. It then stands for
-    the jumps too. They are compared a little way off, since the inputs may be right on a switch."""
+    """Return whether a rule is not the true slope, as a straight-through one is not. It then stands
+    for the jumps too. The two are compared a little way off, since the inputs may be right on a
+    switch."""
 
     def direction(i: int, x: Array) -> Array | None:
         return irregular(x.shape, x.dtype, i) if moves[i] else None

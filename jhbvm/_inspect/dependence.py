@@ -5,13 +5,57 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from .._jax import JaxprEqn, Var
 from .._trees import Tree
-from .closure import Closure
+from .closure import Closure, Rewrites
 from .walker import Walker
-from .windows import AS_PADS
+
+_MOST_AXES = 8
+
+
+def _fixed_index(equation: Any, *parts: Any) -> np.ndarray | None:
+    """Return the corner of a window as an array on the host, so that `_window` can read it. Returns
+    None for any other array."""
+    result = equation.outvars[0].aval
+    is_index = result.dtype == np.int32 and result.ndim == 1 and result.size <= _MOST_AXES
+    if not is_index or result.weak_type or any(isinstance(part, Array) for part in parts):
+        return None
+    return np.broadcast_to(np.hstack(parts), result.shape).astype(result.dtype)
+
+
+def _window(equation: Any, whole: Array, index: Any, update: Array) -> Array | None:
+    """Return `whole.at[…].set(update)` or `.add(update)` as a pad, whose structure can be read.
+    Returns None unless the indices are fixed."""
+    axes, result = equation.params["dimension_numbers"], equation.outvars[0].aval
+    is_one_window = isinstance(index, np.ndarray) and index.ndim == 1
+    if not is_one_window or jnp.issubdtype(result.dtype, jax.dtypes.extended):
+        return None
+    update = jnp.expand_dims(jnp.asarray(update, result.dtype), axes.inserted_window_dims)
+    before = np.zeros(result.ndim, int)
+    before[list(axes.scatter_dims_to_operand_dims)] = index
+    after = np.subtract(result.shape, update.shape) - before
+    if np.any(before < 0) or np.any(after < 0):
+        return None
+
+    def padded(x: Array) -> Array:
+        margins = [(int(low), int(high), 0) for low, high in zip(before, after, strict=True)]
+        return lax.pad(x, np.zeros((), x.dtype), margins)
+
+    new = padded(update) if equation.primitive.name == "scatter" else whole + padded(update)
+    return lax.select(padded(jnp.ones(update.shape, bool)), new, whole)
+
+
+AS_PADS: Rewrites = {
+    "broadcast_in_dim": _fixed_index,
+    "concatenate": _fixed_index,
+    "scatter": _window,
+    "scatter-add": _window,
+}
+
 
 ELEMENTWISE = frozenset(
     """
@@ -64,23 +108,28 @@ REARRANGEMENTS: dict[str, Callable[[Sequence[np.ndarray], Any], Sequence[Any]]] 
 
 
 def dependence(fn: Closure, *labels: Tree, join: np.ufunc = np.bitwise_or) -> list[np.ndarray]:
-    """`labels` are numbers for the entries of the first arguments, 0 for those of no interest.
-    Each entry of the result gets the `join` of those that reach it. An operation not known here
-    mixes all of its inputs."""
+    """Return labels for the entries of fn's result, from `labels` for the entries of its first
+    arguments.
+
+    Labels are numbers, with 0 for what is of no interest. Each entry of the result gets the `join`
+    of those that reach it. An operation that is not known here mixes all of its inputs.
+    """
     fn, leaves = fn.rewritten(AS_PADS), jax.tree.leaves(labels)
     unlabelled = len(fn.jaxpr.invars) - len(fn.captured) - len(leaves)
     return _Labels(join)(fn.jaxpr, [0] * len(fn.captured) + leaves + [0] * unlabelled)
 
 
 def band_width(f: Closure, size: int) -> int:
-    """For f(t, y, z): how far from entry i of y those can lie that entry i of f depends on."""
+    """Return how far from entry i of y the entries can lie that entry i of f(t, y, z) depends
+    on."""
     labels = np.arange(1, size + 1)
     reaches = (dependence(f, 0, x, join=np.maximum)[0] - x for x in (labels, labels[::-1]))
     return max(1, *(int(reach.max()) for reach in reaches))
 
 
 def independent_half(f: Closure, size: int) -> int | None:
-    """For f(t, y, z): a half of the result that cannot depend on the same half of y, as q′ = p."""
+    """Return which half of f(t, y, z) cannot depend on the same half of y, as q′ = p does not, or
+    None."""
     if size % 2:
         return None
     halves = np.split(dependence(f, 0, np.repeat([1, 2], size // 2))[0], 2)
@@ -88,7 +137,7 @@ def independent_half(f: Closure, size: int) -> int | None:
 
 
 def entries_read(fn: Closure, before: Tree, last: Tree) -> Tree:
-    """For `fn(*before, last)`: which entries of `last` its result can depend on."""
+    """Return a mask of the entries of `last` that `fn(*before, last)` can depend on."""
     leaves, structure = jax.tree.flatten(last)
     edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
     bits = np.split(np.array([1 << i for i in range(edges[-1])], object), edges[1:])[:-1]
@@ -98,6 +147,7 @@ def entries_read(fn: Closure, before: Tree, last: Tree) -> Tree:
 
 
 def union(labels: Sequence[Any], join: np.ufunc = np.bitwise_or) -> int:
+    """Return the `join` of all the labels in some arrays."""
     each = [int(join.reduce(np.ravel(x), initial=0)) for x in labels]
     return join.reduce(np.array(each, object), initial=0)
 
@@ -128,4 +178,5 @@ class _Labels(Walker):
 
 
 def reads_time(fn: Closure, position: int = 0) -> bool:
+    """Return whether the result of fn can depend on the argument in this position."""
     return bool(union(dependence(fn, *[0] * position, 1)))

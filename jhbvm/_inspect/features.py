@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jax import operation_name
-from .primitives import is_complex, jax_function_of
-from .variation import Moves, either
+from .primitives import Moves, either, is_complex, jax_function_of
 
 # The kinds, by where the operation changes fast:
 EXPONENT = "exponent"  # Like the exponential of its argument.
@@ -20,7 +19,7 @@ PHASE = "phase"  # In each turn of its argument.
 POLE = "pole"  # Near a zero of its argument, where it may jump.
 ROOT = "root"  # The same, but it has a kink there at worst.
 THRESHOLD = "threshold"  # At a zero of its argument. This is a switch that cannot be locked.
-CORNER = "corner"  # At a zero of its argument. This is a kink that is not locked.
+FREE_KINK = "free kink"  # At a zero of its argument. This is a kink that is not locked.
 RAMP = "ramp"  # Between a kink and the next, if they are as good as at one place.
 RESULT = "result"  # Anywhere: nothing is known of it, so only its values can show a jump.
 BITS = "bits"  # Everywhere: it reads the bits of a number.
@@ -34,7 +33,8 @@ Argument = Callable[..., Array]
 
 
 def features_of(equation: Any, moves: list[Moves]) -> dict[str, Argument]:
-    """`moves` has an entry for each of its inputs."""
+    """Return the argument of each kind of feature that an equation has. `moves` says what each of
+    its inputs moves with."""
     name = operation_name(equation)
     if name == "integer_pow":
         n = equation.params["y"]
@@ -63,12 +63,14 @@ def _size(x: Array) -> Array:
 
 
 def _power(x: Array, n: Any) -> Array:
-    """A high power falls away from 1 as an exponential does. Near 0 it has nothing left to show."""
+    """Return the exponent of a power, which falls away from 1 as an exponential does. Near 0 it has
+    nothing left to show."""
     return jnp.real(n).astype(float) / 2 * jnp.log(jnp.abs(x).astype(float) ** 2 + 2.0**-8)
 
 
 def _score(x: Array, mean: Array, variance: Array) -> Array:
-    """For a distribution function, by that of the normal one which is like it."""
+    """Return the exponent of the normal distribution that is like another with this mean and
+    variance."""
     return (x - mean) * jnp.abs(x - mean) / (2 * variance)
 
 

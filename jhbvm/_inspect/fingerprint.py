@@ -42,12 +42,12 @@ class Fingerprint:
 
 
 def fingerprint(traced: Any, constants: Sequence[Any] = ()) -> Fingerprint:
-    """Of a jaxpr, and of any constants that will be compiled in with it."""
+    """Return the key of a jaxpr, and of any constants that will be compiled in with it."""
     return Fingerprint(_of_jaxpr(body_of(traced), ()), _key(constants, ()))
 
 
 def _of_jaxpr(jaxpr: Any, within: tuple[Hashable, ...]) -> Fingerprint:
-    """`within` has the operations whose rules led here."""
+    """Return the key of a jaxpr alone. `within` has the operations whose rules led here."""
     if not within and jaxpr in _known:
         return _known[jaxpr]
     numbers = {v: i for i, v in enumerate(inputs_of(jaxpr))}
@@ -64,6 +64,7 @@ def _of_jaxpr(jaxpr: Any, within: tuple[Hashable, ...]) -> Fingerprint:
 
 
 def _of_operation(equation: Any, within: tuple[Hashable, ...]) -> Hashable:
+    """Return the key of an equation, apart from which variables it reads."""
     results = tuple(v.aval for v in equation.outvars)
     if not is_call(equation):
         return (
@@ -82,7 +83,8 @@ def _of_operation(equation: Any, within: tuple[Hashable, ...]) -> Hashable:
 
 
 def _of_rules(equation: Any, within: tuple[Hashable, ...]) -> Hashable:
-    """A rule is Python, which may read anything, so only a trace of it tells what it does."""
+    """Return the key of a function's own rule. That is Python, which may read anything, so only a
+    trace of it tells what it does."""
     fixed, like = equation.params.get("num_consts", 0), [v.aval for v in equation.invars]
 
     def call(inputs: list[Any]) -> list[Any]:
@@ -110,7 +112,7 @@ def _of_rules(equation: Any, within: tuple[Hashable, ...]) -> Hashable:
 
 
 def _key(value: Any, within: tuple[Hashable, ...]) -> Hashable:
-    """For a parameter of an operation. What cannot be told apart counts as new."""
+    """Return the key of a parameter of an operation. What cannot be told apart counts as new."""
     key = functools.partial(_key, within=within)
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return _of_jaxpr(body_of(value), within), key(getattr(value, "consts", ()))
@@ -135,7 +137,8 @@ def _key(value: Any, within: tuple[Hashable, ...]) -> Hashable:
 
 
 def _of_callback(fn: types.FunctionType, within: tuple[Hashable, ...]) -> Hashable:
-    """It runs when the program does, so its globals are fresh. Its cells must be the same."""
+    """Return the key of a callback. It runs when the program does, so its globals are fresh, but
+    its cells must be the same."""
     if fn in within:
         return within.index(fn)
     try:
@@ -149,13 +152,16 @@ def _of_callback(fn: types.FunctionType, within: tuple[Hashable, ...]) -> Hashab
 
 
 def _as_held(value: Any) -> Any:
-    """A callback may write to a list, say, so an equal one will not do."""
+    """Return what stands for a value in a callback's key. The callback may write to a list, say, so
+    an equal one will not do."""
     is_constant = isinstance(value, types.FunctionType | str | int | float | complex | None)
     return value if is_constant else _Itself(value)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Itself:
+    """A key that is equal only for the very same object."""
+
     value: Any
 
     def __hash__(self) -> int:
@@ -166,6 +172,7 @@ class _Itself:
 
 
 def _of_array(value: Any) -> Hashable:
+    """Return the key of an array's contents."""
     if isinstance(value, jax.Array) and not value.is_fully_addressable:
         return _Itself(value)
     if jnp.issubdtype(dtype := getattr(value, "dtype", float), jax.dtypes.prng_key):

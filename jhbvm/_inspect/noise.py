@@ -31,7 +31,7 @@ class _Both(NamedTuple):
 
 
 def with_noise(fn: Callable[..., Array], noise: Array, *args: Array) -> Array:
-    """`fn(*args)`, with the terms of each sum changed by about `noise` ε."""
+    """Return `fn(*args)`, with the terms of each sum changed by about `noise` ε."""
     closure, walker = Closure.of(fn, *args), _Noisy(noise)
     given = [*map(walker.constant, closure.captured), *(_Both(x, x) for x in args)]
     (result,) = walker(closure.jaxpr, given)
@@ -85,7 +85,8 @@ class _Noisy(Walker):
 
 
 def _size_of_terms(name: str, result: Array, *operands: Array) -> Array:
-    """Its derivatives are as large as the terms of theirs."""
+    """Return a value as large as the terms of an operation, whose derivatives are as large as the
+    terms of its derivatives."""
     if name in _SLOPE_FROM_RESULT:
         dx = _finite(operands[0] - lax.stop_gradient(operands[0]))
         return lax.stop_gradient(_finite(result)) * dx * (1 + dx)

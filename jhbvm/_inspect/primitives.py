@@ -1,14 +1,22 @@
-"""What is known of JAX's primitives. One that is not known to be smooth is not taken to be."""
+"""What is known of JAX's primitives, and which values of a jaxpr move within a step.
 
+A primitive that is not known to be smooth is not taken to be.
+"""
+
+import enum
+import functools
 import inspect
+import operator
 import os
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .._jax import body_of, called_by, equations_in, operation_name, uses
+from .._jax import JaxprEqn, body_of, called_by, equations_in, operation_name, uses
 from .closure import Closure
+from .walker import Walker
 
 # These cannot jump as their real inputs move, but for rounding and at a pole. Any whole numbers
 # among their inputs stay as they are until a switch changes them.
@@ -52,6 +60,10 @@ _RULES = {
     "custom_vmap_call": "vmap",
 }
 
+# A locked level stays as it is, as every whole number does.
+_LEVELS = ("sign", "floor", "round", "ceil")
+_KINKS = ("max", "min", "sort", "select_n")
+
 
 def is_real(variable: Any) -> bool:
     return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)
@@ -62,7 +74,7 @@ def is_complex(variable: Any) -> bool:
 
 
 def is_continuous(equation: Any) -> bool:
-    """Whether its results are known not to jump."""
+    """Return whether the results of an equation are known not to jump."""
     name = operation_name(equation)
     if name in _CUT and any(map(is_complex, equation.invars)):
         return False
@@ -74,7 +86,8 @@ def is_continuous(equation: Any) -> bool:
 
 
 def deciding_inputs(equation: Any) -> list[Any]:
-    """Those that its results depend on. The factors of a matrix only help to find them."""
+    """Return the inputs that an equation's results depend on. The factors of a matrix only help to
+    find them."""
     if operation_name(equation) != "custom_linear_solve":
         return equation.invars
     sizes = equation.params["const_lengths"]
@@ -86,13 +99,14 @@ def _keys_of(sort: Any) -> list[Any]:
 
 
 def has_own_rules(equation: Any) -> str:
-    """For which transformation, if any."""
+    """Return the transformation for which a function has a rule of its own, or "" if there is
+    none."""
     return _RULES.get(operation_name(equation), "")
 
 
 def jax_function_of(equation: Any) -> str | None:
-    """Which of a few of JAX's own functions it calls. A user's may have the same name, or may be
-    one of those with another rule around it."""
+    """Return which of a few of JAX's own functions an equation calls, or None. A user's function
+    may have the same name, or may be one of those with another rule around it."""
     if equation.primitive.name != "custom_jvp_call":
         return None
     called = body_of(equation.params["call_jaxpr"])
@@ -104,13 +118,14 @@ def jax_function_of(equation: Any) -> str | None:
 
 
 def is_call(equation: Any) -> bool:
+    """Return whether an equation stands for a function that `expansion` can give."""
     name = equation.primitive.name
     is_plain = called_by(equation) is not None and name not in ("jit", "with_rules")
     return is_plain or name == "call_hi_primitive"
 
 
 def expansion(equation: Any) -> Closure:
-    """The function that a call stands for, of its flat inputs."""
+    """Return the function that a call stands for, of its flat inputs."""
     if (primitive := equation.params.get("_prim")) is None:
         return Closure.around(called_by(equation))
 
@@ -119,3 +134,54 @@ def expansion(equation: Any) -> Closure:
         return primitive.out_tree.flatten_up_to(results)
 
     return Closure.of(expanded, *(v.aval for v in equation.invars))
+
+
+class Moves(enum.Flag):
+    """What a value moves with."""
+
+    NOT = 0
+    TIME = enum.auto()
+    STATE = enum.auto()
+    KINK = enum.auto()  # It has been through one, so it may rest at a value for a while.
+    CARRY = enum.auto()  # It has been round a loop, as an iterate has.
+
+
+def either(flags: Iterable[Any], none: Any = Moves.NOT) -> Any:
+    """Return the union of some flags."""
+    return functools.reduce(operator.or_, flags, none)
+
+
+class Variation(Walker):
+    """What each variable of a jaxpr moves with, given what its last inputs do."""
+
+    def __init__(self, jaxpr: Any, inputs: Sequence[Moves]) -> None:
+        super().__init__()
+        still = [Moves.NOT] * (len(jaxpr.invars) - len(inputs))
+        self._flags = self.values_in(jaxpr, [*still, *inputs])
+
+    def of(self, variables: Iterable[Any]) -> list[Moves]:
+        return [self.read(self._flags, v) for v in variables]
+
+    def constant(self, array: Any) -> Moves:
+        return Moves.NOT
+
+    def apply(self, equation: JaxprEqn, inputs: list[Moves]) -> list[Moves]:
+        name, flags = equation.primitive.name, either(inputs)
+        if flags and name in _LEVELS and not is_complex(equation.invars[0]):
+            flags = Moves.NOT
+        flags |= Moves.KINK if flags and name in _KINKS else Moves.NOT
+        return [flags if _can_move(v) else Moves.NOT for v in equation.outvars]
+
+
+def _can_move(variable: Any) -> bool:
+    return is_real(variable) or is_complex(variable)
+
+
+class Use(enum.Flag):
+    """How a value reaches the result."""
+
+    NOT = 0
+    VALUE = enum.auto()
+    SLOPE = enum.auto()  # By some way with no `stop_gradient`.
+    STEERING = enum.auto()  # Through a switch or a steep function.
+    EQUALITY = enum.auto()  # As it is, into a test of equality.

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax import ShapedArray, bind
-from .features import BITS, CORNER, RESULT, Argument
+from .features import BITS, FREE_KINK, RESULT, Argument
 from .operations import Operation
-from .variation import Moves
+from .primitives import Moves
 
 FREE = 0.5  # In place of a level: the switch is not locked.
 SWITCH = "switch"
@@ -32,6 +32,7 @@ class Look(NamedTuple):
 
 
 def as_they_are(rows: Array, arguments: Array, own: Array) -> Array:
+    """Return the switches' own levels. It is the `Choice` that locks nothing."""
     return own
 
 
@@ -40,7 +41,7 @@ class Kinds(NamedTuple):
 
     is_staircase: np.ndarray
     is_kink: np.ndarray
-    is_tie: np.ndarray
+    is_equality: np.ndarray
     may_rest: np.ndarray  # Its argument may stay at zero for a while, as that of `max(x, 0) > 0`.
 
     @classmethod
@@ -58,13 +59,15 @@ class Kinds(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Site:
+    """An equation, or a whole function, with the switches and the features that it holds."""
+
     # (its inputs, the look, a row of data for each switch) -> (its results, what was seen)
     run: Callable[[list[Array], Look, Array], tuple[Any, Seen]]
     kinds: Kinds = dataclasses.field(default_factory=lambda: Kinds.of(0))
     features: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
     def blank(self, look: Look) -> Seen:
-        """What is seen of it in a branch that is not taken."""
+        """Return what is seen of this site in a branch that is not taken."""
         counts = {SWITCH: self.kinds.size, **self.features}
         idle = {kind: [0.0, FREE] if kind == SWITCH else [np.nan, np.nan] for kind in counts}
         wanted = (kind for kind, count in counts.items() if count and kind in look.wanted)
@@ -72,6 +75,7 @@ class Site:
 
 
 def joined(each: Iterable[Seen]) -> Seen:
+    """Return what was seen at several sites, with the rows of each kind in order."""
     rows = collections.defaultdict(list)
     for seen in each:
         for kind, part in seen.items():
@@ -85,7 +89,8 @@ def _rows(first: Array, second: Array) -> Array:
 
 
 def switch_site(equation: Any, operation: Operation, moves: Moves, has_slope: bool) -> Site:
-    """Without `has_slope`, its moving has no part in a derivative, as the user has asked."""
+    """Return the site of a switch. Without `has_slope`, its moving has no part in a derivative, as
+    the user has asked."""
     types = [v.aval for v in equation.invars]
     shape = jax.eval_shape(
         lambda *x: jnp.broadcast_arrays(*operation.switch(equation, *x)[:2])[0], *types
@@ -104,29 +109,32 @@ def switch_site(equation: Any, operation: Operation, moves: Moves, has_slope: bo
         argument = argument if has_slope else lax.stop_gradient(argument)
         return results, {SWITCH: _rows(argument, jnp.where(jnp.isnan(level), FREE, level))}
 
-    is_plain = operation.is_kink or operation.is_staircase or operation.is_tie
+    is_plain = operation.is_kink or operation.is_staircase or operation.is_equality
     may_rest = Moves.KINK in moves and not is_plain
     return Site(run, Kinds.of(int(np.prod(shape)), *operation[1:], may_rest))
 
 
 def plain_site(equation: Any) -> Site:
+    """Return the site of an equation in which nothing happens."""
     return Site(lambda inputs, look, rows: (bind(equation, inputs), {}))
 
 
-def corner_site(equation: Any, kink: Site) -> Site:
-    """A `kink` that is never locked. Each of its rows has an argument and a level."""
+def free_kink_site(equation: Any, kink: Site) -> Site:
+    """Return the site of a `kink` that is never locked. Each of its rows has an argument and a
+    level."""
 
     def run(inputs: list[Array], look: Look, rows: Array) -> tuple[Sequence[Array], Seen]:
-        if CORNER not in look.wanted:
+        if FREE_KINK not in look.wanted:
             return bind(equation, inputs), {}
         seen = kink.run(inputs, Look(as_they_are, frozenset({SWITCH})), rows)[1][SWITCH]
-        return bind(equation, inputs), {CORNER: seen}
+        return bind(equation, inputs), {FREE_KINK: seen}
 
-    return Site(run, features=+collections.Counter({CORNER: kink.kinds.size}))
+    return Site(run, features=+collections.Counter({FREE_KINK: kink.kinds.size}))
 
 
 def with_features(site: Site, equation: Any, features: Mapping[str, Argument]) -> Site:
-    """Each has a row for each entry of the equation's result."""
+    """Return a site with these features added. Each has a row for each entry of the equation's
+    result."""
 
     def run(inputs: list[Array], look: Look, rows: Array) -> tuple[Sequence[Array], Seen]:
         results, seen = site.run(inputs, look, rows)
@@ -138,7 +146,8 @@ def with_features(site: Site, equation: Any, features: Mapping[str, Argument]) -
 
 
 def opaque_site(equation: Any) -> Site:
-    """Its results may jump, and may move with any of its inputs."""
+    """Return the site of an equation of which nothing is known. Its results may jump, and may move
+    with any of its inputs."""
     kind = BITS if equation.primitive.name == "bitcast_convert_type" else RESULT
     numeric = [i for i, v in enumerate(equation.outvars) if _is_numeric(v)]
 
@@ -166,7 +175,7 @@ def _as_real(x: Array) -> Array:
 
 
 def _mixed(x: Array) -> Array:
-    """A number in which no two changes cancel."""
+    """Return one number made from an array, in which no two changes cancel."""
     return jnp.sum(
         _as_real(x).astype(float).ravel() * jnp.sqrt(jnp.arange(x.size, dtype=float) + 2)
     )

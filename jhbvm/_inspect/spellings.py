@@ -12,10 +12,18 @@ from jax import Array, lax
 
 from .._jax import JaxprEqn, Literal, bind, lt_to_p, operation_name
 from .closure import Closure
-from .kinks import constant_of
-from .operations import is_modulo
-from .primitives import SMOOTH, expansion, has_own_rules, is_call, is_real, jax_function_of
-from .variation import Moves, Variation, either
+from .operations import constant_of, is_modulo
+from .primitives import (
+    SMOOTH,
+    Moves,
+    Variation,
+    either,
+    expansion,
+    has_own_rules,
+    is_call,
+    is_real,
+    jax_function_of,
+)
 from .walker import EachEquation, typed_inputs
 
 _Spelling = Callable[..., Any]  # From the inputs of an equation to its results.
@@ -23,7 +31,8 @@ _MOST_COMPARED = 2**11  # Past this many, the kinks of a maximum are left to err
 
 
 def spelled_out(fn: Closure, moves: Sequence[Moves]) -> Closure:
-    """Only what moves is rewritten. `moves` has an entry for each leaf of its arguments."""
+    """Return fn with each operation that hides switches written out, if it moves. `moves` has an
+    entry for each leaf of its arguments."""
     fn = fn.rewritten({})
     variation, equations = Variation(fn.jaxpr, moves), fn.jaxpr.eqns
     makers = {v: e for e in equations for v in e.outvars}
@@ -43,6 +52,8 @@ def spelled_out(fn: Closure, moves: Sequence[Moves]) -> Closure:
 
 
 def _spelling(equation: Any, makers: dict[Any, Any]) -> _Spelling | None:
+    """Return a function to take the place of an equation, or None to leave it. `makers` has the
+    equation that makes each variable."""
 
     name, first = operation_name(equation), equation.invars[0]
     maker = functools.partial(_maker, makers)
@@ -70,8 +81,8 @@ def _maker(makers: dict[Any, Any], variable: Any) -> Any:
 
 
 def _is_canonicalising(select: Any, test: Any, makers: dict[Any, Any]) -> bool:
-    """`searchsorted` turns −0 into 0, in a way that would leave x no slope there, and all NaNs
-    into one. Neither matters to a level."""
+    """Return whether a selection is one by which `searchsorted` turns −0 into 0, or all NaNs into
+    one. The first would leave x no slope there, and neither matters to a level."""
     if test is None or test.primitive.name not in ("eq", "ne") or len(select.invars) != 3:
         return False
     (x, other), constant = test.invars, constant_of(makers, select.invars[2])
@@ -83,7 +94,7 @@ def _is_canonicalising(select: Any, test: Any, makers: dict[Any, Any]) -> bool:
 
 
 def _best(equation: Any, x: Array) -> Array:
-    """`argmax` or `argmin`. Both take the first NaN, if there is one."""
+    """Return `argmax` or `argmin`, by comparisons. Both take the first NaN, if there is one."""
     rows = jnp.moveaxis(
         x if equation.primitive.name == "argmax" else -x, equation.params["axes"][0], 0
     )
@@ -97,6 +108,7 @@ def _best(equation: Any, x: Array) -> Array:
 
 
 def _extreme(pick: Callable[[Array, Array], Array], equation: Any, x: Array) -> Array:
+    """Return a maximum or a minimum along some axes, by pairs."""
     axes = equation.params["axes"]
     rows = jnp.moveaxis(x, axes, range(len(axes))).reshape(-1, *equation.outvars[0].aval.shape)
     while half := len(rows) // 2:
@@ -105,7 +117,8 @@ def _extreme(pick: Callable[[Array, Array], Array], equation: Any, x: Array) -> 
 
 
 def _running(pick: Callable[[Array, Array], Array], equation: Any, x: Array) -> Array:
-    """`lax.associative_scan` would interleave by adding, which is no use for an infinity."""
+    """Return a running maximum or minimum. `lax.associative_scan` would interleave by adding, which
+    is no use for an infinity."""
     axis, reverse = equation.params["axis"], equation.params["reverse"]
     rows, span = jnp.moveaxis(x, axis, 0)[:: -1 if reverse else 1], 1
     while span < len(rows):

@@ -28,6 +28,8 @@ _EFFECTS = ("check", "debug_callback", "debug_print")
 
 
 class Overrun(NamedTuple):
+    """A read past the end of a table."""
+
     entry: Array  # Its index.
     size: Array  # Of the table. It is 0 if there was no overrun.
 
@@ -62,11 +64,13 @@ class Taint(NamedTuple):
 
 
 def reads_tables(fn: Closure) -> bool:
+    """Return whether a function has a read that JAX would clamp without a word."""
     return any(map(_is_clamped_silently, equations_in(fn.jaxpr)))
 
 
 def taint_of(fn: Closure, args: Tree, last: Tree, taint: Taint) -> Taint:
-    """That about `fn(*args, last)`, which is shaped like `last`, given the `taint` about that."""
+    """Return the taint of `fn(*args, last)`, which is shaped like `last`, given the taint of
+    that."""
     fn, args, last = lax.stop_gradient((fn, args, last))
 
     def call(stand_in: Array) -> tuple[Tree, Overrun]:
@@ -93,8 +97,8 @@ def _is_clamped_silently(equation: Any) -> bool:
 
 
 def is_asked_to_clip(equation: Any) -> bool:
-    """`table.at[n].get(mode="clip")` is the same operation as `table[n]`. Only the call that made
-    it differs."""
+    """Return whether a read is `table.at[n].get(…)`, by which users say what lies past the end. It
+    is the same operation as `table[n]`, and only the call that made it differs."""
     is_read = equation.primitive.name in ("dynamic_slice", "gather")
     frames = frames_of(equation) if is_read else ()
     return any(frame.function_name == "_IndexUpdateRef.get" for frame in frames)
@@ -120,11 +124,12 @@ class _StandingIn(Walker):
 
     @property
     def tester(self) -> Walker:
-        """A stand-in might keep a loop from ever ending."""
+        """A walker with no stand-ins, since one of those might keep a loop from ever ending."""
         return _StandingIn(jnp.array(_AS_GIVEN))
 
 
 def _read(walker: _StandingIn, equation: JaxprEqn, inputs: list[Array]) -> list[Array] | None:
+    """Apply a read of a table, with the stand-in for whatever lies past its end."""
     table, *starts = inputs
     if not _is_clamped_silently(equation) or not any(map(jnp.size, starts)):
         return None
@@ -144,7 +149,8 @@ def _read(walker: _StandingIn, equation: JaxprEqn, inputs: list[Array]) -> list[
 
 
 def _overrun(starts: Array, sizes: np.ndarray, widths: np.ndarray) -> Overrun:
-    """The first among some windows. Each argument has the axes of the table along its last."""
+    """Return the first overrun among some windows. Each argument has the axes of the table along
+    its last."""
     starts, sizes = jnp.asarray(starts, int).reshape(-1, len(sizes)), sizes[None]
     # A negative index has had the size added to it.
     indices = jnp.where(starts < 0, starts - sizes, starts + widths[None] - 1)

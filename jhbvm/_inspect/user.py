@@ -16,6 +16,7 @@ from .closure import Closure
 
 
 def trace_users(fn: Callable[..., Tree], *examples: Tree) -> Closure:
+    """Trace one of the user's functions, so that both modes of differentiation work on it."""
     closure = _with_calls_wrapped(fn, *examples)
     # Neither of these can be linearised and then transposed, as a step's derivative is.
     others = [e for e in closure.jaxpr.eqns if e.primitive.name != "with_rules"]
@@ -26,7 +27,8 @@ def trace_users(fn: Callable[..., Tree], *examples: Tree) -> Closure:
 
 
 def _with_calls_wrapped(fn: Callable[..., Tree], *examples: Tree) -> Closure:
-    """Each call of a `custom_vjp` alone, so as to hide no switch around it."""
+    """Trace fn with a forward mode given to each call of a `custom_vjp` alone, so as to hide no
+    switch around it."""
     closure = Closure.of(fn, *examples)
     if not uses(closure.jaxpr, "custom_vjp_call"):
         return closure
@@ -34,11 +36,13 @@ def _with_calls_wrapped(fn: Callable[..., Tree], *examples: Tree) -> Closure:
 
 
 def call_with_forward_mode(equation: Any, *inputs: Array) -> Tree:
+    """Apply an equation that calls a `custom_vjp`, and give it a forward mode."""
     return _with_forward_mode((Closure.of(lambda *x: bind(equation, x), *inputs), inputs))
 
 
 def with_checks_apart(closure: Closure) -> Closure:
-    """So that the iteration's trial points, which may lie anywhere, raise no false alarm."""
+    """Return a function with its `checkify.check`s set apart, so that an iteration's trial points,
+    which may lie anywhere, raise no false alarm."""
     if not uses(closure.jaxpr, "check"):
         return closure
     unchecked = Closure.of(lambda *x: checkify.checkify(closure)(*x)[1], *closure.types)
@@ -46,8 +50,9 @@ def with_checks_apart(closure: Closure) -> Closure:
 
 
 def _with_forward_mode(call: Tree) -> Tree:
-    """The result of a closure and its arguments, differentiated by its reverse mode alone. Newton's
-    iteration and error control need the forward mode too, which is the transpose of that."""
+    """Return the result of a closure and its arguments, differentiated by its reverse mode alone.
+    Newton's iteration and error control need the forward mode too, which is the transpose of
+    that."""
 
     def jvp(call: Tree, moving: Tree) -> tuple[Tree, Tree]:
         pattern = trees.pattern_of(moving)
@@ -83,7 +88,7 @@ def _inexact_result(call: Tree) -> Tree:
 
 
 def _transposed(like: Tree, pull: Callable[[Tree], Tree], tangent: Tree) -> Tree:
-    """The transpose of `pull`, whose argument is shaped `like` this, applied to `tangent`."""
+    """Apply the transpose of `pull`, whose argument is shaped `like` this, to a tangent."""
 
     def at_once(tangent: Tree) -> Tree:
         return jax.linear_transpose(pull, like)(tangent)[0]

@@ -53,6 +53,8 @@ class Refinement(Record):
 
 
 class _Controller(NamedTuple):
+    """What the adaptive mesh carries from one attempt to the next."""
+
     step_size: Array  # The one to try next, or 0 for no opinion.
     attempts: Array  # Those made so far, less those that progress has earned back.
     was_rejected: Array
@@ -66,6 +68,8 @@ class _Controller(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Plan(Plan):
+    """A plan, with what is needed to record its step and to size the next."""
+
     code: Array  # The step, as the record keeps it.
     step_size: Array  # The length that the controller asked for. Once decided, that of the next.
     wished: Array  # The first of those two.
@@ -221,7 +225,7 @@ class AdaptiveMesh(Mesh):
 
     @property
     def demand(self) -> Tolerance | None:
-        """A divided step has no one polynomial, so this is None where polynomials are kept."""
+        """The tolerance, unless polynomials are kept. A divided step has no one polynomial."""
         return self.tolerance if self.refinement is None and not self.bounds_inside else None
 
     @property

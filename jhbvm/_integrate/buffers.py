@@ -15,6 +15,8 @@ from .._trees import Record
 
 
 class Buffer(NamedTuple):
+    """Rows for steps, and the place of the next."""
+
     cursor: Array
     rows: Any  # A Piece of arrays, with a spare last row that takes the steps nobody wants.
 
@@ -24,7 +26,7 @@ class Buffer(NamedTuple):
 
 
 def empty_buffer(capacity: int, y: Array, s: int | None, **more: Any) -> Buffer:
-    """Room for `capacity` steps, with s coefficients each or none."""
+    """Return a buffer with room for `capacity` steps, with s coefficients each or with none."""
     time = jnp.zeros((), float)
     gamma: Any = None if s is None else jnp.zeros((s, y.size), y.dtype)
     row = Piece(period=time, t=time, h=time, y=y, gamma=gamma, **more)

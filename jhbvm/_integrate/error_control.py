@@ -20,7 +20,7 @@ from .._method.method import Method
 from .._method.polynomial import increment
 from .._method.step import Reference, Solved, accuracy_for, padded
 from .._status import succeeded, work
-from .._switching.corners import error_at_corners, may_have_corners
+from .._switching.spikes import error_at_kinks, may_pass_kinks
 from .._switching.steepness import excess_of_step, may_be_steep
 from .attempt import Attempt, Criterion
 from .mesh import Plan
@@ -147,15 +147,16 @@ class ErrorControl(Criterion):
         if STEEP & set(step.field.switches.features):
             is_suspect = jnp.isfinite(error) & may_be_steep(step, gamma, STEEP)
             error = only_if(is_suspect, with_steepness, error)
-        if not may_have_corners(step.field):
+        if not may_pass_kinks(step.field):
             return error
         rtol = self.allowance.tolerance.rtol
-        missed = error_at_corners(step, gamma, self.length, rtol, near, wanted=error <= 1)
+        missed = error_at_kinks(step, gamma, self.length, rtol, near, wanted=error <= 1)
         return jnp.maximum(error, missed)
 
 
 def _error_ratio(own: Array, reference: Array, allowed: Array, size: Array, inside: bool) -> Array:
-    """From hγ of each, the error in units of what is `allowed`. If `inside`, all along the step."""
+    """Return the error in units of what is `allowed`, from hγ of a step and of its reference. If
+    `inside`, it is the error all along the step."""
     gap = jnp.abs(reference - padded(own))
     # Below the rounding of the increment, only luck would decide how fast the steps grow.
     at_end = jnp.maximum(gap[0], eps_of(gap) * jnp.abs(own[0]))

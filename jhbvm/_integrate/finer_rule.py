@@ -24,7 +24,8 @@ _NOISE = 0.5  # In ε: that of f, in a step that is nudged.
 
 
 def demand_of(method: Method, mesh: Mesh, may_lack: bool) -> Demand:
-    """An absolute tolerance is in the units of y, which a derivative does not have."""
+    """Return what is asked of a derivative on this mesh. It ignores atol, which is in the units of
+    y."""
     tolerance = mesh.demand
     assert tolerance is not None
     order, retries = as_legendre(method.basis).order, method.newton.retries_shorter
@@ -32,7 +33,7 @@ def demand_of(method: Method, mesh: Mesh, may_lack: bool) -> Demand:
 
 
 def ends_of(part: Part | None, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Those of a part of the step from `lower` to `upper`."""
+    """Return the ends of a part of the step from `lower` to `upper`."""
     if part is None:
         return lower, upper
     first, last = (jnp.where(c == 1, upper, lower + c * (upper - lower)) for c in part[:2])
@@ -40,7 +41,8 @@ def ends_of(part: Part | None, lower: Array, upper: Array) -> tuple[Array, Array
 
 
 def with_z_nudged(field: Field, nudge: Array | None) -> Field:
-    """With what is held, or what a delay has stored, changed by about this relative amount."""
+    """Return the field with what is held, or what a delay has stored, changed by about this
+    relative amount."""
     if nudge is None:
         return field
 
@@ -58,6 +60,7 @@ def with_z_nudged(field: Field, nudge: Array | None) -> Field:
 
 
 def with_y_nudged(step: Step, nudge: Array | None) -> Step:
+    """Return the step with what it starts from changed by about this relative amount."""
     if nudge is None:
         return step
     if step.history is not None:

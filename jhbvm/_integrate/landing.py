@@ -5,31 +5,119 @@ shows where that was, and it is taken again to there. That is Newton's method fo
 step, and the time that it finds has the order of the method.
 """
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._method.basis import Basis
 from .._method.equation import Step
-from .._method.linalg import eps_of, finite_or_zero
+from .._method.linalg import eps_of, eps_of_time, finite_or_zero
 from .._method.polynomial import truncate
 from .._status import Status, first_failure, succeeded
-from .._switching.search import Found, search
-from .._switching.watch import Watch
-from .._switching.windows import Sampler
+from .._switching.search import Found, Limits, Sampler, search
+from .._switching.watch import Sides, Watch
 from .._trees import Record, choose, write_row, zeros
-from .aiming import MOST_STALLS, Aim, aim_at, limits_of_search
 from .attempt import Attempt
 from .locking import Locks
 from .mesh import Ends, Fate, Plan
 from .record import Mark
 from .segment import March, Segment, Watched, advance
 
+# This near to either end of a step, as a power of ε, its polynomial is as good as a step.
+_NEAR = 0.6
+_LEAST_KEPT = 1 / 8  # So it is anywhere if it is exact, unless most of its rounding comes later.
+_LEAST_WINDOW = 0.75  # A search narrows its windows down to this power of ε, as a part of a step.
+_REACH = 1.02  # How much longer a step that fell short may become.
+# An argument has got clear of its switch after this much noise, or this part of a planned step.
+_CLEAR, _PROGRESS = 16, 1e-3
+_CLOSEST_LOOK = 2**10  # How many times shorter a step is made, to see if an argument turns back.
+MOST_STALLS = 6  # Crossings in a row, without getting clear.
+
 _FREE_TRIES, _MOST_TRIES = 8, 48  # After the first few, a step may only get shorter.
 # A test such as v == 0 may hold only for an instant, so it is read this far into a step.
 # A very short step counts as this part of its period, or rounding would swallow that distance.
 _MOMENT = 2.0**-10
+
+
+def _width(ends: Ends) -> Array:
+    return jnp.where(ends.upper == ends.lower, 1, ends.upper - ends.lower)
+
+
+def _room_and_rounding(segment: Segment, ends: Ends) -> tuple[Array, Array]:
+    """Return the distance to the planned end and the rounding in t, both as parts of the step."""
+    scale = jnp.abs(segment.field.start / jnp.where(segment.length == 0, 1, segment.length))
+    rounding = 4 * eps_of_time() * (ends.upper + scale) / _width(ends)
+    return (ends.planned - ends.lower) / _width(ends), rounding
+
+
+def limits_of_search(segment: Segment, ends: Ends, eps: float, may_lengthen: Array) -> Limits:
+    """Return how far and how finely a step is to be searched for a crossing."""
+    room, t_rounding = _room_and_rounding(segment, ends)
+    reach = jnp.where(may_lengthen, jnp.clip(room, 1, _REACH), 1)
+    return Limits(
+        reach, t_rounding, eps**_LEAST_WINDOW * room + 2 * t_rounding * eps / eps_of_time()
+    )
+
+
+class Aim(NamedTuple):
+    """Where a step should end, given what was found along it."""
+
+    upper: Array
+    is_near: Array  # Whether the step that was taken can simply be cut there.
+    is_at_once: Array  # Whether that is at its start.
+    heading: Array  # Of each argument that crosses there.
+    sides: Sides  # There.
+
+
+def aim_at(
+    segment: Segment, is_event: np.ndarray, ends: Ends, found: Found, stalls: Array, eps: float
+) -> Aim:
+    """Return the aim at the first crossing in a step, or else at the step's own end."""
+    lower, upper, planned = ends
+    # From here on, lengths are parts of the step. Without the barriers, XLA would compile these
+    # values again for each use of them.
+    room, t_rounding = lax.optimization_barrier(_room_and_rounding(segment, ends))
+    crossing, c, near = found.crossing, found.crossing.c, eps**_NEAR * room + t_rounding
+    gap = jnp.where(found.is_exact & (c >= _LEAST_KEPT), 0, jnp.minimum(c, jnp.abs(1 - c)))
+    end = jnp.minimum(lower + c * (upper - lower), planned)
+    end = jnp.where(planned - end <= 2 * t_rounding * _width(ends), planned, end)
+    end = jnp.where(crossing.found, end, upper)
+
+    # With no crossing before it, only an event can share the end of the period.
+    is_met = crossing.found | (is_event & (end == segment.end))
+    # A switch whose argument has leapt is not at its root. Its level is simply read again.
+    heading = jnp.where(is_met & (is_event | ~found.has_leapt), crossing.heading, 0)
+    slack = 2 * _CLEAR * found.noise + (gap + 2 * t_rounding) * jnp.abs(crossing.slopes)
+    slack = jnp.where(found.has_leapt, -1, slack)
+    has_left = _got_clear(found, is_event) & (c > _CLEAR * t_rounding)
+    has_left |= ~is_event & (c > _PROGRESS * room)  # y may jitter about a harmless switch.
+    turns_back = ~is_event & (heading * stalls.astype(float) < 0)
+    stalls = _counted(jnp.where(has_left, 0, stalls), heading.astype(int), is_event)
+    sides = Sides(crossing.levels, crossing.values, slack, stalls)
+    # An argument that sets off slowly may seem to turn straight back, by the error of the step's
+    # polynomial alone. That vanishes in a shorter step, and true sliding does not.
+    is_doubtful = (c <= near) & jnp.any(turns_back) & (room < _CLOSEST_LOOK)
+    end = jnp.where(is_doubtful, lower + (upper - lower) / 16, end)
+    return lax.optimization_barrier(
+        Aim(end, (gap <= near) & ~is_doubtful, c <= near, heading, sides)
+    )
+
+
+def _got_clear(found: Found, is_event: Any) -> Array:
+    """Return whether each argument was resolvably far from its switch, at some node before the
+    crossing."""
+    switch = jnp.where(is_event, 0, found.crossing.values)
+    return jnp.any(jnp.abs(found.extent - switch[None]) > _CLEAR * found.noise[None], axis=0)
+
+
+def _counted(stalls: Array, heading: Array, is_event: Any) -> Array:
+    """Return `Sides.stalls` after these crossings. A graze is two of them, in opposite directions.
+    An event that repeats itself unresolved is already too much, since rounding would decide on
+    which side it goes on."""
+    count = jnp.where(is_event & (stalls * heading > 0), MOST_STALLS, jnp.abs(stalls) + 1)
+    return jnp.where(heading == 0, stalls, count * heading)
 
 
 class NoLanding(Record):
@@ -93,10 +181,11 @@ class Landing(NoLanding):
         )
 
     def guess(self, step: Step, usual: Array) -> Array:
-        """From a guess of zero, every stage would start on any equality that holds only in passing.
-        So the guess then gets a little of the first slope."""
+        """Return the last try's γ if the step is being taken again, and else the usual guess. From
+        zero, every stage would start on any equality that holds only in passing, so that guess gets
+        a little of the first slope."""
         field = step.field
-        if field.levels is not None and field.switches.kinds.is_tie.any():
+        if field.levels is not None and field.switches.kinds.is_equality.any():
             slope = field._replace(levels=self.locks.mark.levels).slope(step.t, step.y)
             usual = jnp.where(usual.any(), usual, usual.at[0].set(finite_or_zero(slope) / 1024))
         return jnp.where(self.tries > 0, self.gamma, usual)
@@ -109,9 +198,9 @@ class Landing(NoLanding):
         wanted = tried.is_good & march.running & (ends.upper != ends.lower)
         sampler = Sampler.of(watch, tried.step, gamma, watched.sides)
         found = search(sampler, self.has_leapt, limits, wanted)
-        # Ties are free in a step, but whatever happens at its end must know which of them held.
-        is_tie = watch.kinds(segment.field).is_tie
-        levels = jnp.where(is_tie, watched.sides.levels, found.crossing.levels)
+        # Equalities are free in a step, but whatever happens at its end must know which of them held.
+        is_equality = watch.kinds(segment.field).is_equality
+        levels = jnp.where(is_equality, watched.sides.levels, found.crossing.levels)
         status = first_failure(
             (~succeeded(old.status), old.status),
             (found.is_undefined, Status.NON_FINITE),
@@ -172,7 +261,8 @@ def _watching(segment: Segment, march: March) -> tuple[Watch, Watched]:
 def _crossed(
     segment: Segment, march: March, locks: Locks, aim: Aim, accepted: Array
 ) -> tuple[Locks, March]:
-    """Events end the march. If there are none, switches flip and it goes on."""
+    """Act on the crossings at the end of a step, and return the locks and the march. Events end the
+    march. If there are none, switches flip and it goes on."""
     watch, watched = _watching(segment, march)
     count, levels, stalls = watch.switches, aim.sides.levels, aim.sides.stalls
     fired = accepted & (aim.heading[count:] != 0)

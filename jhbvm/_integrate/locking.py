@@ -19,6 +19,8 @@ _ABRUPT = 1e-4  # A change in f by this part of it is more than a kink makes.
 
 
 class Locks(NamedTuple):
+    """The levels of the switches, and the flips that are still to come."""
+
     mark: Mark  # Of the coming step.
     previous: Mark
     waiting: Array  # The headings of switches that have been crossed, and are yet to flip.
@@ -40,8 +42,9 @@ class Locks(NamedTuple):
         h: Array,
         is_spent: Array | bool,
     ) -> tuple[Self, March]:
-        """For a step of about h, with these new `sides`. If the steps are nearly spent, and every
-        switch has been a kink, the rest are left to error control."""
+        """Return the locks for a step of about h, and the march, given the `old` sides and the new
+        ones. If the steps are nearly spent, and every switch has been a kink, the rest are left to
+        error control."""
         if not (count := len(self.waiting)):
             return self, march
         has_stayed = jnp.abs(sides.arguments - old.arguments) <= sides.slack
@@ -71,7 +74,8 @@ class Locks(NamedTuple):
     def after_step(
         self, segment: Segment, levels: Array, heading: Array, is_at_once: Array, in_turn: bool
     ) -> tuple[Self, Array]:
-        """Also the new levels. Switches that cross together may have to flip `in_turn`."""
+        """Return the locks after a step that ends on these crossings, and the new levels. Switches
+        that cross together may have to flip `in_turn`."""
         if not len(self.waiting):
             return self, levels
         waiting = self.waiting + heading
@@ -102,6 +106,8 @@ def _flipped(segment: Segment, levels: Array, heading: Array) -> Array:
 
 
 class _Flipped(NamedTuple):
+    """What a flip has done to f."""
+
     levels: Array
     waiting: Array
     is_jump: Array
@@ -111,8 +117,8 @@ class _Flipped(NamedTuple):
 
 
 def _judged(segment: Segment, march: March, previous: Array, h: Array, first: _Flipped) -> _Flipped:
-    """What a flip has done to f. Between two that belong together, as those of x < 0 and x ≥ 0 do,
-    f may be undefined. They then count as one."""
+    """Return what the last flip has done to f. Between two flips that belong together, as those of
+    x < 0 and x ≥ 0 do, f may be undefined. They then count as one."""
     field, t, y = segment.field, march.fraction * segment.length, march.point.y
     h, atol = jnp.abs(h).astype(y.dtype), None if segment.watch is None else segment.watch.atol
     aside = y if atol is None else y + atol * irregular(y.shape, y.dtype)
@@ -142,7 +148,8 @@ def _judged(segment: Segment, march: March, previous: Array, h: Array, first: _F
 
 
 def _after(segment: Segment, march: March, flipped: _Flipped) -> March:
-    """f may be 0/0 right on a switch, as v/|v| is, so y then moves off it by a rounding."""
+    """Return the march after a flip. f may be 0/0 right on a switch, as v/|v| is, so y then moves
+    off it by a rounding."""
     y, control = march.point.y, march.control
     y = jnp.where(
         flipped.is_defined & ~flipped.is_abrupt, y, y * (1 + eps_of(y)) + tiny_of(y) ** 0.4

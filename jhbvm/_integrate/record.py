@@ -16,6 +16,8 @@ from .._inspect.sites import FREE
 
 
 class Mark(NamedTuple):
+    """What a replay needs to know of a step, besides its code."""
+
     step: Array  # Counted from 1.
     upper: Array  # The fraction of the period at which it ends.
     levels: Array  # These two hold until the next mark.
@@ -30,7 +32,8 @@ class Mark(NamedTuple):
         return cls(zero, jnp.zeros(()), jnp.full(switches, FREE), no, zero - 1, no, no)
 
     def packed(self, in_bytes: bool) -> "Mark":
-        """For the record. `FREE` is half way between two levels."""
+        """Return the mark as the record keeps it. Levels are doubled, since `FREE` is half way
+        between two."""
         return self._replace(levels=(2 * self.levels).astype(jnp.int8 if in_bytes else float))
 
     def unpacked(self) -> "Mark":
@@ -46,14 +49,16 @@ class Mark(NamedTuple):
 
 
 def encode(parts: Array) -> Array:
-    """Rounded up. Whole numbers up to 64 are exact, and larger ones within 3%."""
+    """Return the code for a step that is one of so many parts, rounded up. Whole numbers up to 64
+    are exact, and larger ones are within 3%."""
     unsigned, shift = _bits_of(parts.dtype)
     bits = lax.bitcast_convert_type(parts, unsigned)
     return ((bits + unsigned.type((1 << shift) - 1)) >> shift).astype(jnp.uint16)
 
 
 def end_of_step(code: Array, fraction: Array, end: Array, nudge: Array | None = None) -> Array:
-    """A `nudge` lengthens it by that relative amount, so that all the roundings in it change."""
+    """Return where the step with this code ends. A `nudge` lengthens it by that relative amount, so
+    that all the roundings in it change."""
     unsigned, shift = _bits_of(fraction.dtype)
     parts = lax.bitcast_convert_type(code.astype(unsigned) << shift, fraction.dtype)
     nudged = parts if nudge is None else parts * (1 - nudge.astype(parts.dtype))
@@ -61,6 +66,7 @@ def end_of_step(code: Array, fraction: Array, end: Array, nudge: Array | None = 
 
 
 def _bits_of(dtype: jnp.dtype) -> tuple[jnp.dtype, int]:
-    """The integers of that width, and how many bits to drop to leave 16 after the sign."""
+    """Return the integer type as wide as a float, and how many bits to drop to leave 16 after the
+    sign."""
     width = jnp.finfo(dtype).bits
     return jnp.dtype(f"uint{width}"), width - 17

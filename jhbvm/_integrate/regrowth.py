@@ -36,13 +36,16 @@ class Lost(NamedTuple):
 
 
 class Regrowth(NamedTuple):
+    """What one step has done to the components that are lost."""
+
     lost: Lost  # After the step.
     exponent: Array  # h times their rate of growth. A step that is too long for that hides it.
     has_surfaced: Array  # Whether one has grown by itself until it matters.
 
 
 def regrowth(old: Lost, step: Step, y: Array, peak: Array, error: Array, rtol: Array) -> Regrowth:
-    """For a step that ends at y, with this `error` in each component."""
+    """Follow the lost components across a step that ends at y, with this `error` in each
+    component."""
     depth, size, were_lost = depth_of(y) * peak, jnp.abs(y), old.among(step.y)
     is_inaccurate = (error > _MOST_TOLERANCES * rtol * size) & (jnp.abs(step.y) + size < depth)
     surface = jnp.where(were_lost, old.surface, jnp.where(is_inaccurate, depth, 0))
@@ -78,7 +81,8 @@ def regrowth(old: Lost, step: Step, y: Array, peak: Array, error: Array, rtol: A
 
 
 def doubled(which: Tree, values: Tree) -> Tree:
-    """What then changes by much is made of those entries. See `made_of`."""
+    """Return the values with some entries doubled. A result that then changes by much is made of
+    those entries."""
 
     def double(own: Array, x: Array) -> Array:
         is_float = jnp.issubdtype(x.dtype, jnp.inexact)
@@ -88,6 +92,8 @@ def doubled(which: Tree, values: Tree) -> Tree:
 
 
 def made_of(results: Tree, from_doubled: Tree) -> Tree:
+    """Return which entries of some results change by much when the lost inputs are `doubled`."""
+
     def is_changed(x: Array, other: Array) -> Array:
         is_float = jnp.issubdtype(x.dtype, jnp.inexact)
         return 4 * jnp.abs(other - x) > jnp.abs(x) if is_float else jnp.zeros(x.shape, bool)
@@ -96,7 +102,8 @@ def made_of(results: Tree, from_doubled: Tree) -> Tree:
 
 
 def across_jump(old: Lost, before: Array, after: Array, which: Array) -> tuple[Lost, Array]:
-    """Also whether one has surfaced. `which` are the components that it made of lost ones."""
+    """Return what is lost after a jump, and whether some of it matters again. `which` are the
+    components that the jump made of lost ones."""
     were_lost, size = old.among(before), jnp.abs(after)
     start = _norm(jnp.where(were_lost, before / old.surface, 0)) + tiny_of(before)
     surface = jnp.where(which, jnp.where(were_lost, old.surface, size / start), 0)
@@ -106,7 +113,8 @@ def across_jump(old: Lost, before: Array, after: Array, which: Array) -> tuple[L
 
 
 def _without_their_past(field: Field, which: Array, held: tuple[Tree, ...]) -> Field | None:
-    """What is held of those components is their own doing too. None if nothing is held."""
+    """Return the field with zeros for what is held of the lost components, since that is their own
+    doing too. Returns None if nothing is held."""
 
     def is_piece(node: Tree) -> bool:
         return isinstance(node, Piece)
@@ -128,6 +136,6 @@ def _without_their_past(field: Field, which: Array, held: tuple[Tree, ...]) -> F
 
 
 def _norm(x: Array) -> Array:
-    """The squares of such small numbers would underflow."""
+    """Return the Euclidean norm of numbers so small that their squares would underflow."""
     largest = jnp.abs(x).max() + tiny_of(x)
     return largest * jnp.sqrt(jnp.sum((x / largest) ** 2))

@@ -22,8 +22,8 @@ from .._method.equation import Step, polynomial_of
 from .._method.method import Method
 from .._method.newton import Reuse
 from .._method.polynomial import Piece
-from .._switching.corners import nan_if_kinks_move
 from .._switching.saltation import Flip, across
+from .._switching.spikes import nan_if_kinks_move
 from .._switching.unlocked import (
     Jumps,
     jumps_at,
@@ -145,6 +145,7 @@ def _demand(route: Route) -> Demand:
 
 
 def _start(state: Replayed, route: Route) -> tuple[_Cursor, WarmStart]:
+    """Return the cursor and the warm start of a replay's first step."""
     cursor = _Cursor(route.segment.begin, route.cursors)
     if route.marks is not None:
         mark = Mark.none(route.marks.levels.shape[1])
@@ -168,7 +169,7 @@ def _solve(
     if route.marks is not None:
         new, upper, flip = _by_marks(route.marks, i, old, upper)
     if flip is not None and new.mark is not None:
-        levels = segment.field.switches.with_ties_free(new.mark.in_force)
+        levels = segment.field.switches.with_equalities_free(new.mark.in_force)
         segment = segment.locked(levels, follows_jump=new.mark.is_jump)
     upper = jnp.where(wanted, upper, lower)  # A member of a batch that has finished stands still.
     rules, h = segment.saving.rules, (upper - lower) * segment.length
@@ -192,6 +193,8 @@ def _solve(
 
 
 def _by_marks(marks: Mark, i: Array, old: Any, upper: Array) -> tuple[_Cursor, Array, Flip | None]:
+    """Return the cursor past any mark of the i-th step, the true end of that step, and the flip
+    before it."""
     mark = read_row(marks, old.marked).unpacked()
     is_marked = mark.step.astype(int) == i + 1
     mark = choose(

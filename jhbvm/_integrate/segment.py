@@ -101,7 +101,7 @@ class Point(Record):
 
     @property
     def whole(self) -> Array:
-        """y, followed by any integral."""
+        """The state with all its components: y, followed by any integral."""
         return jnp.append(self.y, self.integral.y) if self.integral else self.y
 
     def with_whole(self, x: Array) -> Self:

@@ -54,6 +54,8 @@ def step_to(
 
 
 def _as_if_by(one: Loop, y: Array, inputs: Tree) -> Array:
+    """Return y, with the derivatives of the loop's result."""
+
     def jvp(args: Tree, moving: Tree) -> tuple[Array, Array]:
         _, dy, droute, _ = moving[1]
         changes: Tree = None, dy, _Route(droute.step), {}
@@ -77,6 +79,7 @@ def _start(y: Array, route: _Route) -> Tree:
 def _solve(
     i: Array, cursor: None, reuse: Tree, part: Part | None, y: Array, route: _Route, wanted: Array
 ) -> Tree:
+    """Solve the step, or a part of it. See `Loop.solve`."""
     if part is None:
         return None, reuse, ((jnp.zeros(()), jnp.ones(())), route.gamma, jnp.asarray(False)), {}
     step = _part_of(route.step, part[:2], y)
@@ -88,6 +91,7 @@ def _solve(
 def _apply(
     differentiable: Callable, solved: Tree, y: Array, route: _Route, nudge: Array | None
 ) -> Tree:
+    """Take a solved part, differentiably. See `Loop.apply`."""
     ends, gamma, stiff = solved
     step = _part_of(route.step, ends, y)
     own = y + increment(step, differentiable(route.method, step, gamma, stiff))

@@ -39,6 +39,8 @@ _BEYOND_A_PARABOLA = np.linalg.qr(np.vander(ROUNDING_POINTS, 3), "complete")[0][
 
 
 class Tolerance(NamedTuple):
+    """A relative tolerance, and an absolute one for each component."""
+
     rtol: Array
     atol: Any
 
@@ -46,7 +48,7 @@ class Tolerance(NamedTuple):
         return self.atol + self.rtol * size + tiny_of(size)
 
     def for_step(self, size: Array, fraction: Array) -> Array:
-        """What is allowed in a step across this fraction of the period."""
+        """Return the error that is allowed in a step across this fraction of the period."""
         share = jnp.maximum(_SHARE * fraction, LEAST_SHARE).astype(size.dtype)
         return jnp.maximum(share * self.at(size), _ROUNDING * eps_of(size) * size + tiny_of(size))
 
@@ -59,15 +61,18 @@ class Borrowed(NamedTuple):
 
 
 def depth_of(y: Array) -> float:
+    """Return the part of its scale down to which a component keeps its relative accuracy."""
     return float(eps_of(y) ** _DEPTH)
 
 
 def near_zero(rtol: Array, scale: Array) -> Array:
+    """Return a change that is too small to look for a kink or a pulse in."""
     return _NEAR * rtol * scale
 
 
 def absolute_tolerance(rtol: Array, step: Step, scale: Array, borrowed: Borrowed | None) -> Array:
-    """For each component of y and of any integral, whose sizes have been up to `scale`."""
+    """Return the default atol for each component of y and of any integral, whose sizes have been up
+    to `scale`."""
     y, padding = jnp.abs(step.y), (0, scale.size - step.y.size)
     # A step that nears the rounding of t cannot be made shorter, to cross a jump more finely.
     least = _ROUNDINGS_OF_TIME * eps_of(y) * size_of_times(step)
@@ -81,9 +86,9 @@ def absolute_tolerance(rtol: Array, step: Step, scale: Array, borrowed: Borrowed
 
 
 def foreseen(scale: Array, sizes: Array, step: Step, gamma: Array) -> Array:
-    """The scale, with the `sizes` that even a rejected step gives to what was as good as zero.
-
-    Past a switch, a locked f goes on as it was, and may grow far beyond anything that f does."""
+    """Return the scale, with the `sizes` that even a rejected step gives to what was as good as
+    zero. Past a switch, a locked f goes on as it was and may grow far beyond anything that f does,
+    which does not count."""
     has_leapt = finite_or_zero(sizes) > _LEAP * scale
 
     def is_true_to_f(_: Array) -> Array:
@@ -99,11 +104,12 @@ def foreseen(scale: Array, sizes: Array, step: Step, gamma: Array) -> Array:
 
 
 def rounding_of_rates(step: Step, scale: Array) -> Array:
-    """That of f and of any integrand, as what a parabola leaves of them at points that are too
-    close for anything else to show (Moré and Wild, 2011). A component that is the small difference
-    of large terms cannot be known more finely.
+    """Return the rounding in f and in any integrand, below which a component cannot be known.
 
-    The points are a little way from the start of the step, where f may be singular."""
+    It is what a parabola leaves of them at points that are too close for anything else to show
+    (Moré and Wild, 2011). The points are a little way from the start of the step, where f may be
+    singular.
+    """
     y, eps = step.y, eps_of(step.y)
     offsets = eps**0.5 + eps**0.72 * ROUNDING_POINTS
     away = jnp.where(y < 0, -scale[: y.size], scale[: y.size]) * abs(irregular(y.shape, y.dtype))

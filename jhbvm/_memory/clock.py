@@ -22,6 +22,8 @@ _SNAP_OF_ORIGIN = 2
 
 
 class Interval(NamedTuple):
+    """One period of a clock, from a sample to the next."""
+
     start: Array
     stop: Array
     offset: Array  # start − origin, without the rounding of a large origin.
@@ -31,7 +33,7 @@ class Interval(NamedTuple):
 
 
 class Instant(NamedTuple):
-    """The latest sample of one memory."""
+    """The latest sampling instant of one memory."""
 
     due: Array  # Whether it is still to be taken.
     n: Array
@@ -49,12 +51,13 @@ class Place(NamedTuple):
 
 
 def slack(origin: Any, eps: Any, offset: Any) -> Any:
-    """How close to origin + offset a time is the same time, if they were given to within eps."""
+    """Return how close to origin + offset a time counts as the same time, if they were given to
+    within eps."""
     return eps * (_SNAP * abs(offset) + _SNAP_OF_ORIGIN * abs(origin))
 
 
 def is_between(t: Any, first: Any, last: Any, near: Any) -> Any:
-    """In either order, and to within `near`."""
+    """Return whether t lies between two times, in either order, to within `near`."""
     return ((t >= first - near) & (t <= last + near)) | ((t <= first + near) & (t >= last - near))
 
 
@@ -70,8 +73,8 @@ class Clock(NamedTuple):
 
     @classmethod
     def of(cls, origin: Any, t1: Any, spacing: Any, at: Any, eps: float) -> "Clock":
-        """`spacing` is a period, or sample times. Those get a last interval that ends at t1, and
-        any that are inf are padding."""
+        """Return the clock with a period for its `spacing`, or with sample times. Those get a last
+        interval that ends at t1, and any that are inf are padding."""
         if spacing.ndim == 0:
             return cls(origin, np.asarray(eps, origin.dtype), at, period=spacing)
         xp, count = module_for(origin, t1, spacing, at), len(spacing)
@@ -82,7 +85,7 @@ class Clock(NamedTuple):
         return cls(origin, np.asarray(eps, origin.dtype), None, table=table)
 
     def rows(self, n: Any) -> Interval | None:
-        """Those of the table. A scan must be fed them: indexing makes its reverse quadratic."""
+        """Return the n-th rows of the table, or None if there is none."""
         take = functools.partial(module_for(self, n).take, indices=n, mode="clip")
         return jax.tree.map(take, self.table)
 
@@ -94,11 +97,13 @@ class Clock(NamedTuple):
         return Interval(self.origin + offset, stop, offset, self.period, np.True_, self.at)
 
     def slack(self, offset: Any) -> Any:
-        """Without 64-bit mode, offsets are rounded once more on their way into compiled code."""
+        """Return how close to this offset a time counts as the same. Without 64-bit mode, offsets
+        are rounded once more on their way into compiled code."""
         return slack(self.origin, self.eps, offset) + _SNAP_OF_ORIGIN * eps_of(offset) * abs(offset)
 
     def last_period(self, first: Any, offset: Any, side: str = "right") -> Any:
-        """The one that ends at or after `offset`, as a float: it may be absurdly large."""
+        """Return the number of the period that ends at or after `offset`. It is a float, since it
+        may be absurdly large."""
         xp = module_for(self, first, offset)
         if self.table is not None:  # Of several samples at that same time, the one on that side.
             samples = xp.where(self.table.closed[:-1], self.table.offset[1:], np.inf)
@@ -111,7 +116,8 @@ class Clock(NamedTuple):
         return xp.maximum(n.astype(offset.dtype), first.astype(offset.dtype))
 
     def place(self, n: Any, offset: Any, steps: Any, row: Interval | None = None) -> Place:
-        """Within round-off of one of `steps` mesh points, a time is that point."""
+        """Return an offset as a place in the n-th period. Within round-off of one of `steps` mesh
+        points, it is that point."""
         xp, interval = module_for(self, n, offset, steps), row or self.interval(n)
         length = xp.where(interval.length == 0, 1, interval.length)
         fraction = xp.where(interval.length == 0, 1, (offset - interval.offset) / length)
@@ -150,13 +156,14 @@ class Span(Record):
     breaks: Breaks | None = None
 
     def interval(self, number: Array) -> Interval:
-        """Of the periods with these numbers, which count from the first of the solve."""
+        """Return the periods with these numbers, which count from the first of the solve."""
         n = self.begin.n + number.astype(int)
         return Interval(*(jnp.broadcast_to(x, n.shape) for x in self.clock.interval(n)))
 
     def snapped(self, offsets: Array, eps: float) -> Array:
-        """For times that were given more coarsely than the clock, to within eps: each that is a
-        sample or an end of the span but for rounding becomes that. Its derivative is kept."""
+        """Return offsets that were given only to within eps, more coarsely than the clock. Each
+        that is a sample or an end of the span but for rounding becomes that, and keeps its
+        derivative."""
         span, given = lax.stop_gradient((self, offsets))
         interval = span.clock.interval(span.clock.last_period(span.begin.n, given).astype(int))
         marks = [interval.offset, interval.offset + interval.length, span.offset0, span.offset1]
@@ -170,10 +177,12 @@ class Span(Record):
 
 
 def merged(own: Sequence[Any], origin: Any, eps: float) -> tuple[Any, Any]:
-    """`own` has the times of each clock: its latest sample, and then those to come.
+    """Interleave several clocks as one, whose samples are those of any of them.
 
-    The results have a row for each clock, and a column for each sample of the merged one: which of
-    its own times is the latest there, and whether that time is there. Columns of padding follow.
+    `own` has the times of each clock: its latest sample, and then those to come. The two results
+    have a row for each clock, and a column for each sample of the merged one. They say which of the
+    clock's own times is the latest there, and whether that time is there. Columns of padding
+    follow.
     """
     xp = module_for(own, origin)
     running_max = np.maximum.accumulate if xp is np else lax.cummax
@@ -199,6 +208,6 @@ def _earliest(offsets: Any, origin: Any, eps: float) -> Any:
 
 
 def _count(xp: Any, slots: Any, at: Any) -> tuple[Any, Any]:
-    """How many of the slots are no later than each of `at`, and whether one is there."""
+    """Return how many of the slots are no later than each of `at`, and whether one is there."""
     count = xp.searchsorted(slots, at, side="right").astype(int)
     return count, count > xp.searchsorted(slots, at).astype(int)

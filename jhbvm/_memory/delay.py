@@ -1,4 +1,8 @@
-"""`Delay`: the period is τ, and a sample is the whole of the last period's polynomials."""
+"""`Delay`: the period is τ, and a sample is the whole of the last period's polynomials.
+
+When another memory acts or f jumps, y jumps or kinks, and one delay later so does z. These *echoes*
+are looked up by comparisons, so they are switches of f, and steps land on them.
+"""
 
 from typing import NamedTuple, Self
 
@@ -8,16 +12,74 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .. import _trees as trees
+from .._autodiff.loop import add_row
 from .._autodiff.rules import with_jvp
 from .._integrate.buffers import Buffer, EveryStep, StepsAfterJumps, empty_buffer
-from .._method.linalg import eps_of
+from .._method.linalg import eps_of, eps_of_time
 from .._method.method import Method
 from .._method.polynomial import Piece, slope_at, state_at
 from .._status import Failure, Status
-from .._trees import Tree, static, zeros
+from .._trees import Tree, read_row, static, zeros
 from .clock import Clock, Instant, Interval
-from .echoes import Echoes, echoes_around, latest_echo
 from .protocol import THROUGHOUT, Held, Keeping, Memory, Reading, flat_history
+
+_MOST_ECHOES = 2**12 - 2
+
+
+class Echoes(NamedTuple):
+    """The times at which y jumped or kinked, counted from a sample of the delay."""
+
+    lag: Array  # How long after it another memory acted at that very time: 0, but for derivatives.
+    present: Buffer  # The times in this period.
+    past: Array  # Those of the last two, as sorted rows that are padded with ±inf.
+
+    @classmethod
+    def none(cls) -> "Echoes":
+        present = Buffer(jnp.zeros((), int), _only(jnp.zeros(_MOST_ECHOES + 1)))
+        return cls(jnp.zeros(()), present, jnp.stack([_padded(present)] * 2))
+
+    def noting(self, t: Array, wanted: Array) -> "Echoes":
+        cursor, rows = self.present
+        rows = add_row(rows, cursor, _only(t), wanted)
+        return self._replace(present=Buffer(cursor + wanted.astype(int), rows))
+
+    def meet(self, length: Array, near: Array, counts_start: Array) -> Array:
+        """Return whether two echoes in this period are at one time, or one is at an end of the
+        period."""
+        times = _padded(self.present)[1:]
+        times = jnp.where(counts_start | (times > near), times, jnp.nan)
+        gaps = jnp.stack([jnp.diff(times, prepend=0.0), length - times])
+        return jnp.any(jnp.abs(gaps) <= near)
+
+    def at_sample(self) -> "Echoes":
+        past = jnp.stack([_padded(self.present), self.past[0]])
+        return self._replace(present=zeros(self.present), past=past)
+
+
+def _only(t: Array) -> Piece:
+    return Piece._make([None] * len(Piece._fields))._replace(t=t)
+
+
+def _padded(buffer: Buffer) -> Array:
+    times = jnp.where(jnp.arange(_MOST_ECHOES + 1) < buffer.cursor, buffer.rows.t, jnp.inf)
+    return jnp.append(-jnp.inf, times)
+
+
+def latest_echo(times: Array, t: Array) -> Array:
+    """Return the index of the latest of the sorted `times` up to t. Their number is a power of
+    two."""
+
+    def halve(index: Array, stride: Array) -> tuple[Array, None]:
+        return jnp.where(read_row(times, index + stride) <= t, index + stride, index), None
+
+    strides = len(times) >> jnp.arange(1, len(times).bit_length())
+    return lax.scan(halve, jnp.zeros((), int), strides)[0]
+
+
+def echoes_around(times: Array, t: Array) -> tuple[Array, Array]:
+    """Return the echoes before and after t, each moved inwards by more than its rounding."""
+    index, inwards = latest_echo(times, t), eps_of_time() ** 0.7
+    return read_row(times, index) * (1 + inwards), read_row(times, index + 1) * (1 - inwards)
 
 
 class _View(NamedTuple):
@@ -63,7 +125,8 @@ class Delayed(Memory[StoredSteps]):
         return held._replace(view=None)
 
     def resumed(self, stored: StoredSteps, fresh: StoredSteps) -> StoredSteps:
-        """f may differ from the one that made the state, in whether it has switches to echo."""
+        """Return the stored steps, with echoes only if this solve needs them. Its f may have other
+        switches."""
         return stored._replace(echoes=fresh.echoes and (stored.echoes or fresh.echoes))
 
     def source(self, held: StoredSteps, offset: Array, within: Tree = THROUGHOUT) -> Partial:
@@ -89,8 +152,9 @@ class Delayed(Memory[StoredSteps]):
         return held._replace(echoes=held.echoes.noting(offset - held.since, wanted))
 
     def lacks_derivative(self, held: StoredSteps, instant: Instant, clock: Clock) -> Array | None:
-        """y′ may jump twice at one time, and a neutral delay keeps nothing of what lay between.
-        Its echo is then a single jump, which cannot follow both if they move apart."""
+        """Return whether y′ jumped twice at one time, for a neutral delay. That keeps nothing of
+        what lay between, so its echo is a single jump, which cannot follow both if they move
+        apart."""
         if held.echoes is None or not self.derivative:
             return None
         echoes, since, instant, clock = lax.stop_gradient((held.echoes, held.since, instant, clock))
@@ -100,7 +164,8 @@ class Delayed(Memory[StoredSteps]):
         return instant.due & have_met & (instant.n > 0)
 
     def sample(self, held: StoredSteps, reading: Reading) -> StoredSteps:
-        """What another memory does at this sample is echoed at the next."""
+        """Turn the present period into the past one. What another memory does at this sample is
+        echoed at the next."""
         echoes = None if held.echoes is None else held.echoes.at_sample()
         if echoes is not None and not self.derivative:
             echoes = echoes._replace(lag=reading.lag)
@@ -185,7 +250,8 @@ def _elapsed(held: StoredSteps, offset: Array, now: Array) -> Array:
 
 
 def _row_at(starts: Array, count: Array, t: Array, bounds: list[Tree]) -> Array:
-    """That of the piece which holds t, once that is clipped to each of the `bounds` in turn."""
+    """Return the row of the piece that holds t, once t is clipped to each of the `bounds` in
+    turn."""
 
     def search(args: Tree) -> Array:
         starts, count, t, bounds = args

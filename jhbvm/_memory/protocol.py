@@ -234,7 +234,8 @@ class Memory(Record, Generic[H]):
 
 
 def flat_history(history: Any, layout: Layout) -> Callable[[Array, Array], Array]:
-    """(t, y0) -> y, from a value, a function of t, or None for y0."""
+    """Return the function from (t, y0) to a flat y, for a history that is a value, a function of t,
+    or None for y0."""
 
     def at(t: Array, y0: Array) -> Array:
         value = history(t.astype(y0.dtype)) if callable(history) else history
@@ -244,6 +245,7 @@ def flat_history(history: Any, layout: Layout) -> Callable[[Array, Array], Array
 
 
 def replaced(parts: Sequence[Tree], index: int, part: Tree) -> tuple[Tree, ...]:
+    """Return a tuple of the parts, with one of them replaced."""
     return (*parts[:index], part, *parts[index + 1 :])
 
 
@@ -266,8 +268,12 @@ class Memories(Record):
 
     @property
     def triggers(self) -> dict[int, Trigger]:
-        """Those of the events, by their indices among the parts."""
+        """The triggers of the events, by their indices among the parts."""
         return {i: part.trigger for i, part in enumerate(self.parts) if part.trigger is not None}
+
+    @property
+    def may_end_solve(self) -> bool:
+        return any(trigger.terminal for trigger in self.triggers.values())
 
     @property
     def stopping(self) -> list[int]:

@@ -63,7 +63,8 @@ class Sampled(Memory[Readings]):
         return jax.tree.map(lambda x: x.update(shape=(*rows, *x.shape)), self.layout.types)
 
     def start(self, method: Method, first: Interval, y0: Array) -> tuple[Self, Readings]:
-        """`update` is left for `start_together`, since it sees the z of every memory."""
+        """Return this memory and its first readings. `update` is left for `start_together`, since
+        it sees the z of every memory."""
         depth = max(jax.tree.leaves(self.lags))
         ages = jnp.arange(1, depth + 1 + self.has_stops, dtype=float)
         times = first.start + (first.at - ages) * first.length
@@ -101,7 +102,8 @@ class Sampled(Memory[Readings]):
         return held.coming.stop
 
     def unfit(self, held: Readings, only_reader: Closure | None) -> Failure | None:
-        """A value from past the end of a table may rest in z, so long as nothing reads it."""
+        """Return the failure if f could read a value from past the end of a table. Such a value may
+        rest in z unread."""
         if held.taint is None:
             return None
         used = held.taint.entries
@@ -143,7 +145,8 @@ class Sampled(Memory[Readings]):
 
     @property
     def sample_reads_time(self) -> bool:
-        """An `update` with side effects is not to be called at made-up times, so does not count."""
+        """Whether `update` reads t. One with side effects is not to be called at made-up times, so
+        does not count."""
         return self.update is not None and not self.update.is_serial and reads_time(self.update, 1)
 
     def nothing_lost(self, held: Readings) -> Tree:
@@ -217,6 +220,7 @@ def start_together(
 
 
 def conformed(z: Tree, like: Tree) -> Tree:
+    """Return z with the shapes and types of another, or refuse it."""
     try:
         return jax.tree.map(
             lambda x, y: jnp.broadcast_to(jnp.asarray(x, y.dtype), y.shape), z, like

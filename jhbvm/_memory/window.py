@@ -35,9 +35,14 @@ _PANEL, _LEAST_PANELS = Legendre(17, 16, "lobatto"), 32
 # A wave that is this small a part of the kernel may yet matter to a derivative.
 _LEAST_AMPLITUDE = 1e-6
 
+_POINTS_PER_MODE = 6
+_HIGHEST, _CROWDING = 4.0, 1.3  # The frequencies reach this many times their number.
+_SMOOTHNESS = 3  # A high frequency is penalised by this power of itself.
+
 
 class Moments(NamedTuple):
-    """Times count from the latest sample. A complex number is a pair on the leading axis."""
+    """The components that a window hides in the state. Times count from its latest sample, and a
+    complex number is a pair on the leading axis."""
 
     elapsed: Array
     recent: Array  # Since that sample.
@@ -52,6 +57,8 @@ class Moments(NamedTuple):
 
 
 class Windowed(Delayed):
+    """A delay whose z is made from its moments."""
+
     tau: Any = None
     kernel: Any = None  # The user's, and after `start` a `Series` in u.
     modes: int = static(default=1)
@@ -83,7 +90,7 @@ class Windowed(Delayed):
         return self.layout.unflatten(jnp.sum(self.kernel.amplitudes * by_age, axis=(0, 1)))
 
     def hidden_rates(self, delayed: Tree, y: Array) -> Array:
-        """Of the moments, given y(t − τ)."""
+        """Return the slopes of the moments, given y(t − τ)."""
         elapsed, size = self._moments(y).elapsed, self.layout.shown
         entering = self._weighted(elapsed, y[:size])
         tau = jnp.asarray(self.tau, y.dtype)
@@ -91,13 +98,14 @@ class Windowed(Delayed):
         return Moments(jnp.ones_like(elapsed), entering, entering - leaving).flat()
 
     def restarted(self, y: Array) -> Array:
-        """The state just after its sample."""
+        """Return the state just after a sample, with the moments of the last period alone."""
         elapsed, recent, _ = self._moments(y)
         whole = _turned(recent, self._wave(elapsed))
         return self.among(y, Moments(jnp.zeros_like(elapsed), jnp.zeros_like(recent), whole))
 
     def of_history(self, held: StoredSteps) -> tuple[Moments, Array]:
-        """Those just before the first sample, and how much of the history they fail to resolve."""
+        """Return the moments just before the first sample, and how much of the history they fail to
+        resolve."""
         rule, panels, dtype = _PANEL.quadrature, max(_LEAST_PANELS, self.modes), held.z.dtype
         # The history may be anything at t0 itself.
         nodes = (np.arange(panels)[:, None] + rule.nodes) / panels * (1 - 4 * eps_of(held.z))
@@ -111,7 +119,8 @@ class Windowed(Delayed):
         return Moments(tau, tau / panels * total, tau / panels * total), misfit
 
     def tolerated(self, tolerance: Tolerance) -> Moments:
-        """The absolute error in each, which is that of y unless it counts for little in z."""
+        """Return the absolute error that is allowed in each moment. It is that of y, unless the
+        moment counts for little in z."""
         tau, amplitudes = lax.stop_gradient((self.tau, self.kernel.amplitudes))
         tau, sizes = jnp.asarray(tau, amplitudes.dtype), jnp.abs(amplitudes).sum(axis=0)
         shares = sizes / (sizes.max(axis=0, keepdims=True) + tiny_of(sizes))
@@ -126,7 +135,7 @@ class Windowed(Delayed):
         return Moments(own[0], *own[1:].reshape(2, 2, self.modes, -1))
 
     def _wave(self, t: Array) -> Array:
-        """exp(iωt), for each frequency."""
+        """Return exp(iωt) for each frequency."""
         angles = self.kernel.frequencies * t
         return jnp.stack([jnp.cos(angles), jnp.sin(angles)])
 
@@ -139,12 +148,9 @@ def _turned(moments: Array, wave: Array) -> Array:
     return jnp.stack([cosine * real - sine * imaginary, sine * real + cosine * imaginary])
 
 
-_POINTS_PER_MODE = 6
-_HIGHEST, _CROWDING = 4.0, 1.3  # The frequencies reach this many times their number.
-_SMOOTHNESS = 3  # A high frequency is penalised by this power of itself.
-
-
 class Series(NamedTuple):
+    """A kernel as a sum of cosines and sines."""
+
     frequencies: Array
     amplitudes: Array  # For the cosines and the sines, each frequency, and each component of y.
     misfit: Array  # The largest relative error in the mean, among the components.
@@ -156,7 +162,7 @@ class Series(NamedTuple):
 
 
 def series_of(kernel: Callable[[Array], Array], modes: int, y: Array) -> Series:
-    """`kernel` gives a number for each component of y."""
+    """Fit a series to a kernel on [0, 1], which gives a number for each component of y."""
     frequencies, points, weights, waves, left, right = _least_squares(modes, eps_of(y))
     values = jax.vmap(kernel)(jnp.asarray(points, y.dtype))
     # One factor at a time: their product has entries of 1/ε, which would swamp the fit.
@@ -168,6 +174,8 @@ def series_of(kernel: Callable[[Array], Array], modes: int, y: Array) -> Series:
 
 @functools.cache
 def _least_squares(modes: int, eps: float) -> tuple[np.ndarray, ...]:
+    """Return the frequencies, the points, their weights, the waves there, and two factors of the
+    pseudo-inverse."""
     frequencies = _HIGHEST * modes * ((np.arange(modes) + 0.5) / modes) ** _CROWDING
     points, weights = special.roots_sh_legendre(_POINTS_PER_MODE * modes)
     angles = np.outer(points, frequencies)

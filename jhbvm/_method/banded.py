@@ -15,14 +15,16 @@ class LDU(NamedTuple):
 
 
 def seeds(width: int, y: Array) -> Array:
-    """Columns this far apart share no row, so one product with their sum finds them all
-    (Curtis, Powell and Reid, 1974)."""
+    """Return the vectors whose products with a banded matrix show all of it. Columns that are far
+    enough apart share no row, so one product finds them together (Curtis, Powell and Reid,
+    1974)."""
     count = 2 * width + 1
     return (jnp.arange(y.size)[None] % count == jnp.arange(count)[:, None]).astype(y.dtype)
 
 
 def factorise(products: Array) -> LDU:
-    """Of I − M, given M times each of the `seeds`. It only preconditions, so it does not pivot."""
+    """Return the factors of I − M, given M times each of the `seeds`. They only precondition, so
+    there is no pivoting."""
     width, size = len(products) // 2, products.shape[1]
 
     def entries(i: Array, j: Array) -> Array:
@@ -46,7 +48,7 @@ def factorise(products: Array) -> LDU:
 
 
 def substitute(factors: LDU, rows: Array) -> Array:
-    """A⁻¹ times each row."""
+    """Return A⁻¹ times each row."""
 
     def forward(owed: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
         x = entry[0] + owed[0]

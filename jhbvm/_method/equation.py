@@ -35,7 +35,8 @@ class Step(NamedTuple):
 
     @property
     def mass(self) -> Array | None:
-        """Any singular mass matrix. A step with no length cannot meet a constraint, so gets I."""
+        """The singular mass matrix, if there is one. A step with no length cannot meet a
+        constraint, so it gets I."""
         if (mass := self.field.mass) is None:
             return None
         return jnp.where(self.h == 0, jnp.eye(self.y.size, dtype=self.y.dtype), mass.matrix)
@@ -105,7 +106,8 @@ def accrued(basis: Basis, step: Step, gamma: Array) -> Array:
 
 
 def _node_times(tables: Tables, step: Step) -> Array:
-    """t + c h. A node at an end of the step moves a rounding error inwards: f may jump there."""
+    """Return t + c h. A node at an end of the step moves a rounding error inwards, since f may jump
+    there."""
     times = step.t + step.h * jnp.asarray(tables.nodes, step.h.dtype)
     inwards = (tables.nodes < 1e-30).astype(times.dtype) - (tables.nodes == 1).astype(times.dtype)
     if not isinstance(inwards, Array) and not inwards.any():
@@ -117,5 +119,5 @@ def _node_times(tables: Tables, step: Step) -> Array:
 
 
 def size_of_times(step: Step) -> Array:
-    """The rounding of a time within the step is in proportion to this."""
+    """Return the size that the rounding of a time within the step is in proportion to."""
     return jnp.abs(step.field.start) + jnp.abs(step.t) + jnp.abs(step.h)

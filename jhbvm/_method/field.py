@@ -15,9 +15,9 @@ from jax import Array, lax
 from .._inspect.closure import Closure
 from .._inspect.features import POLE, ROOT
 from .._inspect.noise import with_noise
+from .._inspect.primitives import Moves, Use
 from .._inspect.sites import FREE, SWITCH, Kinds, Look, Seen, Site, joined
-from .._inspect.switches import Survey
-from .._inspect.variation import Moves, Use
+from .._inspect.survey import Survey
 from .._trees import Record, Tree, any_leaf, irregular, static
 from .linalg import eps_of
 from .mass import Consistent, Mass, consistent, slope
@@ -26,14 +26,16 @@ _FEW_ENTRIES, _SOME_KINKS, _MOST_KINKS = 8, 512, 2048
 
 
 class Switches(Record):
-    """Those of f, and then those of any integrand."""
+    """The switches and the features of f, and then those of any integrand. It is false if there are
+    none."""
 
     parts: tuple[Site, ...] = static()
 
     @classmethod
     def of(cls, field: "Field", y: Array, most_kinks: int, use: Use = Use.NOT) -> "Switches":
-        """If there are more kinks than that, it keeps those that may well make a lone pulse: the
-        ones in a short array, and then only those in time."""
+        """Find the switches of a field. If it has more than `most_kinks` kinks, it keeps those that
+        may well make a lone pulse: the ones in a short array, and failing that only those in
+        time."""
 
         def value(fn: Closure, start: Array, held: Any, t: Array, y: Array) -> Array:
             return fn(start + t, y, held(t))
@@ -67,8 +69,8 @@ class Switches(Record):
 
     @property
     def can_flip(self) -> bool:
-        """A tie is never crossed."""
-        return not self.kinds.is_tie.all()
+        """Whether any can be crossed. An equality never is."""
+        return not self.kinds.is_equality.all()
 
     def locked(self, field: "Field", t: Array, y: Array, part: int) -> Array:
         assert field.levels is not None
@@ -80,23 +82,30 @@ class Switches(Record):
         return self._seen(field, t, y, Look(_unless_free, wanted), levels)
 
     def read(self, field: "Field", t: Array, y: Array) -> tuple[Array, Array]:
-        """The arguments and the levels of the switches."""
+        """Return the arguments and the levels of the switches at a point."""
         return _columns(self.observe(field, t, y, frozenset({SWITCH})))
 
     def settle(self, field: "Field", t: Array, y: Array, *before: Array) -> tuple[Array, Array]:
-        """The same, given the levels, arguments and slack from before. See `kept`."""
+        """Return the arguments and the levels, given the levels, arguments and slack from before.
+        See `kept`."""
         look = Look(lambda rows, *now: kept(*rows.T, *now), frozenset({SWITCH}))
         return _columns(self._seen(field, t, y, look, jnp.stack(before, 1)))
 
-    def with_ties_free(self, levels: Array) -> Array:
-        """For a step. Nothing watches a tie, so it must be let go if it is to end."""
-        return jnp.where(self.kinds.is_tie, FREE, levels) if self.kinds.is_tie.any() else levels
+    def with_equalities_free(self, levels: Array) -> Array:
+        """Return the levels for a step. Nothing watches an equality, so it must be let go if it is
+        to end."""
+        return (
+            jnp.where(self.kinds.is_equality, FREE, levels)
+            if self.kinds.is_equality.any()
+            else levels
+        )
 
     def just_after(self, field: "Field", t: Array, y: Array, moment: Array) -> Array:
-        """The levels that hold for a while. At one instant a tie may hold, or an argument be zero,
-        only in passing. So those are read a `moment` along the flow, as are any that are free."""
+        """Return the levels that hold for a while. At one instant an equality may hold, or an
+        argument be zero, only in passing. So those are read a `moment` along the flow, as are any
+        that are free."""
         levels = jnp.full(self.kinds.size, FREE) if field.levels is None else field.levels
-        levels = self.with_ties_free(levels)
+        levels = self.with_equalities_free(levels)
         along = y + moment.astype(y.dtype) * field._replace(levels=levels).slope(t, y)
         aside = y + eps_of(y) ** 0.5 * (jnp.abs(y) + 1) * irregular(y.shape, y.dtype)
         is_open = (levels == 0) & ~self.kinds.is_staircase
@@ -106,8 +115,9 @@ class Switches(Record):
         return jnp.where(self.kinds.may_rest & (arguments == 0).all(axis=0), 0, later[0])
 
     def defined_at(self, field: "Field", t: Array, y: Array) -> "Field":
-        """A tie that holds only in passing may be what keeps f from 0/0 there."""
-        if field.levels is None or not self.kinds.is_tie.any():
+        """Return the field with its equalities let go if it is undefined with them locked. One that
+        holds only in passing may be what keeps f from 0/0."""
+        if field.levels is None or not self.kinds.is_equality.any():
             return field
         fixed, t, y = lax.stop_gradient((field, t, y))
         # In a branch that is not taken, only a derivative meets it.
@@ -115,7 +125,7 @@ class Switches(Record):
         is_defined = jnp.isfinite(fixed.rates(t, y)).all()
         is_defined &= ~any_leaf(lambda rows: rows[:, 0] == 0, seen)
         return field._replace(
-            levels=jnp.where(is_defined, field.levels, self.with_ties_free(field.levels))
+            levels=jnp.where(is_defined, field.levels, self.with_equalities_free(field.levels))
         )
 
     def _seen(self, field: "Field", t: Array, y: Array, look: Look, rows: Array) -> Seen:
@@ -129,8 +139,8 @@ class Switches(Record):
 
 
 def kept(level: Array, before: Array, slack: Array, argument: Array, own: Array) -> Array:
-    """A level is kept for as long as its argument does not jump. On a switch, it is only rounding
-    that would decide the level afresh."""
+    """Return the old level if its argument has not jumped, and else the new one. On a switch, it is
+    only rounding that would decide the level afresh."""
     return jnp.where((jnp.abs(argument - before) <= slack) & (level != FREE), level, own)
 
 

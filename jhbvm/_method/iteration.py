@@ -29,7 +29,8 @@ class DivergenceTest(NamedTuple):
 
 
 class Iteration(NamedTuple):
-    """It may work on another array than γ, with the same columns, in one or more blocks of them."""
+    """An update that is to be repeated. It may work on another array than γ, with the same columns,
+    in one or more blocks of them."""
 
     start: list[Array]
     update: Callable[[list[Array]], list[Array]]
@@ -44,16 +45,20 @@ class Iteration(NamedTuple):
 
 
 def on_gamma(equation: Equation, start: Array, update: Callable[[Array], Array]) -> Iteration:
+    """Return an iteration that updates γ itself."""
     k, roundings = len(equation.tables.nodes), len(start) ** 0.5  # Each row brings its own.
     return Iteration([start], lambda blocks: [update(*blocks)], jnp.hstack, k, 1.0, roundings)
 
 
 def fixed_point(equation: Equation, guess: Array) -> Iteration:
-    """γ ← γ − η. It needs no Jacobian, and is the cheapest while h‖J‖ is small."""
+    """Return the iteration γ ← γ − η. It needs no Jacobian, and is the cheapest while h‖J‖ is
+    small."""
     return on_gamma(equation, guess, lambda gamma: gamma - residual(equation, gamma))
 
 
 class Root(NamedTuple):
+    """Where an iteration has ended."""
+
     gamma: Array
     correction: Array  # The size of the last one, in each component.
     converged: Array
@@ -62,7 +67,9 @@ class Root(NamedTuple):
     rounding: Array  # What that of f does to γ, if Newton's iteration has measured it.
 
 
-class _State(NamedTuple):
+class _Iterating(NamedTuple):
+    """The state between two tests of convergence."""
+
     blocks: list[Array]
     correction: Array
     error: Array  # The largest correction, in units of its own component's round-off.
@@ -73,7 +80,8 @@ class _State(NamedTuple):
 
 
 def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wanted: Array) -> Root:
-    """Corrections below `negligible`, which has an entry for each component, count as round-off."""
+    """Run an iteration until it converges or is hopeless, and return the root. Corrections below
+    `negligible`, which has an entry for each component, count as round-off."""
     eps, rate = eps_of(negligible), test.rate**iteration.block
 
     def update(_: Array, latest: tuple[list, list]) -> tuple[list, list]:
@@ -83,7 +91,7 @@ def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wante
         correction = iteration.weight / iteration.roundings * size_of(after - before)
         return correction, jnp.max(correction / (eps * iteration.weight * size_of(after) + floor))
 
-    def run_block(old: _State) -> _State:
+    def run_block(old: _Iterating) -> _Iterating:
         pair, iterations = (old.blocks,) * 2, old.iterations + iteration.block
         before, after = lax.fori_loop(0, iteration.block, update, pair, unroll=iteration.unroll)
         floors = jnp.split(negligible, len(after))
@@ -94,7 +102,7 @@ def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wante
         # Either measure shows progress. The relative one stands still while a disturbance spreads
         # into components that were zero; the absolute one cannot see the small components.
         contracting = (error < old.error_bound) | (total < old.total_bound)
-        return _State(
+        return _Iterating(
             blocks=after,
             correction=jnp.hstack(corrections),
             error=error,
@@ -108,7 +116,7 @@ def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wante
     done = (
         jnp.where(wanted, iteration.head_start, 0) if iteration.head_start else jnp.zeros((), int)
     )
-    start = _State(iteration.start, unknown, huge, huge, huge, done, wanted)
+    start = _Iterating(iteration.start, unknown, huge, huge, huge, done, wanted)
     end = lax.while_loop(lambda state: state.running, run_block, start)
     return Root(
         gamma=iteration.gamma(end.blocks),

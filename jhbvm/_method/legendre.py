@@ -72,7 +72,8 @@ def as_legendre(basis: Basis) -> Legendre:
 
 
 def legendre(c: Any, count: int) -> list[Any]:
-    """The first shifted Legendre polynomials, scaled to 1 at c = 1. `c` is any kind of array."""
+    """Return the first few shifted Legendre polynomials at c, scaled to 1 at c = 1. c is any kind
+    of array."""
     x = 2 * c - 1
     values = [0 * x + 1, x]
     for j in range(1, count - 1):
@@ -81,13 +82,13 @@ def legendre(c: Any, count: int) -> list[Any]:
 
 
 def legendre_integrals(c: Any, count: int) -> list[Any]:
-    """Their integrals from 0 to c."""
+    """Return the integrals of those polynomials from 0 to c."""
     values = legendre(c, count + 1)
     return [c] + [(values[j + 1] - values[j - 1]) / (4 * j + 2) for j in range(1, count)]
 
 
 def norms(count: int) -> np.ndarray:
-    """The factors that make them orthonormal."""
+    """Return the factors that make those polynomials orthonormal."""
     return np.sqrt(2.0 * np.arange(count) + 1)
 
 
@@ -139,7 +140,8 @@ def _mirrored(entries: np.ndarray, total: np.ndarray | float) -> np.ndarray:
 
 
 def _quadrature(family: str, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes are the roots of P_k, less P_{k-1} if 1 is one of them, or P_{k-2} if 0 is too."""
+    """Return the nodes and the weights. The nodes are the roots of P_k, less P_{k-1} if 1 is one of
+    them, or less P_{k-2} if 0 is too."""
     ends = {"gauss": [], "radau": [1.0], "lobatto": [-1.0, 1.0]}[family]
     inner = k - len(ends)
     roots = special.roots_jacobi(inner, float(1 in ends), float(-1 in ends))[0] if inner else []
@@ -156,6 +158,7 @@ def _quadrature(family: str, k: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _polish(polynomial: Callable[[np.ndarray], np.ndarray], guesses: np.ndarray) -> np.ndarray:
+    """Return the roots of a polynomial to 50 digits, from guesses in doubles."""
     roots = np.array([decimal.Decimal(guess) for guess in guesses])
     shift = decimal.Decimal(10) ** (-_DIGITS // 2)
     for _ in range(_NEWTON_STEPS):

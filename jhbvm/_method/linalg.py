@@ -16,7 +16,7 @@ _SWEEPS = 3  # Balancing scales the rows and then the columns this many times.
 
 
 def product(left: Array | np.ndarray, right: Array) -> Array:
-    """`left @ right`, for matrices."""
+    """Return `left @ right`, for matrices."""
     left = left.astype(right.dtype)
     (rows, inner), columns = left.shape, right.shape[1]
     if rows * columns > _MAX_SMALL_RESULT or inner > _MAX_SMALL_MATRIX:
@@ -33,11 +33,13 @@ def product(left: Array | np.ndarray, right: Array) -> Array:
 
 
 def times(matrix: Array, vector: Array) -> Array:
+    """Return `matrix @ vector`."""
     return product(vector[None], matrix.T)[0]
 
 
 def unrolled_product(left: Array | np.ndarray, right: Array) -> Array:
-    """The same, written out term by term where that runs faster. It is slow to compile."""
+    """Return `left @ right`, written out term by term where that runs faster. It is slow to
+    compile."""
     left = left.astype(right.dtype)
     if len(left) * right.shape[1] > _MAX_SMALL_RESULT or len(right) > _MAX_UNROLLED:
         return product(left, right)
@@ -46,16 +48,17 @@ def unrolled_product(left: Array | np.ndarray, right: Array) -> Array:
 
 
 def _sum(terms: list[Array]) -> Array:
-    """In pairs, so that a CPU need not wait for one addition to begin the next."""
+    """Add the terms in pairs, so that a CPU need not wait for one addition to begin the next."""
     half = len(terms) // 2
     return lax.add(_sum(terms[:half]), _sum(terms[half:])) if half else terms[0]
 
 
 def inverse(matrix: Array, stride: Array | None = None) -> Array:
-    """An explicit inverse: it is applied many times, and only to precondition. In a small matrix,
-    only rows that are a multiple of `stride` apart are exchanged.
+    """Return the inverse of a matrix. It is explicit, since it is applied many times and only
+    preconditions.
 
-    Pivots are chosen by size, so the matrix is first balanced, to rid it of units (Sinkhorn, 1964).
+    Pivots are chosen by size, so the matrix is first balanced to rid it of units (Sinkhorn, 1964).
+    In a small matrix, only rows that are a multiple of `stride` apart are exchanged.
     """
     sizes, ones = jnp.abs(lax.stop_gradient(matrix)), jnp.ones_like(matrix[0])
 
@@ -68,6 +71,7 @@ def inverse(matrix: Array, stride: Array | None = None) -> Array:
 
 
 def _inverse(matrix: Array, stride: Array | None) -> Array:
+    """Return the inverse of a balanced matrix, by Gauss-Jordan elimination if it is small."""
     size = len(matrix)
     if size > _MAX_SMALL_MATRIX:
         return jnp.linalg.inv(matrix)
@@ -89,7 +93,7 @@ def _inverse(matrix: Array, stride: Array | None) -> Array:
 
 
 def size_of(gamma: Array) -> Array:
-    """Of each column. A sum is much cheaper than a maximum that respects NaN."""
+    """Return the size of each column. A sum is much cheaper than a maximum that respects NaN."""
     return jnp.sum(jnp.abs(gamma), axis=0)
 
 
@@ -102,7 +106,7 @@ def eps_of(x: Array) -> float:
 
 
 def eps_of_time() -> float:
-    """Times have JAX's default precision, whatever the state has."""
+    """Return the ε of times, which have JAX's default precision whatever the state has."""
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 

@@ -23,7 +23,8 @@ Function = Callable[[Array, Array], Array]  # f(t, y)
 
 
 class Mass(NamedTuple):
-    """Each row is zero in one of the last two, so that no constraint is lost in a larger sum."""
+    """A singular mass matrix. Each row is zero in one of its last two fields, so that no constraint
+    is lost in a larger sum."""
 
     matrix: Array
     differential: Array  # Combines the equations into independent ones that contain y′,
@@ -31,7 +32,8 @@ class Mass(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array) -> "Mass":
-        """Its derivatives are for changes that keep the rank."""
+        """Split a matrix into its differential and algebraic parts. The derivatives are for changes
+        that keep its rank."""
         balanced, units = _balanced(matrix)
         rows, is_null = _left_singular_vectors(lax.stop_gradient(balanced))
         differential, algebraic = jnp.where(is_null, 0, rows), jnp.where(is_null, rows, 0)
@@ -41,11 +43,13 @@ class Mass(NamedTuple):
 
 
 def is_singular(matrix: Array) -> Array:
+    """Return whether a matrix is singular to within rounding, whatever the units of its rows."""
     return _left_singular_vectors(_balanced(lax.stop_gradient(matrix))[0])[1].any()
 
 
 def _balanced(matrix: Array) -> tuple[Array, Array]:
-    """Each equation in its own units: a picofarad beside a henry is not zero."""
+    """Return the matrix with each equation in its own units, and those units. A picofarad beside a
+    henry is not zero."""
     units = lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1, keepdims=True))
     units = jnp.where(units == 0, 1, units)
     return matrix / units, units
@@ -56,7 +60,7 @@ def _rank_rtol(matrix: Array) -> float:
 
 
 def _left_singular_vectors(matrix: Array) -> tuple[Array, Array]:
-    """As rows, and whether the singular value of each is zero."""
+    """Return the left singular vectors as rows, and whether the singular value of each is zero."""
     left, values, _ = jax.scipy.linalg.svd(matrix)
     rows = jnp.where(jnp.abs(left.T) > 4 * eps_of(matrix), left.T, 0)
     return rows, (values <= _rank_rtol(matrix) * values[0])[:, None]
@@ -72,6 +76,8 @@ class _Linearised(NamedTuple):
 
 
 def _linearised(mass: Mass, f: Function, t: Array, y: Array) -> _Linearised:
+    """Return the linear system that y′ satisfies at a consistent state."""
+
     def along(seed: Array) -> tuple[Array, Array]:
         return jax.jvp(f, (t, y), (seed[0].astype(t.dtype), seed[1:]))
 
@@ -89,7 +95,7 @@ def _linearised(mass: Mass, f: Function, t: Array, y: Array) -> _Linearised:
 
 
 def slope(mass: Mass, f: Function, t: Array, y: Array) -> Array:
-    """y′ at a consistent state."""
+    """Return y′ at a consistent state."""
     matrix, rates, *_ = _linearised(mass, f, t, y)
     solver = inverse(lax.stop_gradient(matrix))
     return lax.custom_linear_solve(
@@ -101,6 +107,8 @@ def slope(mass: Mass, f: Function, t: Array, y: Array) -> Array:
 
 
 class Consistent(NamedTuple):
+    """The result of a search for a state that meets the constraints."""
+
     y: Array  # If there is none, the state as it was.
     status: Array
     residual: Array  # The largest of the constraints, before.
@@ -109,7 +117,8 @@ class Consistent(NamedTuple):
 def consistent(
     mass: Mass, f: Function, start: Array, t: Array, y: Array, wanted: Array | bool
 ) -> Consistent:
-    """The state near y that has the same M y, and meets the constraints. t counts from `start`."""
+    """Find the state near y that has the same M y, and meets the constraints. t counts from
+    `start`."""
 
     def defect(x: Array) -> tuple[Array, Array, None]:
         moved = times(mass.differential, times(mass.matrix, x - y))
@@ -129,8 +138,8 @@ def consistent(
         (~found, Status.NO_CONSISTENT_STATE),
     )
     # A state that is consistent already keeps every bit, so that a solve can be resumed.
-    blur = (jnp.abs(start) + jnp.abs(t)).astype(y.dtype) * jnp.abs(finite_or_zero(there.drift))
-    rounding = eps_of(y) * times(gains, times(there.terms, jnp.abs(y)) + blur)
+    of_time = (jnp.abs(start) + jnp.abs(t)).astype(y.dtype) * jnp.abs(finite_or_zero(there.drift))
+    rounding = eps_of(y) * times(gains, times(there.terms, jnp.abs(y)) + of_time)
     root = jnp.where(jnp.all(jnp.abs(root - y) <= _ROUNDINGS * rounding), y, root)
     residual = jnp.max(
         jnp.abs(fixed(y)[0]) / jnp.max(jnp.abs(mass.algebraic + mass.differential), 1)

@@ -23,12 +23,13 @@ class Tuning:
         return trace_users(fn, *examples)
 
     def native(self, fn: Callable[..., Tree], is_good: Callable | None = None) -> Callable:
-        """For a function with loops, which closes over no tracer and no `Method`. If `is_good` can
-        tell from the result that it has not failed, a provisional method may be tried first."""
+        """Return a function with loops, in the form that is to be compiled. It must close over no
+        tracer and no `Method`. If `is_good` can tell from the result that it has not failed, a
+        method without Newton's iteration may be tried first."""
         return fn
 
     def prepare(self, equation: Equation) -> Equation:
-        """For an equation that is about to be iterated on."""
+        """Return an equation in the form that is to be iterated on."""
         return equation
 
     def fixed_point(self, equation: Equation, guess: Array) -> Iteration:

@@ -152,6 +152,8 @@ class Newton:
 
 
 class _Tries(NamedTuple):
+    """The state between two runs of the iteration."""
+
     root: Root
     reuse: Reuse
     starts: Array  # How many of them have been used.
@@ -204,19 +206,22 @@ def _run(
 
 
 def _is_near(start: Array, gamma: Array, accuracy: Accuracy) -> Array:
-    """Round-off is measured at the start, so one that is far larger than the root overstates it."""
+    """Return whether a run started near enough to its root. Round-off is measured at the start, so
+    one that is far larger than the root overstates it."""
     harmless = (accuracy.negligible + accuracy.tolerable) / eps_of(gamma)
     return jnp.all(size_of(start) <= _FAR * (size_of(gamma) + accuracy.background) + harmless)
 
 
 def has_stalled(root: Root, accuracy: Accuracy) -> Array:
-    """Whether an iteration that did not converge got at least a quarter of the digits, in norm."""
+    """Return whether an iteration that did not converge got at least a quarter of the digits, in
+    norm."""
     size = jnp.max(size_of(root.gamma) + accuracy.background)
     return jnp.max(root.correction) < eps_of(size) ** 0.25 * size
 
 
 def _solve_directly(equation: Equation) -> Array:
-    """By Newton's method with the exact matrix. NaN unless its corrections fall to round-off.
+    """Solve a linear equation with its exact matrix. Returns γ, or NaN unless its corrections fall
+    to round-off.
 
     Pivots that are chosen by size mix components of very different sizes, as along a non-normal
     chain. So a second attempt takes each pivot from the component that it eliminates.
@@ -234,7 +239,7 @@ def _solve_directly(equation: Equation) -> Array:
 
 
 def _exact_matrix(equation: Equation) -> Array:
-    """∂η/∂γ, transposed, since it multiplies rows."""
+    """Return ∂η/∂γ for a linear equation. It is transposed, since it multiplies rows."""
     (s, k), size = equation.tables.projection.shape, equation.y.size
     # ∂η_a/∂γ_b = δ_ab − h Σ_i (𝒫ᵀΩ)_ai ℐ_ib J_i, with the Jacobian J_i at each node.
     weights = equation.tables.integrals.T[:, None] * equation.tables.projection[None]
@@ -246,7 +251,8 @@ def _exact_matrix(equation: Equation) -> Array:
 
 
 def _refined(equation: Equation, matrix: Array, for_rows: Array) -> tuple[Array, Array]:
-    """Whether it converged, and γ. One iteration solves it, and the others make up for rounding."""
+    """Solve with an inverse, and return whether that converged, and γ. One iteration solves it, and
+    the others make up for rounding."""
     shape, zero = (-1, equation.y.size), jnp.zeros((1, len(matrix)), matrix.dtype)
 
     def refine(_: Array, latest: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -26,6 +26,7 @@ class Piece(NamedTuple):
 
 
 def value_at(y: Array, h: Array, gamma: Array, c: Any) -> Array:
+    """Return the polynomial at the part c of its step."""
     integrals, scale = legendre_integrals(c, len(gamma)), norms(len(gamma))
     is_constant = isinstance(c, float)  # Then NumPy does the work once, while tracing.
     weights = scale * integrals if is_constant else scale.astype(c.dtype) * jnp.stack(integrals)
@@ -33,30 +34,33 @@ def value_at(y: Array, h: Array, gamma: Array, c: Any) -> Array:
 
 
 def values_at(y: Array, h: Array, gamma: Array, c: Any) -> Array:
+    """Return the polynomial at several parts of its step, with a row for each."""
     xp = np if isinstance(c, np.ndarray) else jnp
     weights = xp.stack(legendre_integrals(c, len(gamma)), 1) * norms(len(gamma))[None]
     return y[None] + h.astype(y.dtype) * product(weights, gamma)
 
 
 def state_at(piece: Piece, t: Array) -> Array:
+    """Return y at the time t, from the piece that holds it."""
     c = (t - piece.t) / jnp.where(piece.h == 0, 1, piece.h)
     return value_at(piece.y, piece.h, piece.gamma, c)
 
 
 def slope_at(piece: Piece, t: Array) -> Array:
+    """Return y′ at the time t, from the piece that holds it."""
     c, s = (t - piece.t) / jnp.where(piece.h == 0, 1, piece.h), len(piece.gamma)
     return product((norms(s).astype(c.dtype) * jnp.stack(legendre(c, s)))[None], piece.gamma)[0]
 
 
 def truncate(tables: Tables, gamma: Array, fraction: Array) -> Array:
-    """The coefficients of the same u′ on the first `fraction` of its step."""
+    """Return the coefficients of the same u′ on the first `fraction` of its step."""
     nodes = fraction * tables.nodes.astype(fraction.dtype)
     basis = jnp.stack(legendre(nodes, len(gamma)), 1) * norms(len(gamma))[None].astype(nodes.dtype)
     return product(tables.projection, product(basis, gamma))
 
 
 def extrapolate(gamma: Array, ratio: Array, s: int) -> Array:
-    """s coefficients of the same u′ on the next step, which is `ratio` times as long."""
+    """Return s coefficients of the same u′ on the next step, which is `ratio` times as long."""
     highest, *lower = _extrapolation(len(gamma)).astype(ratio.dtype)
     matrix = functools.reduce(lambda total, x: total * ratio + x, lower, highest)
     return jnp.pad(product(matrix, gamma), ((0, s - len(gamma)), (0, 0)))
@@ -64,7 +68,8 @@ def extrapolate(gamma: Array, ratio: Array, s: int) -> Array:
 
 @functools.cache
 def _extrapolation(count: int) -> np.ndarray:
-    """The matrix that does it is a polynomial in the ratio. Its terms, from the highest power."""
+    """Return the matrix that extrapolates, which is a polynomial in the ratio, as its terms from
+    the highest power."""
     tables, ratios = Legendre(count, count).quadrature, np.arange(float(count))
     bases = [np.stack(legendre(1 + r * tables.nodes, count), 1) * norms(count) for r in ratios]
     return np.tensordot(np.linalg.inv(np.vander(ratios)), tables.projection @ np.stack(bases), 1)

@@ -42,7 +42,7 @@ class Jacobian(NamedTuple):
         return origins[len(origins) // 2] + h * product(self.tables.middle[None], gamma)[0]
 
     def times(self, y: Array, v: Array) -> Array:
-        """hJv"""
+        """Return hJv, with J at the state y."""
         field, t, h = self.step.field, self.step.t, self.step.h
 
         def slope(y: Array) -> Array:
@@ -56,7 +56,7 @@ class Jacobian(NamedTuple):
             return _difference_quotient(slope, y, v)
 
     def solve(self, y: Array, v: Array) -> Array:
-        """(I − ρhJ)⁻¹v, by the user's `linear_solve`."""
+        """Return (I − ρhJ)⁻¹v, by the user's `linear_solve`."""
         field, t = self.step.field, self.step.t + self.step.h / 2
         rho_h = self.tables.rho.astype(y.dtype) * self.step.h.astype(y.dtype)
 
@@ -68,7 +68,8 @@ class Jacobian(NamedTuple):
 
 
 def _difference_quotient(fn: Callable[[Array], Array], y: Array, v: Array) -> Array:
-    """Good to half the digits, which is plenty for a preconditioner."""
+    """Return the derivative of fn along v, to half the digits. That is plenty for a
+    preconditioner."""
     size = jnp.abs(y) + eps_of(y) ** 0.25 * jnp.where(y.any(), jnp.max(jnp.abs(y)), 1)
     delta = eps_of(y) ** 0.5 / jnp.where(v.any(), jnp.max(jnp.abs(v) / size), 1)
     return (fn(y + delta * v) - fn(y)) / delta
@@ -82,17 +83,17 @@ class Preconditioner:
         return DivergenceTest(rate=0.92, headroom=1e3)
 
     def blank(self, s: int, y: Array) -> Tree:
-        """Factors that serve for nothing yet."""
+        """Return factors that serve for nothing yet."""
         return None
 
     def refresh(
         self, J: Jacobian, factors: Tree, y: Array, reuse: Array, wanted: Array
     ) -> tuple[Tree, Array]:
-        """Factors that suit the state y, and whether that took a factorisation."""
+        """Return factors that suit the state y, and whether that took a factorisation."""
         return None, jnp.asarray(False)
 
     def apply(self, J: Jacobian, factors: Tree, eta: Array) -> Array:
-        """The correction for the residual η."""
+        """Return the correction for the residual η."""
         return eta
 
 
@@ -105,6 +106,8 @@ class Factors(NamedTuple):
 
 
 class _Factorised(Preconditioner):
+    """A preconditioner that keeps an inverse for as long as J stays near what it was."""
+
     def blank(self, s: int, y: Array) -> Tree:
         return Factors(self.blank_inverse(s, y), jnp.zeros_like(y), jnp.zeros_like(y))
 
@@ -115,7 +118,8 @@ class _Factorised(Preconditioner):
         return jnp.eye(y.size, dtype=y.dtype)
 
     def invert(self, J: Jacobian, products: Array) -> Tree:
-        """From hJ times each of the seeds. The result multiplies rows, so it is transposed too."""
+        """Return the inverse, from hJ times each of the seeds. It multiplies rows, so it is
+        transposed too."""
         raise NotImplementedError
 
     def refresh(
@@ -171,13 +175,13 @@ class Blended(_Factorised):
         return self.theta(J, factors, blend + weighted(J.mass, self.theta(J, factors, eta - blend)))
 
     def theta(self, J: Jacobian, factors: Tree, rows: Array) -> Array:
-        """Θ = (M − ρhJ)⁻¹ times each row."""
+        """Return Θ = (M − ρhJ)⁻¹ times each row."""
         return product(rows, factors.inverse)
 
 
 @dataclasses.dataclass(frozen=True)
 class BlendedOnBand(Blended):
-    """The same for a banded J."""
+    """The blended iteration for a banded J."""
 
     width: int
     native: Callable[[Callable], Callable]  # Wraps its loops over the rows before they compile.
@@ -197,7 +201,8 @@ class BlendedOnBand(Blended):
 
 
 class BlendedByUser(Blended):
-    """The same with the user's `linear_solve`. All it keeps is the state at which to call that."""
+    """The blended iteration with the user's `linear_solve`. All that it keeps is the state at which
+    to call that."""
 
     def blank(self, s: int, y: Array) -> Array:
         return jnp.zeros_like(y)
@@ -212,7 +217,7 @@ class BlendedByUser(Blended):
 
 
 def shifted(mass: Array | None, matrix: Array) -> Array:
-    """I⊗Mᵀ − `matrix`"""
+    """Return I⊗Mᵀ − `matrix`."""
     if mass is None:
         return jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
     return jnp.kron(jnp.eye(len(matrix) // len(mass), dtype=matrix.dtype), mass.T) - matrix

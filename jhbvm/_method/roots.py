@@ -42,7 +42,9 @@ class _Iterate(NamedTuple):
     scale: Array  # The size by which each component is judged.
 
 
-class _State(NamedTuple):
+class _Searching(NamedTuple):
+    """The state between two evaluations."""
+
     best: _Iterate
     trial: Array  # The next point.
     damping: Array
@@ -59,8 +61,8 @@ class Damping(NamedTuple):
     first: float  # The damping to start with.
     start: Callable[[Array], Tree]  # From the guess to its own first state.
     # (the search, the new iterate, whether that is good, its report, what counts as small)
-    advance: Callable[..., _State]
-    end: Callable[[_State, Array], tuple[Array, Array]]  # -> x, and the inverse Jacobian there
+    advance: Callable[..., _Searching]
+    end: Callable[[_Searching, Array], tuple[Array, Array]]  # -> x, and the inverse Jacobian there
 
 
 def find_root(
@@ -69,14 +71,14 @@ def find_root(
     """RootFound for a root of fn, which has the relative `accuracy`. The result has no derivative."""
     small = jnp.maximum(eps_of(guess) ** 0.5, accuracy)
 
-    def try_next(old: _State) -> _State:
+    def try_next(old: _Searching) -> _Searching:
         jacobian, value, is_good, report = with_jacobian(fn, old.trial)
         new = _Iterate(old.trial, value, jacobian, scale=jnp.abs(old.trial) + jnp.abs(guess))
         search = damping.advance(old, new, is_good, report, small)
         return search._replace(evaluations=old.evaluations + 1)
 
     ones = jnp.ones_like(guess)
-    start = _State(
+    start = _Searching(
         best=_Iterate(guess, ones, jnp.diag(ones), ones),
         trial=guess,
         damping=jnp.full((), damping.first, guess.dtype),
@@ -112,11 +114,14 @@ def less_image(fn: Function) -> Function:
 
 
 def implicit_root(fn: Closure, root: Array, matrix: Array) -> Array:
-    """`root`, as a function of what fn closes over. `matrix` is (∂fn/∂x)⁻¹ there."""
+    """Return a root of fn as a differentiable function of what fn closes over. `matrix` is
+    (∂fn/∂x)⁻¹ there."""
     return with_tangent(root, _tangent, (fn, matrix))
 
 
 def with_jacobian(fn: Function, x: Array) -> tuple[Array, Array, Array, Tree]:
+    """Return the Jacobian of fn's value at x, followed by all three of its results."""
+
     def with_all(x: Array) -> tuple[Array, Tree]:
         results = fn(x)
         return results[0], results
@@ -147,7 +152,9 @@ def _tangent(x: Array, args: Tree, moving: Tree) -> Array:
 _MOST_HALVED, _LEAST_LENGTH = 60, 2.0**-12  # In evaluations, and as a part of Newton's step.
 
 
-def _halve(old: _State, new: _Iterate, is_good: Array, report: Tree, small: Array) -> _State:
+def _halve(
+    old: _Searching, new: _Iterate, is_good: Array, report: Tree, small: Array
+) -> _Searching:
     """Take Newton's step, halved until Deuflhard's natural monotonicity test accepts it."""
     (old_correction, old_inverse, small_ones), is_first = old.state, old.evaluations == 0
     matrix = inverse(new.jacobian)
@@ -167,7 +174,7 @@ def _halve(old: _State, new: _Iterate, is_good: Array, report: Tree, small: Arra
     found = state[2] >= 2
     is_going = ~found & (length >= _LEAST_LENGTH) & (old.evaluations + 1 < _MOST_HALVED)
     trial, report = best.x - length * state[0], add(old.report, report)
-    return _State(best, trial, length, state, found, is_going, old.evaluations, report)
+    return _Searching(best, trial, length, state, found, is_going, old.evaluations, report)
 
 
 # The fastest, for a root that is isolated. It adds up the reports.
@@ -183,7 +190,9 @@ _MOST_SHIFTED = 100  # Evaluations.
 _FIRST_SHIFT, _LESS, _MORE, _MOST_SHIFT = 1e-3, 0.2, 4.0, 1e3
 
 
-def _shift(old: _State, new: _Iterate, is_good: Array, report: Tree, small: Array) -> _State:
+def _shift(
+    old: _Searching, new: _Iterate, is_good: Array, report: Tree, small: Array
+) -> _Searching:
     """Take Levenberg and Marquardt's step towards a fixed point, for a value of x − map(x)."""
     scale, small, is_first = (
         new.scale + jnp.abs(new.x - new.value),
@@ -200,7 +209,9 @@ def _shift(old: _State, new: _Iterate, is_good: Array, report: Tree, small: Arra
     is_settled = found & ~is_first & ~(after < before / 2)  # It goes on down to the noise.
     is_going = has_started & (shift < _MOST_SHIFT) & ~is_settled & (old.evaluations < _MOST_SHIFTED)
     report = choose(is_first, report, old.report)
-    return _State(best, best.x - correction, shift, None, found, is_going, old.evaluations, report)
+    return _Searching(
+        best, best.x - correction, shift, None, found, is_going, old.evaluations, report
+    )
 
 
 def _shifted_correction(point: _Iterate, shift: Array, small: Array) -> tuple[Array, Array]:

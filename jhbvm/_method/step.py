@@ -140,7 +140,7 @@ def _outcome(J: Jacobian, root: Root, used_newton: Array) -> Solved:
 
 
 def accuracy_for(step: Step, negligible: Any = 0.0, tolerable: Any = 0.0) -> Accuracy:
-    """From errors in y."""
+    """Return what is asked of γ, given the errors in y that are negligible and tolerable."""
     size = jnp.abs(step.y)
     duration = jnp.maximum(jnp.abs(step.h).astype(size.dtype), tiny_of(size))
     # The compensated sum keeps what falls below the last bit of y, so go some way past that.
@@ -150,10 +150,10 @@ def accuracy_for(step: Step, negligible: Any = 0.0, tolerable: Any = 0.0) -> Acc
 
 
 def to_round_off(step: Step, peak: Array) -> Accuracy:
-    """`peak` is the largest that each component has been."""
+    """Ask for γ to round-off. `peak` is the largest that each component has been."""
     return accuracy_for(step, 0.0, _ROUNDING_OF_PEAK * eps_of(peak) * peak)
 
 
 def below_all_components(size: Array) -> Array:
-    """An error that leaves full precision to components as small as ε² of the largest."""
+    """Return an error that leaves full precision to components as small as ε² of the largest."""
     return eps_of(size) ** 3 * jnp.max(size)

@@ -29,6 +29,8 @@ _FEW_PERIODS = 20
 
 
 class Result(NamedTuple):
+    """A solution that may still be padded."""
+
     solution: Solution
     rows: Array  # How many of its rows are not padding.
 
@@ -45,7 +47,7 @@ def prepare(
 ) -> tuple[Problem, Solver, Carry, Times | None]:
     """Return what `set_up` does, with buffers for the output, and then any times to be saved."""
     problem, solver, start = set_up(stated, solver, y0)
-    times = Times.of(problem, output) if output.save == "times" else None
+    times = None if output.times is None else Times.of(problem, output.times, output.side)
     return problem, *_with_buffers(problem, solver, start, output, times), times
 
 
@@ -61,17 +63,19 @@ def result_of(run: Run, output: Output, times: Times | None, has_marched: Array)
 
 
 def rows_of(run: Run, output: Output, times: Times | None, wanted: Array) -> tuple[Rows, Carry]:
-    """Also the end of the run, as `at_times` may leave it."""
+    """Return the rows that `save` asks for, and the end of the run, which `at_times` may have
+    failed."""
     if times is not None:
         return at_times(run, times, output.side, wanted)
     if output.save == "samples":
-        return at_samples(run, output.side, output.periods), run.end
+        return at_samples(run, output.side, output.shapes.periods), run.end
     return (at_end if output.save == "end" else at_steps)(run, output.side), run.end
 
 
 def _with_buffers(
     problem: Problem, solver: Solver, start: Carry, output: Output, times: Times | None
 ) -> tuple[Solver, Carry]:
+    """Return the solver and the first carry, set to keep all that the output needs."""
     y, s, span = start.point.y, solver.method.basis.s, lax.stop_gradient(problem.span)
     buffers: dict[str, Buffer] = {}
     rules: dict[str, Tree] = {}
@@ -84,9 +88,9 @@ def _with_buffers(
             times.rule(span),
         )
     if output.save == "steps":
-        buffers["steps"], rules["steps"] = empty_buffer(output.capacity, y, None), EveryStep()
+        buffers["steps"], rules["steps"] = empty_buffer(output.shapes.steps, y, None), EveryStep()
     if output.keeps_pieces:
-        buffers["dense"], rules["dense"] = empty_buffer(output.capacity, y, s), EveryStep()
+        buffers["dense"], rules["dense"] = empty_buffer(output.shapes.steps, y, s), EveryStep()
     if output.progress:
         buffers["progress"] = Buffer(_progress.open_bar("solve"), None)
         observers["progress"] = Partial(_progress.show_time, span)
@@ -104,6 +108,7 @@ def _with_buffers(
 
 
 def _to_log(problem: Problem, output: Output) -> tuple[str, ...]:
+    """Return the fields of each segment's log that the output needs."""
     is_irregular = problem.is_cut or (problem.span.has_twins and output.save == "steps")
     needs = {
         "source": output.save == "times" or output.fn is not None,
@@ -116,7 +121,7 @@ def _to_log(problem: Problem, output: Output) -> tuple[str, ...]:
 
 
 def _require_room(end: Carry, problem: Problem) -> Carry:
-    """There may be more steps than were expected."""
+    """Return the end of a run, failed if it took more steps than there was room to save."""
     for name in ("steps", "dense"):
         if (buffer := end.buffers.get(name)) is not None:
             is_full, last = buffer.cursor > buffer.spare, read_row(buffer.rows, buffer.spare - 1)

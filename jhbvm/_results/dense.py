@@ -17,6 +17,8 @@ _MOST_ROUNDING = 1e-3  # Of the span, when times are converted to 32 bits.
 
 
 class Dense(NamedTuple):
+    """All the steps of a solve."""
+
     pieces: Piece  # With t counted from the origin.
     filled: Array
     span: Span
@@ -26,6 +28,7 @@ class Dense(NamedTuple):
 
 
 def make_dense(run: Run, failure: Array) -> Dense:
+    """Return the steps that a run has saved, with their times counted from the origin."""
     span, buffer = run.problem.span, run.end.buffers["dense"]
     offset = span.interval(buffer.rows.period).offset
     pieces = buffer.rows._replace(t=offset + buffer.rows.t)
@@ -39,6 +42,7 @@ def _offsets(span: Span, ts: Array) -> Array:
 
 
 def require_inside(span: Span, ts: np.ndarray) -> None:
+    """Refuse times that lie outside the span, or that its dtype cannot resolve."""
     rounding = np.abs(ts - ts.astype(span.t0.dtype)).max(initial=0)
     if rounding > _MOST_ROUNDING * abs(float(span.offset1 - span.offset0)) > 0:
         raise ValueError(
@@ -54,7 +58,8 @@ def require_inside(span: Span, ts: np.ndarray) -> None:
 
 @jax.jit
 def interpolate(dense: Dense, ts: Array) -> Array:
-    """The flat states at a 1-D array of times. They are NaN outside the span, or past a failure."""
+    """Return the flat states at a 1-D array of times. They are NaN outside the span, or past a
+    failure."""
     offsets = _offsets(dense.span, ts)
     good = is_between(offsets, dense.span.offset0, dense.reached, dense.span.clock.slack(offsets))
     offsets = jnp.where(good, offsets, dense.span.offset0)
@@ -67,7 +72,7 @@ def interpolate(dense: Dense, ts: Array) -> Array:
 
 
 def pieces_at(dense: Dense, offsets: Array, side: str) -> Piece:
-    """At a sample, it takes the step on that side."""
+    """Return the step that holds each offset. At a sample, it takes the step on that side."""
     is_filled = jnp.arange(len(dense.pieces.t)) < dense.filled
     starts = jnp.where(is_filled, jnp.abs(dense.pieces.t), jnp.inf)
     keys = jnp.abs(offsets) + dense.span.clock.slack(offsets) * (1 if side == "right" else -1)

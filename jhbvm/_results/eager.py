@@ -30,12 +30,12 @@ _SMALL_STATE, _LEAST_SCANNED = 256, 64
 
 
 def run(problem: Statement, solver: Solver, output: Output, y0: Tree) -> Solution:
-    """Under `jit`, this is just one program."""
+    """Solve a checked problem, and return its solution. Under `jit`, this is just one program."""
     if checks.runs_at_once((problem, solver, output, y0)):
         sol, rows = _debugged(lambda: _with_little_room(problem, solver, output, y0))
     else:
         sol, rows = _as_one_program(problem, solver, output, y0)
-    if is_traced(sol) or not (output.rows is None or problem.events):
+    if is_traced(sol) or not (output.shapes.rows is None or problem.events):
         return sol
     return trimmed(sol, int(rows))
 
@@ -46,7 +46,7 @@ def _as_one_program(problem: Statement, solver: Solver, output: Output, y0: Tree
 
 
 def trimmed(sol: Solution, rows: int) -> Solution:
-    """Without its padding."""
+    """Return a solution without its padding."""
     ts, ys, outputs = jax.tree.map(lambda x: _first(x, rows), (sol.ts, sol.ys, sol.outputs))
     event_times = jax.tree.map(
         lambda x: _first(x, np.sum(~np.isnan(np.asarray(x)))), sol.event_times
@@ -55,12 +55,13 @@ def trimmed(sol: Solution, rows: int) -> Solution:
 
 
 def _first(rows: jax.Array, count: int) -> jax.Array:
-    """Trimmed on the host: JAX would compile a slice for each length."""
+    """Return the first so many rows. They are cut on the host, since JAX would compile a slice for
+    each length."""
     return rows if count >= len(rows) else jnp.asarray(np.asarray(rows)[:count])
 
 
 def _debugged(solve: Callable[[], Result]) -> Result:
-    """For `jax.debug_nans` and `jax.debug_infs`, a failure counts. Padding and `t_fail` do not."""
+    """Run a solve so that `jax.debug_nans` reports a failure, but not padding or `t_fail`."""
     if not (jax.debug_nans.value or jax.debug_infs.value):
         return solve()
     with jax.debug_nans(False), jax.debug_infs(False):
@@ -71,12 +72,14 @@ def _debugged(solve: Callable[[], Result]) -> Result:
 
 
 def _with_little_room(problem: Statement, solver: Solver, output: Output, y0: Tree) -> Result:
+    """Solve with room to save a likely number of steps, and again if that was too little."""
+
     def with_room(capacity: int) -> Result:
-        args = problem, solver, output._replace(capacity=capacity), y0
+        args = problem, solver, output._replace(shapes=output.shapes._replace(steps=capacity)), y0
         is_whole = is_traced(args) and keeps_polynomials(problem, solver, output)
         return _as_one_program(*args) if is_whole else _newton_on_demand(*args)
 
-    most = capacity = output.capacity
+    most = capacity = output.shapes.steps
     if not is_traced((problem, solver, output, y0)):
         if not isinstance(solver.mesh, UniformMesh):
             capacity = min(most, _LIKELY_STEPS + _LIKELY_STEPS_PER_PERIOD * solver.segments)
@@ -112,7 +115,8 @@ def _newton_on_demand(problem: Statement, solver: Solver, output: Output, y0: Tr
 
 
 def _with_longer_scans(problem: Statement, solver: Solver, output: Output) -> Solver:
-    """The same compiled code then serves other counts of periods and steps."""
+    """Return the solver with its scans rounded up, so that the same compiled code serves other
+    counts of periods and steps."""
     if problem.layout.size > _SMALL_STATE:
         return solver
     is_whole = problem.span.end.n - problem.span.begin.n < solver.segments
@@ -126,4 +130,5 @@ def _with_longer_scans(problem: Statement, solver: Solver, output: Output) -> So
 
 
 def power_of_two(count: int) -> int:
+    """Return the least power of two that is no less than the count."""
     return min(1 << (count - 1).bit_length(), checks.MAX_COUNT)

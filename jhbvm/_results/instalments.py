@@ -54,6 +54,8 @@ class Progress(NamedTuple):
 
 
 class Instalment(NamedTuple):
+    """What one run of `solve_in_part` returns."""
+
     result: Result  # It means nothing unless the solve is over.
     progress: Progress
     is_over: Array

@@ -30,6 +30,7 @@ class Settings(NamedTuple):
 
 
 def settings_of(solver: Solver, max_periods: int | None) -> Settings:
+    """Return what a message needs to know about a solver."""
     mesh, basis = solver.mesh, solver.method.basis
     return Settings(
         max_steps=mesh.budget.max_steps if isinstance(mesh, AdaptiveMesh) else mesh.capacity,
@@ -135,6 +136,7 @@ _STRUGGLES = (Status.NOT_CONVERGED, Status.STEP_TOO_SMALL, Status.MAX_STEPS)
 
 
 def explain(failure: Outcome, settings: Settings) -> str:
+    """Return the message for one failure, with its remedy."""
     status = Status(int(failure.status))
     reason = _EXPLANATIONS[status].format(**settings._asdict(), **failure._asdict())
     text = f"The solve failed at t = {failure.t_fail:.10g}: {reason}"

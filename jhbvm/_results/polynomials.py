@@ -22,7 +22,7 @@ from .._inputs.output import Output
 from .._inputs.problem import Statement
 from .._inputs.set_up import set_up
 from .._inputs.state import State
-from .._inspect.features import CORNER
+from .._inspect.features import FREE_KINK
 from .._integrate.adaptive import AdaptiveMesh, Refinement
 from .._integrate.tolerance import Tolerance, for_derivatives
 from .._memory.delay import Delayed, StoredSteps
@@ -56,14 +56,14 @@ class _Arguments(NamedTuple):
 
 
 def keeps_polynomials(problem: Statement, solver: Solver, output: Output) -> bool:
-    """In a way that matters to a derivative."""
+    """Return whether a solve keeps its polynomials in a way that matters to a derivative."""
     if isinstance(solver.mesh, AdaptiveMesh):
         return output.keeps_pieces or solver.mesh.bounds_inside
     return any(_view_of(part, problem, solver) for part in problem.memory.parts)
 
 
 def solve_keeping_polynomials(*args: Tree) -> Result:
-    """`solve_from`, with those derivatives."""
+    """Do as `solve_from`, with the derivatives that this module describes."""
     skeleton, arrays = taken_apart(args)
     return _with_rule(skeleton, arrays)
 
@@ -74,6 +74,7 @@ def _with_rule(skeleton: Skeleton, arrays: list[Array]) -> Result:
 
 
 def _jvp(skeleton: Skeleton, arrays: list[Array], moving: Tree) -> tuple[Result, Result]:
+    """Return the result and its tangents, for a partial tree of the tangents of the arrays."""
     problem, solver, output, y0 = skeleton.filled(arrays)
     if not isinstance(solver.mesh, AdaptiveMesh):
         return trees.jvp_along(
@@ -120,25 +121,28 @@ def _jvp(skeleton: Skeleton, arrays: list[Array], moving: Tree) -> tuple[Result,
 
 
 def _passes_kinks(problem: Statement, solver: Solver, y0: Tree) -> bool:
-    """A derivative converges only slowly across those that steps do not land on."""
+    """Return whether f has kinks that steps do not land on. A derivative converges only slowly
+    across those."""
     switches = jax.eval_shape(lambda: set_up(problem, solver, y0)[0].equation.switches)
-    return switches.features[CORNER] > 0
+    return switches.features[FREE_KINK] > 0
 
 
 def _stored_steps(y0: Tree) -> list[Array]:
-    """The lengths of those that each delay is to read first, if a solve is being continued."""
+    """Return the lengths of the steps that each delay is to read first, if a solve is being
+    continued."""
     held = y0.held if isinstance(y0, State) else ()
     return [x.past.rows.h for x in held if isinstance(x, StoredSteps)]
 
 
 def _at_times(solution: Solution, output: Output) -> dict[str, Tree]:
-    """The fields that do not depend on where the steps fall."""
+    """Return the fields of a solution that do not depend on where the steps fall."""
     rows = () if output.save == "steps" else ("ts", "ys", "outputs")
     names = "y1", "t_end", "event_times", "integral", *rows
     return trees.inexact_part({name: getattr(solution, name) for name in names})
 
 
 def _on_level(skeleton: Skeleton, trial: Trial, args: Tree, lands_on_more: bool = False) -> Result:
+    """Solve on the mesh of a trial, whose steps and tolerance shrink with its level."""
     arrays = [y if x is None else x for x, y in zip(args.others, args.times.arrays, strict=True)]
     problem, solver, output, y0 = _narrowed(*skeleton.filled(arrays))
     mesh, level, dtype = solver.mesh, trial.level.astype(float), problem.layout.dtype
@@ -169,7 +173,8 @@ def _on_level(skeleton: Skeleton, trial: Trial, args: Tree, lands_on_more: bool 
 
 
 def _narrowed(problem: Statement, solver: Solver, *rest: Tree) -> Tree:
-    """With each delay reading through a view of its steps, if it has room for many more."""
+    """Return the arguments with each delay reading through a view of its steps, if it has room for
+    many more."""
     views = [_view_of(part, problem, solver) for part in problem.memory.parts]
     pairs = zip(problem.memory.parts, views, strict=True)
     parts = tuple(part._replace(view=view) if view else part for part, view in pairs)
@@ -177,6 +182,8 @@ def _narrowed(problem: Statement, solver: Solver, *rest: Tree) -> Tree:
 
 
 def _view_of(part: Tree, problem: Statement, solver: Solver) -> int | None:
+    """Return how many steps a segment may read of a delay, or None if it may as well have them
+    all."""
     if not isinstance(part, Delayed):
         return None
     mesh, delays = solver.mesh, sum(isinstance(x, Delayed) for x in problem.memory.parts)

@@ -12,6 +12,8 @@ from .._trees import Tree, choose
 
 
 class Rows(NamedTuple):
+    """The flat states that are saved, with their times."""
+
     ts: Array
     offsets: Array  # The same times, from the origin of the clock.
     ys: Array
@@ -29,7 +31,7 @@ class Run(NamedTuple):
 
     @property
     def final(self) -> tuple[Array, Array]:
-        """t1 or the time of a terminal event, and its offset."""
+        """The time and the offset at which the solve ends: t1, or a terminal event."""
         span, own = self.problem.span, self.end.report.offset
         if not self.problem.events:
             return span.t1, span.offset1
@@ -45,18 +47,19 @@ class Run(NamedTuple):
 
     @property
     def first(self) -> Array:
-        """y at t0, after all that happens there."""
+        """The state at t0, after all that happens there."""
         return self.start.point.y if self.log.opening is None else self.log.opening[0][0]
 
     @property
     def settled(self) -> Array:
-        """y after all that happens at the end of each segment. Constraints act in the next."""
+        """The state after all that happens at the end of each segment. Constraints act in the next
+        one."""
         if self.log.opening is None:
             return self.log.report.y
         return jnp.roll(self.log.opening[1], -1, axis=0)
 
     def segments_at(self, offsets: Array, side: str) -> tuple[Array, Array]:
-        """The segment on that side of each time, and whether the time is at a boundary."""
+        """Return the segment on that side of each time, and whether the time is at a stop."""
         span, numbers = self.problem.span, jnp.arange(self.solver.segments + 1)
         is_cut = self.problem.is_cut
         ends = self.log.report.offset if is_cut else _ends_of_periods(self, numbers)[1]
@@ -68,11 +71,13 @@ class Run(NamedTuple):
 
 
 def at_end(run: Run, side: str) -> Rows:
+    """Return the one row for `save="end"`."""
     rows = Rows(run.final[0][None], run.final[1][None], run.end.report.y[None], 1)
     return rows if side == "right" else _at_boundaries(run, rows, side)
 
 
 def at_samples(run: Run, side: str, periods: int) -> Rows:
+    """Return a row for t0, for each sample or event, and for the end."""
     span, log = run.problem.span, run.log
     if not run.problem.events:
         ends = _ends_of_periods(run, jnp.arange(periods))
@@ -90,7 +95,8 @@ def at_samples(run: Run, side: str, periods: int) -> Rows:
 
 
 def at_steps(run: Run, side: str) -> Rows:
-    """Each step's start, which is after any jump, and then the last good state."""
+    """Return a row for the start of each step, which is after any jump, and then the last good
+    state."""
     span, buffer, mesh = run.problem.span, run.end.buffers["steps"], run.solver.mesh
     index = jnp.arange(buffer.spare + 1)
     is_irregular = span.has_twins or run.problem.is_cut
@@ -116,7 +122,7 @@ def at_steps(run: Run, side: str) -> Rows:
 
 
 def event_times(run: Run) -> Tree:
-    """Padded with NaN."""
+    """Return the times of each event, padded with NaN, in the structure of `memory`."""
     each: list[Tree] = [None] * len(run.problem.memory.parts)
     for index, trigger in run.problem.memory.triggers.items():
         instant, most = run.log.instants[index], trigger.max_events
@@ -131,7 +137,7 @@ def event_times(run: Run) -> Tree:
 
 
 def _first_where(mask: Array) -> tuple[Array, Array]:
-    """Indices that begin with those at which it is true, and how many those are."""
+    """Return indices that begin with those at which a mask is true, and how many those are."""
     return jnp.argsort(~mask, stable=True), jnp.sum(mask, dtype=int)
 
 
@@ -143,7 +149,8 @@ def _ends_of_periods(run: Run, numbers: Array) -> tuple[Array, Array]:
 
 
 def _at_boundaries(run: Run, rows: Rows, side: str) -> Rows:
-    """Rows there come before all that happens at that time, or after it all."""
+    """Return the rows, with any that is at a stop taken from before all that happens there, or from
+    after it all."""
     segment, is_there = run.segments_at(rows.offsets, side)
     there = run.settled[segment - 1] if side == "right" else run.log.before[segment]
     ys = jnp.where(is_there[:, None], there, rows.ys)
@@ -153,12 +160,13 @@ def _at_boundaries(run: Run, rows: Rows, side: str) -> Rows:
 
 
 def is_at_start(run: Run, offsets: Array) -> Array:
+    """Return whether each offset is t0, but for rounding."""
     span = run.problem.span
     return jnp.abs(offsets - span.offset0) <= span.clock.slack(offsets)
 
 
 def _after_first(run: Run, rest: Rows, side: str, is_irregular: bool) -> Rows:
-    """The row at t0, which is the only one if no time passes, and then the rest."""
+    """Return the row at t0 followed by the rest. It is the only one if no time passes."""
     span = run.problem.span
     rows = Rows(
         ts=jnp.concatenate([span.t0[None], rest.ts]),

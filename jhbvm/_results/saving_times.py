@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._driver.records import Carry, Problem, Solver
-from .._inputs.output import Output
+from .._inputs.output import SaveTimes
 from .._integrate.buffers import StepsContaining
 from .._integrate.segment import Point
 from .._integrate.single import step_to
@@ -37,7 +37,7 @@ class _Target(NamedTuple):
 
 
 class Times(NamedTuple):
-    """Those to be saved."""
+    """The times to be saved, with their places in the periods and their sorted order."""
 
     ts: Array
     offsets: Array
@@ -45,12 +45,13 @@ class Times(NamedTuple):
     order: Array
 
     @classmethod
-    def of(cls, problem: Problem, output: Output) -> "Times":
-        """A sample ends its period, and round-off outside the span is the span's end."""
-        span, ts, offsets = problem.span, output.ts, output.offsets
-        offsets = offsets if output.eps is None else span.snapped(offsets, output.eps)
+    def of(cls, problem: Problem, asked: SaveTimes, side: str) -> "Times":
+        """Place the times. A sample ends its period, and round-off outside the span is the span's
+        end."""
+        span, ts, offsets = problem.span, asked.ts, asked.offsets
+        offsets = offsets if asked.eps is None else span.snapped(offsets, asked.eps)
         span, fixed = lax.stop_gradient((span, offsets))
-        n = span.clock.last_period(span.begin.n, fixed, output.side)
+        n = span.clock.last_period(span.begin.n, fixed, side)
         n = jnp.minimum(n.astype(int), span.end.n)
         place = span.clock.place(n, fixed, 1)
         if problem.is_cut:  # Likewise, an event ends its segment.
@@ -64,13 +65,15 @@ class Times(NamedTuple):
         return cls(ts, offsets, place._replace(fraction=jnp.minimum(place.fraction, most)), order)
 
     def rule(self, span: Span) -> StepsContaining:
-        """It has one more entry, for the cursor to rest on."""
+        """Return the rule that saves the steps which contain these times. It has one more entry,
+        for the cursor to rest on."""
         columns = (self.places.n - span.begin.n).astype(float), self.places.fraction
         return StepsContaining(*(jnp.append(x[self.order], 0) for x in columns))
 
 
 def at_times(run: Run, times: Times, side: str, wanted: Array) -> tuple[Rows, Carry]:
-    """Also the end of the run, since making these rows takes work, and can fail."""
+    """Return a row for each time, and the end of the run. Making these rows takes work, and can
+    fail."""
     if len(times.ts) == 0:
         return Rows(times.ts, times.offsets, run.end.report.y[None][:0], 0), run.end
     targets, peak = _targets(run, times, side), run.end.point.peak
@@ -85,6 +88,7 @@ def at_times(run: Run, times: Times, side: str, wanted: Array) -> tuple[Rows, Ca
 
 
 def _targets(run: Run, times: Times, side: str) -> _Target:
+    """Return what it takes to reach each time, from the steps that the march has saved."""
     buffer, span, order = run.end.buffers["times"], run.problem.span, times.order
     rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
     # A step is saved under the first time that it contains, and serves those that follow.
@@ -114,6 +118,8 @@ def _targets(run: Run, times: Times, side: str) -> _Target:
 
 
 def _reach_all(problem: Problem, solver: Solver, largest: Point, targets: _Target) -> Tree:
+    """Return y and a status for each target, and the work of them all."""
+
     def reach(total: Array, target: _Target) -> tuple[Array, Tree]:
         y, status, spent = _reach(problem, solver, largest, target)
         return total + spent, (y, status)
@@ -123,6 +129,7 @@ def _reach_all(problem: Problem, solver: Solver, largest: Point, targets: _Targe
 
 
 def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) -> Tree:
+    """Take a shorter step to one target. Returns y there, the status and the work."""
     method, piece, interval = solver.method, target.piece, target.interval
     t = target.offset - interval.offset
     # A delay's z is only as good as the polynomial, and a fractional step cannot be taken again.
@@ -145,7 +152,8 @@ def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) ->
 def _with_outcomes(
     end: Carry, targets: _Target, order: Array, statuses: Array, spent: Array
 ) -> Carry:
-    """If a shorter step failed, the solve is good only up to the start of the first that did."""
+    """Return the end of the run with that work added. If a shorter step failed, the solve is good
+    only up to the start of the first that did."""
     starts = lax.stop_gradient(targets.interval.offset + targets.piece.t)
     first = order[lax.argmin(succeeded(statuses[order]), 0, jnp.int32)]
     failed = ~succeeded(statuses[first])

@@ -21,6 +21,8 @@ _STEPS_BACK, _FARTHEST_BACK, _CONVERGED = 4, 1e-2, 2 * _FIRST_STRIDE
 
 
 class Grid(NamedTuple):
+    """Chebyshev's points on [0, 1], with the matrices that act on samples at them."""
+
     nodes: np.ndarray  # From 0 to 1.
     weights: np.ndarray  # Of the barycentric formula (Berrut and Trefethen, 2004).
     derivative: np.ndarray
@@ -28,6 +30,7 @@ class Grid(NamedTuple):
 
 
 def grid(degree: int) -> Grid:
+    """Return the grid for interpolants of this degree."""
     angles = np.pi * np.arange(degree + 1) / degree
     nodes, weights = np.sin(angles / 2) ** 2, (-1.0) ** np.arange(degree + 1)
     weights[[0, -1]] /= 2
@@ -38,7 +41,7 @@ def grid(degree: int) -> Grid:
 
 
 class Ranges(NamedTuple):
-    """Each field has an entry for each argument."""
+    """The range that each argument is to stay in. Each field has an entry for each argument."""
 
     levels: Array
     noise: Array  # An argument has left only once it is this far out.
@@ -53,12 +56,15 @@ class Ranges(NamedTuple):
         return jnp.where(self.is_watched, low, -jnp.inf), jnp.where(self.is_watched, high, jnp.inf)
 
     def stops(self, heading: Array) -> Array:
-        """An event at level 0 has yet to choose its side, so it has none to leave."""
+        """Return whether leaving its range this way stops each argument. An event at level 0 has
+        yet to choose its side, so it has none to leave."""
         is_barred = (self.direction * heading < 0) | (self.is_event & (self.levels == 0))
         return (heading != 0) & ~is_barred
 
 
 class Crossing(NamedTuple):
+    """The first place at which an argument leaves its range."""
+
     found: Array
     c: Array  # The fraction of the window at which it lies. It is 1 if none was found.
     # For each argument, there:
@@ -68,9 +74,10 @@ class Crossing(NamedTuple):
     slopes: Array
 
 
-def first_crossing(samples: Array, ranges: Ranges, reach: Array, blur: Array) -> Crossing:
-    """`samples` has a row for each node. It looks as far as `reach`, which may be a little past 1.
-    Those within `blur` of the first cross with it, or else with the end of the window."""
+def first_crossing(samples: Array, ranges: Ranges, reach: Array, t_rounding: Array) -> Crossing:
+    """Return the first crossing, from `samples` with a row for each node. It looks as far as
+    `reach`, which may be a little past 1. Arguments that cross within `t_rounding` of the first
+    cross with it, or else with the end of the window."""
     rule = grid(len(samples) - 1)
     slopes = product(rule.derivative, samples - samples[:1])
     second = product(rule.derivative, slopes)
@@ -97,7 +104,9 @@ def first_crossing(samples: Array, ranges: Ranges, reach: Array, blur: Array) ->
     value, slope = at(root := jnp.where(found, root, 1))
     # The slope tells those that are about to leave from those that have just come in.
     ahead = -_time_since_leaving(ranges, value, slope, jnp.sign(slope)) * jnp.abs(slope)
-    is_there = (ahead <= 2 * ranges.noise + blur * jnp.abs(slope)) & ranges.stops(jnp.sign(slope))
+    is_there = (ahead <= 2 * ranges.noise + t_rounding * jnp.abs(slope)) & ranges.stops(
+        jnp.sign(slope)
+    )
     is_there &= _FARTHEST_BACK * jnp.abs(slope) > ranges.noise
     heading = jnp.where(found & is_first, heading, jnp.where(is_there, jnp.sign(slope), 0))
     return Crossing(found, root, heading, ranges.levels, value, slope)
@@ -106,7 +115,8 @@ def first_crossing(samples: Array, ranges: Ranges, reach: Array, blur: Array) ->
 def _stride_out(
     at: Any, start: Array, curvature: tuple[Array, Array], ranges: Ranges, reach: Array
 ) -> tuple[Array, Ranges, Array]:
-    """Where an argument that stops it is first out of range, and the levels and headings there."""
+    """Return where an argument is first out of range in a way that stops it, and the ranges and the
+    headings there."""
 
     def stride(state: Any) -> Any:
         count, c, levels, _, _ = state
@@ -138,7 +148,7 @@ def _interpolate(rule: Grid, samples: Array, slopes: Array, c: Array) -> tuple[A
 
 
 def _safe(margin: Array, slope: Array, curvature: Array) -> Array:
-    """The positive root of margin + slope·x − curvature·x²/2."""
+    """Return the positive root of margin + slope·x − curvature·x²/2."""
     root = jnp.sqrt(slope**2 + 2 * curvature * jnp.maximum(margin, 0))
     length = jnp.where(slope < 0, 2 * margin / (root - slope), (slope + root) / curvature)
     return jnp.where(jnp.isinf(margin) | jnp.isnan(length), jnp.inf, length)

@@ -31,7 +31,8 @@ class Flip(NamedTuple):
 
 
 def flow(field: Field, t: Array, x: Array, h: Array) -> Array:
-    """x is y, and then any integral."""
+    """Return x after a time h that is 0 but for its derivatives. x is y, followed by any
+    integral."""
     field = _defined_at(field, t, state_in(field, x))
 
     def rates(elapsed: Array, x: Array) -> Array:
@@ -48,10 +49,8 @@ def flow(field: Field, t: Array, x: Array, h: Array) -> Array:
 def delay_of_root(
     field: Field, guard: Callable[[Array, Array], Array], t: Array, y: Array
 ) -> Array:
-    """The time from t until `guard(t, y)`, which crosses zero there, is back at that value.
-
-    With the guard as the independent variable, that is an initial value problem (Hénon, 1982).
-    """
+    """Return the time from t until `guard(t, y)`, which crosses zero there, is back at that value.
+    With the guard as the independent variable, that is an initial value problem (Hénon, 1982)."""
     field = _defined_at(field, t, y)
 
     def rates(_: Array, x: Array) -> Array:
@@ -67,8 +66,8 @@ def delay_of_root(
 
 
 def delay_of_event(field: Field, condition: Field, t: Array, y: Array, length: Array) -> Array:
-    """0, with the derivatives of its time. If its condition jumps through zero, that is the time of
-    a switch within it. `length` is that of the period."""
+    """Return 0, with the derivatives of the time of an event. If its condition jumps through zero,
+    that is the time of a switch within the condition. `length` is that of the period."""
     if not (switches := condition.switches):
         return delay_of_root(field, condition.__call__, t, y)
     size = jnp.abs(field.start) + jnp.abs(t)
@@ -81,8 +80,8 @@ def delay_of_event(field: Field, condition: Field, t: Array, y: Array, length: A
 
     values, levels = condition.f.map(at, jnp.array([-64.0, -1, 1, 64]))
     leaps = jnp.abs(values[2] - values[1]) > 0.1 * jnp.abs(values[3] - values[0])
-    has_flipped = leaps & (levels[1] != levels[2]) & ~switches.kinds.is_tie
-    locked = condition._replace(levels=switches.with_ties_free(levels[1]))
+    has_flipped = leaps & (levels[1] != levels[2]) & ~switches.kinds.is_equality
+    locked = condition._replace(levels=switches.with_equalities_free(levels[1]))
 
     def guard(t: Array, y: Array) -> Array:
         arguments = jnp.append(switches.read(locked, t, y)[0], locked(t, y))
@@ -96,7 +95,8 @@ def delay_of_event(field: Field, condition: Field, t: Array, y: Array, length: A
 
 
 def across(field: Field, flip: Flip, t: Array, x: Array, arrival: Array) -> tuple[Array, Array]:
-    """x after a flip, and its delay. `arrival` is y before any of the flips at this time."""
+    """Return x after a flip, and the delay of that flip. `arrival` is y before any of the flips at
+    this time."""
     old = _defined_at(field._replace(levels=flip.before_all), t, arrival)
 
     def guard(t: Array, y: Array) -> Array:
@@ -116,11 +116,12 @@ def _defined_at(field: Field, t: Array, y: Array) -> Field:
 
 
 def state_in(field: Field, x: Array) -> Array:
+    """Return the y that x begins with."""
     return x[: field.f.types[1].size]
 
 
 def _runge_kutta(rates: Callable[[Array, Array], Array], x: Array, h: Array) -> Array:
-    """One step of the classical method."""
+    """Return x after one step of the classical method."""
 
     def stage(slope: Array, c: Array) -> tuple[Array, Array]:
         slope = rates(c * h, x + (c * h).astype(x.dtype) * slope)

@@ -28,8 +28,9 @@ _LEAST_FOR_A_ROOT = 2.0**-14  # Of a period. Error control can see the kink that
 
 
 def enclosure(samples: Array) -> tuple[Array, Array]:
-    """Bounds within each gap. A function that bends one way there lies between its own chord and
-    the chords of the gaps on either side, carried on. That holds at a corner too."""
+    """Return a lower and an upper bound within each gap. A function that bends one way there lies
+    between its own chord and the chords of the gaps on either side, carried on. That holds at a
+    kink too."""
     gaps = np.diff(grid(len(samples) - 1).nodes)[:, None]
     left, right = samples[:-1], samples[1:]
     slopes = (right - left) / gaps
@@ -41,19 +42,21 @@ def enclosure(samples: Array) -> tuple[Array, Array]:
 
 
 def tail_of(samples: Array) -> Array:
-    """The largest of the last few Chebyshev coefficients: about the error of the interpolant."""
+    """Return the largest of the last few Chebyshev coefficients, which is about the error of the
+    interpolant."""
     return jnp.abs(product(grid(len(samples) - 1).tail, samples)).max(axis=0)
 
 
 def excess(kind: str, rows: Array, noise: Array | None, eps: float) -> Array:
-    """`rows` has an argument and a result for each node and feature. An argument is known only to
-    within `noise` of its first sample."""
+    """Return the excess of each gap for each feature of one kind. `rows` has an argument and a
+    result for each node and feature. An argument is known only to within `noise` of its first
+    sample."""
     arguments, results = rows[..., 0], rows[..., 1]
     noise = jnp.zeros_like(arguments[0]) if noise is None else finite_or_zero(noise)
     low, high = enclosure(arguments)
     if kind == EXPONENT:
-        blur = _warped(jnp.abs(arguments[0]) + noise) - _warped(jnp.abs(arguments[0]))
-        found = (_warped(high) - _warped(low)) / (1 + 4 * blur[None])
+        slack = _warped(jnp.abs(arguments[0]) + noise) - _warped(jnp.abs(arguments[0]))
+        found = (_warped(high) - _warped(low)) / (1 + 4 * slack[None])
     elif kind == PHASE:
         found = jnp.abs(jnp.diff(arguments, axis=0)) / (_MOST_TURN + 4 * noise[None])
     elif kind == THRESHOLD:
@@ -68,22 +71,23 @@ def excess(kind: str, rows: Array, noise: Array | None, eps: float) -> Array:
 
 
 def _warped(u: Array) -> Array:
-    """A measure in which a Gaussian is about one unit wide, however far out in its tails. It ends
-    where the exponential underflows."""
+    """Return an exponent in a measure in which a Gaussian is about one unit wide, however far out
+    in its tails. The measure ends where the exponential underflows."""
     reach = np.log(jnp.finfo(u.dtype).max)
     return jnp.sign(u) * (jnp.sqrt(jnp.minimum(jnp.abs(u), reach) / 2 + 0.25) - 0.5)
 
 
 def least_length(step: Step, length: Array, kind: str = POLE) -> Array:
-    """No step is made shorter than this for a feature, in a period of that `length`."""
+    """Return the shortest that a step is made for a feature, in a period of that `length`."""
     eps = eps_of(step.y)
     part = _LEAST_FOR_A_ROOT if kind == ROOT else eps**0.75
     return 64 * eps * size_of_times(step) + part * jnp.abs(length)
 
 
 def may_be_steep(step: Step, gamma: Array, kinds: frozenset[str]) -> Array:
-    """A quick look, which suffices for a network. An exponent has no room for anything narrow if
-    it is modest at both ends of the step, or changes little between them and a point inside."""
+    """Return false if a quick look rules out steep features, which suffices for a network. An
+    exponent has no room for anything narrow if it is modest at both ends of the step, or changes
+    little between them and a point inside."""
     field = step.field
     if (kinds := kinds & set(field.switches.features)) != {EXPONENT}:
         return jnp.asarray(bool(kinds))
@@ -107,7 +111,8 @@ def may_be_steep(step: Step, gamma: Array, kinds: frozenset[str]) -> Array:
 def points_along(
     step: Step, gamma: Array, cs: Array | np.ndarray, atol: Array
 ) -> tuple[Array, Array]:
-    """t and y at these parts of the step. Then the first again, moved by the noise in each."""
+    """Return t and y at these parts of the step, and then at the first of them again, moved by the
+    noise in each."""
     ts, ys, eps = step.t + step.h * cs, values_at(step.y, step.h, gamma, cs), eps_of(gamma)
     nudge = (atol + 16 * eps * jnp.abs(ys[0])) * irregular(step.y.shape, step.y.dtype)
     return jnp.append(ts, ts[0] + 4 * eps * size_of_times(step)), jnp.vstack([ys, ys[0] + nudge])
@@ -116,8 +121,8 @@ def points_along(
 def excess_of_step(
     step: Step, gamma: Array, length: Array, atol: Array, kinds: frozenset[str] = STEEP
 ) -> tuple[Array, Array]:
-    """The worst of those of f, if a shorter step may lessen it. Also whether there is an edge that
-    is as sharp as the rounding in t."""
+    """Return the worst excess among the features of f that a shorter step may lessen, and whether
+    there is an edge as sharp as the rounding in t."""
     field, eps = step.field, eps_of(gamma)
     ts, ys = points_along(step, gamma, grid(max(DEGREE, len(gamma))).nodes, atol)
     seen: Seen = field.f.map(functools.partial(field.switches.observe, field, wanted=kinds), ts, ys)

@@ -28,7 +28,7 @@ _MOST_WINDOWS = 2**12  # In one step. Past that, all that might jump counts as h
 
 
 class Jumps(NamedTuple):
-    """Those within a step."""
+    """The jumps in f within a step."""
 
     causes: dict[str, Array]  # Which switches and features f jumped across.
     around: Array  # The parts of the step just before and after the first, and the last.
@@ -38,24 +38,28 @@ class Jumps(NamedTuple):
 
 
 def may_jump(field: Field) -> bool:
+    """Return whether a field has anything across which it might jump."""
     return bool(_counts(field))
 
 
 def rounding_of_time(step: Step) -> Array:
-    """The rounding in t, as a part of the step."""
+    """Return the rounding in t, as a part of the step."""
     return jnp.minimum(
         16 * eps_of(step.y) * size_of_times(step) / jnp.abs(step.h), MOST_ROUNDING_OF_TIME
     )
 
 
 def levels_at(step: Step, gamma: Array, c: Array) -> Array:
+    """Return the levels that the switches would have at the part c of a step, if none were
+    locked."""
     field = step.field._replace(levels=None)
     return field.switches.read(field, *_point(step, gamma, c))[1]
 
 
 def jumps_at(step: Step, gamma: Array, c: Array, margin: Array | float = 0.0) -> Array:
-    """Across a kink, f changes far less within a narrow margin than within a wide one. If it is
-    locked, it jumps wherever the argument of a switch does."""
+    """Return whether f jumps at the part c of a step. Across a mere kink, it changes far less
+    within a narrow margin than within a wide one. If it is locked, it jumps wherever the argument
+    of a switch does."""
     field, eps = _with_kinks_free(step.field), eps_of(gamma)
 
     def at(c: Array) -> Array:
@@ -76,13 +80,18 @@ def jumps_at(step: Step, gamma: Array, c: Array, margin: Array | float = 0.0) ->
 def jumps_within(
     step: Step, gamma: Array, length: Array, ends: tuple[Array, Array, Array], wanted: Array
 ) -> Jumps:
-    """In a period of that `length`. Features and ties are looked at from the first of the `ends` to
-    the last, as parts of the step, and free switches from the second. It closes in on each gap
-    between two nodes in which something might jump."""
+    """Return the jumps in a step, by closing in on each gap between two nodes in which something
+    might jump.
+
+    Features and equalities are looked at from the first of the `ends` to the last, as parts of the
+    step, and free switches from the second. `length` is that of the period.
+    """
     field, eps, (begin, first, last) = step.field, eps_of(gamma), ends
     least = jnp.maximum(eps**0.5, least_length(step, length) / jnp.abs(step.h))
     nodes, counts = grid(DEGREE).nodes, _counts(field)
-    begin = first if counts.keys() == {SWITCH} and not field.switches.kinds.is_tie.any() else begin
+    begin = (
+        first if counts.keys() == {SWITCH} and not field.switches.kinds.is_equality.any() else begin
+    )
     first = first if SWITCH in counts else begin
     has_free = SWITCH in counts if field.levels is None else jnp.any(field.levels == FREE)
     wanted &= has_free | may_be_steep(step, gamma, ABRUPT)
@@ -121,7 +130,7 @@ def jumps_within(
 
 
 def _suspects(field: Field, kind: str, rows: Array, takes_switches: Array, eps: float) -> Array:
-    """For each gap, which of these might jump in it."""
+    """Return, for each gap, which of the switches or features of one kind might jump in it."""
     arguments, results = rows[..., 0], rows[..., 1]
     if kind == SWITCH:
         kinds, (low, high) = field.switches.kinds, enclosure(arguments)
@@ -129,10 +138,12 @@ def _suspects(field: Field, kind: str, rows: Array, takes_switches: Array, eps: 
         floor = jnp.where(kinds.is_staircase[None], level, 0)
         bounds = floor, floor + kinds.is_staircase[None].astype(float)
         inside = [(low + noise < x) & (x < high - noise) for x in bounds]
-        may_return = (inside[0] | inside[1]) & ~kinds.is_tie[None]
+        may_return = (inside[0] | inside[1]) & ~kinds.is_equality[None]
         is_free = True if field.levels is None else (field.levels == FREE)[None]
         return (
-            ((level != results[1:]) | may_return) & is_free & (takes_switches | kinds.is_tie)[None]
+            ((level != results[1:]) | may_return)
+            & is_free
+            & (takes_switches | kinds.is_equality)[None]
         )
     if kind == BITS:
         return jnp.zeros_like(arguments[1:], bool)
@@ -151,7 +162,8 @@ def _suspects(field: Field, kind: str, rows: Array, takes_switches: Array, eps: 
 
 
 def _is_largest_break(samples: Array) -> Array:
-    """Whether the change across a gap is among the least like what the other slopes suggest."""
+    """Return whether the change across each gap is among the least like what the other slopes
+    suggest."""
     gaps = np.diff(grid(len(samples) - 1).nodes)[:, None]
     changes = jnp.diff(samples, axis=0)
     breaks = jnp.abs(changes - gaps * jnp.median(changes / gaps, axis=0)[None])
@@ -159,7 +171,7 @@ def _is_largest_break(samples: Array) -> Array:
 
 
 def nan_if_moving(step: Step, gamma: Array, jumps: Jumps, values: Tree) -> Tree:
-    """`values`, with NaN derivatives if those jumps move."""
+    """Return `values`, with NaN derivatives if those jumps move."""
 
     def spoil(values: Tree) -> Tree:
         ts, ys = step.t + jumps.around * step.h, _along(step, gamma, jumps.around)
@@ -173,7 +185,7 @@ def nan_if_moving(step: Step, gamma: Array, jumps: Jumps, values: Tree) -> Tree:
 
 
 def _with_kinks_free(field: Field) -> Field:
-    """They may be what makes a jump, as in v/|v|."""
+    """Return the field with its kinks let go. They may be what makes a jump, as in v/|v|."""
     if field.levels is None:
         return field
     return field._replace(levels=jnp.where(field.switches.kinds.is_kink, FREE, field.levels))
@@ -190,7 +202,8 @@ def _counts(field: Field) -> dict[str, int]:
 
 
 def _along(step: Step, gamma: Array, cs: Array) -> Array:
-    """y, which goes on in a straight line past either end. A polynomial would soon stray."""
+    """Return y at these parts of a step. Past either end it goes on in a straight line, since a
+    polynomial would soon stray."""
     inside = jnp.clip(cs, 0, 1)
     beyond = ((cs - inside) * step.h).astype(gamma.dtype)
     return values_at(step.y, step.h, gamma, inside) + beyond[:, None] * gamma[:1]

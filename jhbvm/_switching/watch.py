@@ -29,6 +29,8 @@ class Sides(NamedTuple):
 
 
 class Watch(Record):
+    """The conditions and the switches that steps land on."""
+
     conditions: tuple[Closure, ...]
     sense: Array  # 1, or −1 if time runs backwards.
     within: tuple[Switches, ...]  # The switches and features of each condition.
@@ -53,22 +55,23 @@ class Watch(Record):
     def for_step(self, field: Field, levels: Array) -> Field:
         if not self.switches:
             return field
-        return field._replace(levels=field.switches.with_ties_free(levels[: self.switches]))
+        return field._replace(levels=field.switches.with_equalities_free(levels[: self.switches]))
 
     def delay_of_event(self, index: int, field: Field, t: Array, y: Array, length: Array) -> Array:
         return delay_of_event(field, self.conditions_of(field)[index], t, y, length)
 
     def settle(self, field: Field, sides: Sides, t: Array, y: Array, moment: Any = None) -> Sides:
-        """At the start of a step, which may follow a jump, an update or a change of level. Given a
-        `moment`, the levels are those that hold for that long, and not just at t."""
+        """Return the sides at the start of a step, which may follow a jump, an update or a change
+        of level. Given a `moment`, the levels are those that hold for that long, and not just at
+        t."""
         arguments = self.values(field, t, y)
         levels, before, slack = (x[self.switches :] for x in sides[:3])
         levels = kept(levels, before, slack, arguments, jnp.sign(arguments))
         if self.switches:
             switches, (own, *rest) = field.switches, (x[: self.switches] for x in sides[:3])
-            own = own if moment is None else switches.with_ties_free(own)
+            own = own if moment is None else switches.with_equalities_free(own)
             found, own = switches.settle(field, t, y, own, *rest)
-            if moment is not None and (switches.kinds.is_tie | switches.kinds.may_rest).any():
+            if moment is not None and (switches.kinds.is_equality | switches.kinds.may_rest).any():
                 own = switches.just_after(field._replace(levels=own), t, y, moment)
             arguments, levels = jnp.append(found, arguments), jnp.append(own, levels)
         return sides._replace(levels=levels, arguments=arguments)
@@ -76,7 +79,8 @@ class Watch(Record):
     def consistent(
         self, field: Field, sides: Sides, t: Array, y: Array, wanted: Array
     ) -> Consistent:
-        """As y moves to meet the constraints, it may take other switches with it."""
+        """Return the state near y that meets the constraints. As y moves there, it may take
+        switches with it."""
 
         def f(t: Array, y: Array) -> Array:
             levels = self.settle(*lax.stop_gradient((field, sides, t, y))).levels
@@ -88,23 +92,23 @@ class Watch(Record):
         )
 
     def kinds(self, field: Field) -> Kinds:
-        """Of all that it watches."""
+        """Return the kinds of all that it watches."""
         own = [field.switches.kinds] if self.switches else []
         return Kinds.joined([*own, Kinds.of(len(self.conditions))])
 
     def conditions_of(self, field: Field) -> list[Field]:
-        """Each as a function of t and y, with the z of that field."""
+        """Return each condition as a function of t and y, with the z of that field."""
         pairs = zip(self.conditions, self.within, strict=True)
         return [Field(fn, None, field.start, field.held, switches=own) for fn, own in pairs]
 
     def nudged(self, field: Field, t: Array, y: Array) -> Array:
-        """The time at which conditions are read. A jump in one that is at a sample, but for
+        """Return the time at which conditions are read. A jump in one that is at a sample, but for
         rounding, belongs to the period before."""
         size = lax.stop_gradient(jnp.abs(field.start) + jnp.abs(t))
         return t + 4 * eps_of(y) * self.sense * size
 
     def values(self, field: Field, t: Array, y: Array) -> Array:
-        """Those of the conditions."""
+        """Return the values of the conditions."""
         return jnp.array(
             [fn(self.nudged(field, t, y), y) for fn in self.conditions_of(field)], float
         )

@@ -20,15 +20,22 @@ from .closure import Closure
 from .compounds import compound_site
 from .dependence import REARRANGEMENTS
 from .features import EXPONENT, PHASE, features_of
-from .kinks import is_continuous_across
-from .operations import COMPARISONS, operation_of
-from .primitives import deciding_inputs, is_continuous, jax_function_of
+from .operations import COMPARISONS, is_continuous_across, operation_of
+from .primitives import (
+    Moves,
+    Use,
+    Variation,
+    deciding_inputs,
+    either,
+    is_continuous,
+    jax_function_of,
+)
 from .sites import (
     Kinds,
     Look,
     Seen,
     Site,
-    corner_site,
+    free_kink_site,
     joined,
     opaque_site,
     plain_site,
@@ -36,7 +43,6 @@ from .sites import (
     with_features,
 )
 from .spellings import spelled_out
-from .variation import Moves, Use, Variation, either
 from .walker import EachEquation, typed_inputs
 
 # These pass on some entry of an input exactly as it is.
@@ -55,7 +61,8 @@ class Survey:
     may_converge: bool = False
 
     def __call__(self, fn: Closure, moves: Sequence[Moves], use: Use) -> Site:
-        """All of `fn` as one site. `moves` has an entry for each leaf of its arguments."""
+        """Return all of fn as one site. `moves` has an entry for each leaf of its arguments, and
+        `use` says how its result is used."""
         fn = spelled_out(fn, moves)
         jaxpr, sites = fn.jaxpr, dict[int, Site]()
         variation = Variation(jaxpr, moves)
@@ -83,12 +90,12 @@ class Survey:
         elif (operation := operation_of(equation, readers)) is not None:
             is_seamless = name in COMPARISONS and is_continuous_across(equation, jaxpr)
             # The slope of `max` is written with a test of equality, which jumps at its kink.
-            is_kink = (operation.is_kink or is_seamless) and Use.TIE not in use
+            is_kink = (operation.is_kink or is_seamless) and Use.EQUALITY not in use
             site = switch_site(
                 equation, operation._replace(is_kink=is_kink), moves, Use.SLOPE in use
             )
             if is_kink and not (Use.SLOPE in use and self.takes_kink(moves, site.kinds.size)):
-                site = corner_site(equation, site)
+                site = free_kink_site(equation, site)
         elif is_continuous(equation) or jax_function_of(equation):
             site = plain_site(equation)
         else:
@@ -101,12 +108,13 @@ def _named(variables: Sequence[Any]) -> list[Any]:
 
 
 def _use_of_inputs(equation: Any, use: Use, site: Site | None) -> Use:
+    """Return how the inputs of an equation are used, given how its results are."""
     name = equation.primitive.name
     use &= ~Use.SLOPE if name == "stop_gradient" else use
-    use &= use if name in _PICKING else ~Use.TIE
+    use &= use if name in _PICKING else ~Use.EQUALITY
     if site is None:
         return use
-    return use | Use.STEERING | (Use.TIE if name in ("eq", "ne") else Use.NOT)
+    return use | Use.STEERING | (Use.EQUALITY if name in ("eq", "ne") else Use.NOT)
 
 
 def _whole(fn: Closure, sites: dict[int, Site]) -> Site:

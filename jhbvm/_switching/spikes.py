@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._autodiff.control import any_member
 from .._autodiff.nan import nan_second_derivatives_where
-from .._inspect.features import CORNER
+from .._inspect.features import FREE_KINK
 from .._inspect.sites import FREE, SWITCH
 from .._method.equation import Step
 from .._method.field import Field
@@ -30,33 +30,38 @@ _MOST_WORK = 64
 
 
 class _Search(NamedTuple):
+    """The state between two windows."""
+
     start: Array  # Of the next window, as a part of the step. It is 1 when there is none.
     width: Array
     work: Array
     error: Array
 
 
-def may_have_corners(field: Field) -> bool:
-    """Whether a step might ever pass a kink or a switch of f without landing on it."""
+def may_pass_kinks(field: Field) -> bool:
+    """Return whether a step might ever pass a kink or a switch of f without landing on it."""
     switches = field.switches
-    return switches.can_flip or switches.features[CORNER] > 0
+    return switches.can_flip or switches.features[FREE_KINK] > 0
 
 
-def error_at_corners(
+def error_at_kinks(
     step: Step, gamma: Array, length: Array, rtol: Array, atol: Array, wanted: Array
 ) -> Array:
-    """The area between f and its interpolant around those, in units of the tolerance.
+    """Return the area between f and its interpolant around the kinks that a step passes, in units
+    of the tolerance.
 
     It goes along the step in windows, and closes in on any gap between two nodes that may hold two
-    kinks. Once they are parted, a node lies on any spike between them. `length` is the period's."""
+    kinks. Once they are parted, a node lies on any spike between them. `length` is that of the
+    period.
+    """
     field, nodes, h = step.field, grid(_DEGREE).nodes, jnp.abs(step.h).astype(gamma.dtype)
     least = jnp.maximum(_NARROWEST, least_length(step, length) / jnp.abs(step.h))
     margin = rounding_of_time(step)  # f may jump right at either end.
-    wanted &= _are_switches_free(field) | (field.switches.features[CORNER] > 0)
+    wanted &= _are_switches_free(field) | (field.switches.features[FREE_KINK] > 0)
     most_work = jnp.where(_are_switches_free(field), jnp.inf, _MOST_WORK)
 
     def sample(t: Array, y: Array) -> tuple[Array, Array]:
-        return field.rates(t, y), _corners(field, t, y)
+        return field.rates(t, y), _free_kinks(field, t, y)
 
     def visit(old: _Search) -> _Search:
         width = jnp.minimum(old.width, 1 - margin - old.start)
@@ -84,41 +89,41 @@ def error_at_corners(
 
 
 def nan_if_kinks_move(step: Step, gamma: Array, values: Tree) -> Tree:
-    """`values`, with NaN second derivatives if the step passes a kink that moves. The Jacobian of f
-    jumps there, so they would lack the movement of that jump."""
+    """Return `values`, with NaN second derivatives if the step passes a kink that moves. The
+    Jacobian of f jumps there, so they would lack the movement of that jump."""
     field, switches = step.field, step.field.switches
-    if not (switches.features[CORNER] or switches.kinds.is_kink.any()):
+    if not (switches.features[FREE_KINK] or switches.kinds.is_kink.any()):
         return values
     # One that a step has landed on is within rounding of its end, on either side.
     margin = lax.stop_gradient(jnp.where(step.h == 0, 0, _MARGIN + 64 * rounding_of_time(step)))
     cs = jnp.stack([margin, 1 - margin])
     points = step.t + step.h * cs, values_at(step.y, step.h, gamma, cs)
-    rows = field.f.map(functools.partial(_corners, field), *points)
+    rows = field.f.map(functools.partial(_free_kinks, field), *points)
     is_passed = (jnp.abs(rows[1, :, 1] - rows[0, :, 1]) > 1) & (step.h != 0)
     return nan_second_derivatives_where(is_passed, values, jnp.where(is_passed, rows[0, :, 0], 0))
 
 
 def _are_switches_free(field: Field) -> Array:
-    """They are in a fractional solve, and once the knots of a table have used up the steps."""
+    """Return whether no switch is locked. So it is in a fractional solve, and once the knots of a
+    table have used up the steps."""
     is_free = True if field.levels is None else jnp.all(field.levels == FREE)
     return jnp.asarray(field.switches.can_flip) & is_free
 
 
-def _corners(field: Field, t: Array, y: Array) -> Array:
-    """An argument and a level for each kink that is never locked. Then those of each switch, which
-    are NaN unless it is free."""
-    seen = field.switches.observe(field, t, y, frozenset({CORNER, SWITCH}))
-    rows = [seen[CORNER]] if CORNER in seen else []
+def _free_kinks(field: Field, t: Array, y: Array) -> Array:
+    """Return an argument and a level for each kink that is never locked. Then those of each switch
+    follow, which are NaN unless it is free."""
+    seen = field.switches.observe(field, t, y, frozenset({FREE_KINK, SWITCH}))
+    rows = [seen[FREE_KINK]] if FREE_KINK in seen else []
     if field.switches.can_flip:
         # Each counts as two, since one comparison in a table may stand for several of its knots.
-        doubled = seen[SWITCH][~field.switches.kinds.is_tie] * np.array([[1.0, 2.0]])
+        doubled = seen[SWITCH][~field.switches.kinds.is_equality] * np.array([[1.0, 2.0]])
         rows.append(jnp.where(_are_switches_free(field), doubled, jnp.nan))
     return jnp.concatenate(rows)
 
 
 def _kinks_in_gaps(rows: Array, noise: Array) -> tuple[Array, Array]:
-    """How many are passed in each gap, and whether one may be passed there and back.
-
+    """Return how many kinks are passed in each gap, and whether one may be passed there and back.
     `rows` has an argument and a level for each node and kink."""
     arguments, levels, noise = rows[..., 0], rows[..., 1], noise[None]
     low, high = enclosure(arguments)
