@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._trees import Tree, is_inexact
+from ._trees import Structure, Tree, is_inexact
 
 
 def as_arrays(tree: Tree, name: str) -> Tree:
@@ -67,7 +67,7 @@ def describe(tree: Tree) -> str:
 class Layout:
     """A complex leaf is stored as its real and imaginary parts, so f need not be analytic."""
 
-    structure: Any
+    structure: Structure
     shapes: tuple[tuple[int, ...], ...]
     is_complex: tuple[bool, ...]
     dtype: np.dtype  # Real.

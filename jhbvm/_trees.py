@@ -16,7 +16,9 @@ from jax import Array, lax
 
 from ._jax import Tracer
 
-Tree = Any
+Tree = Any  # Any pytree.
+Structure = Any  # A PyTreeDef, whose stubs in jaxlib do not match the objects.
+Numbers = Array | np.ndarray  # On the host if they are known, so that they can fix shapes.
 
 
 def static(**options: Any) -> Any:
@@ -51,7 +53,7 @@ def inexact_part(tree: Tree) -> Tree:
 
 def branches_at(prefix: Tree, tree: Tree) -> list[Tree]:
     """Return the part of `tree` under each leaf or None of `prefix`."""
-    structure: Any = jax.tree.structure(prefix, is_leaf=_is_none)
+    structure: Structure = jax.tree.structure(prefix, is_leaf=_is_none)
     return structure.flatten_up_to(tree)
 
 

@@ -1,6 +1,8 @@
 """Every test, and every example in the docs, runs in float64 with implicit promotion forbidden."""
 
+import gc
 import os
+import pathlib
 
 import jax
 import pytest
@@ -14,6 +16,15 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 2)
+
+# Every worker and every later run shares what has been compiled, which is half of a test's time.
+if not jax.config.jax_compilation_cache_dir:
+    jax.config.update(
+        "jax_compilation_cache_dir", str(pathlib.Path(__file__).parents[1] / ".jax_cache")
+    )
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+# Tracing makes millions of small objects, among which Python would look for cycles far too often.
+gc.set_threshold(200_000, 20, 20)
 
 
 @pytest.fixture(autouse=True)

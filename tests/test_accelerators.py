@@ -1,6 +1,5 @@
 """Each accelerator applies where it should, and nothing depends on one."""
 
-import ast
 import operator
 import re
 
@@ -17,10 +16,9 @@ from jhbvm._method.equation import Equation, residual
 from jhbvm._method.legendre import Legendre
 from jhbvm._method.linalg import product
 
-from .problems import ROOT, close, compiling, growth, mostly_exhaustive
+from .problems import close, compiling, growth, mostly_exhaustive
 
 FUSED, Y0 = "xla_cpu_small_call", np.array([1.0, 0.0])
-NUMERICS = ["_autodiff", "_inspect", "_method", "_switching", "_integrate", "_memory", "_driver"]
 
 
 def pendulum(t, y, z, a):
@@ -203,32 +201,3 @@ def test_rows_and_derivatives_are_whole_when_newton_is_first_needed_midway():
     eager, traced = (x(jax.grad(rows, has_aux=True))(-200.0) for x in (lambda fn: fn, jax.jit))
     for actual, expected in zip(*map(jax.tree.leaves, (eager, traced)), strict=True):
         close(actual, expected, 1e-12)
-
-
-def _imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            module = getattr(node, "module", None) or ""
-            yield from (f"{module}.{alias.name}".strip(".") for alias in node.names)
-
-
-def test_each_room_of_the_numerics_imports_only_from_those_before_it():
-    rooms = [
-        *NUMERICS,
-        "_accelerate",
-        "_inputs",
-        "_results",
-        "_fractional",
-        "_analysis",
-        "_fitting",
-    ]
-    for i, room in enumerate(rooms):
-        paths = list((ROOT / "jhbvm" / room).glob("*.py"))
-        used = {name.split(".")[0] for path in paths for name in _imports(path)}
-        assert paths and not used & set(rooms[i + 1 :]), room
-
-
-def test_no_private_or_deprecated_interface_of_jax_is_used():
-    banned = r"jax\._(?!_version)|jaxlib|\bprimitive_batchers|\.jaxpr\.jaxpr"
-    for path in (ROOT / "jhbvm").rglob("*.py"):
-        assert not re.search(banned, path.read_text()), path

@@ -16,7 +16,6 @@ from .problems import close, forward_twice, matches, observed_order, shared
 
 exhaustive = pytest.mark.exhaustive
 ROOT2 = 2**0.5
-LEAN = HBVM(8, 8, iteration="fixed_point")
 
 
 def weighted_sum(t, y, z, gains):
@@ -46,7 +45,7 @@ def exact(t, gains, taus, neutral, y0=1.0, most=9):
 
 def test_steps_land_on_the_breaks_of_two_delays():
     gains, taus = [-1.0, -0.5], [1.0, ROOT2]
-    options = {"memory": memory_of(taus, 0), "save": "steps", "method": LEAN}
+    options = {"memory": memory_of(taus, 0), "save": "steps"}
     sol = jhbvm.solve(weighted_sum, 1.0, 10.0, tuple(gains), **options)
     close(sol.y1, exact(10.0, gains, taus, 0, most=11), 1e-12)
     breaks = np.add.outer(np.arange(10), ROOT2 * np.arange(8)).ravel()
@@ -83,14 +82,14 @@ def test_enright_and_hayashis_neutral_problem():
     def f(t, y, z, args):
         return r * y * (1 - z[1] - c * z[0])
 
-    sol = jhbvm.solve(f, 2.0, 40.0, memory=memory, save=case["ts"], method=LEAN)
+    sol = jhbvm.solve(f, 2.0, 40.0, memory=memory, save=case["ts"])
     close(sol.ys, case["values"])
 
 
 @exhaustive
 def test_two_neutral_delays_whole_and_in_parts():
     gains, taus = (0.4, -0.5, -1.0), [1.0, ROOT2, 0.7]
-    options = {"memory": memory_of(taus, 2), "method": LEAN, "save": "end"}
+    options = {"memory": memory_of(taus, 2), "save": "end"}
     sol = jhbvm.solve(weighted_sum, 1.0, 5.0, gains, **options)
     close(sol.y1, exact(5.0, gains, taus, 2))
     first = jhbvm.solve(weighted_sum, 1.0, 3.0, gains, **options)
@@ -109,7 +108,7 @@ def test_a_node_at_the_end_of_a_step_reads_its_own_side_of_a_jump():
 def test_gradient_in_the_gains_the_delays_and_a_y0_that_is_not_the_history():
     def solved(p):
         memory = memory_of(p[2:4], 1, history=1.0, max_periods=5)
-        return jhbvm.solve(weighted_sum, p[4], 4.2, p[:2], memory=memory, method=LEAN).y1
+        return jhbvm.solve(weighted_sum, p[4], 4.2, p[:2], memory=memory).y1
 
     def closed(p):
         return exact(4.2, p[:2], p[2:4], 1, p[4])
@@ -131,7 +130,7 @@ def test_second_derivatives_in_two_delays():
 
     def solved(taus):
         options = {"memory": memory_of(taus, 0, history=1.0, max_periods=5), "mesh": Uniform(1)}
-        return jhbvm.solve(weighted_sum, 2.0, 4.2, gains, method=LEAN, **options).y1
+        return jhbvm.solve(weighted_sum, 2.0, 4.2, gains, **options).y1
 
     matches(solved, lambda taus: exact(4.2, gains, taus, 0, 2.0), [1.0, ROOT2], forward_twice)
 
@@ -143,7 +142,7 @@ def test_jumps_in_an_input_and_in_f_echo_for_ever():
             return p[0] * z[0] + z[1] + jnp.where(t > p[3], 2.0, 0.0)
 
         held = Samples(jnp.stack([0.0, p[2]]), values=[0.0, 1.0])
-        options = {"memory": (Delay(p[1], derivative=True, max_periods=5), held), "method": LEAN}
+        options = {"memory": (Delay(p[1], derivative=True, max_periods=5), held)}
         sol = jhbvm.solve(f, 0.0, 4.9, p, save="end", output=lambda t, y, z, _: z[0], **options)
         return jnp.append(sol.y1, sol.outputs)
 
@@ -170,7 +169,7 @@ def test_a_break_at_which_a_switch_flips_moves_only_once():
             return weighted_sum(t, y, z, gains) + jnp.where(t > 9, 1.0, 0.0)
 
         memory = memory_of(taus, 1, history=1.0, max_periods=4)
-        return jhbvm.solve(f, 1.5, 3.3, (0.5, -1.0), memory=memory, method=LEAN).y1
+        return jhbvm.solve(f, 1.5, 3.3, (0.5, -1.0), memory=memory).y1
 
     matches(solved, lambda taus: exact(3.3, (0.5, -1.0), taus, 1, 1.5), [0.9, ROOT2], jax.jacfwd)
 
@@ -179,7 +178,7 @@ def test_a_break_at_which_a_switch_flips_moves_only_once():
 def test_fit_a_neutral_gain():
     ts = np.linspace(0.3, 3.7, 9)
     data = [sum(0.4**n * max(t - n, 0) for n in range(4)) for t in ts]
-    options = {"memory": Delay(1.0, derivative=True), "method": LEAN, "mesh": Uniform(1)}
+    options = {"memory": Delay(1.0, derivative=True), "mesh": Uniform(1)}
     result = jhbvm.fit(lambda t, y, z, gain: 1 + gain * z, 0.0, ts, data, 0.1, **options)
     close(result.params, 0.4, 1e-7)
 

@@ -59,7 +59,7 @@ def test_high_order_wastes_no_steps():
 )
 def test_the_default_order_suits_the_tolerance(monkeypatch, rtol, options, s):
     def run(problem, solver, output, y0):
-        raise LookupError(solver.method.scheme)
+        raise LookupError(solver.method.basis)
 
     def call(traced):
         mesh = Adaptive(traced if rtol == "traced" else rtol)

@@ -10,7 +10,7 @@ import pytest
 import jhbvm
 from jhbvm import HBVM, Adaptive, Event, Floor, Status, Uniform, solve
 
-from .problems import BOTH_MESHES, LEAN, close, minus_y
+from .problems import BOTH_MESHES, close, minus_y
 
 exhaustive = pytest.mark.exhaustive
 G = 9.81
@@ -66,7 +66,7 @@ def test_bounces():
 )
 def test_derivatives_of_bounces(outer, options):
     def final(x):
-        return solve(ball, [x[1], 0.0], 2.0, x[0], memory=BOUNCE, method=LEAN, **options).y1[0]
+        return solve(ball, [x[1], 0.0], 2.0, x[0], memory=BOUNCE, **options).y1[0]
 
     second, first = outer(lambda x: (jax.grad(final)(x),) * 2, has_aux=True)(jnp.array([0.8, 1.0]))
     close(first, [2.49932411331709, 0.426610864163529], 1e-11)
@@ -90,7 +90,7 @@ def test_members_have_different_numbers_of_events():
 @exhaustive
 def test_a_masked_gradient_leaves_out_failed_members():
     def loss(es):
-        sols = jax.vmap(lambda e: solve(ball, [1.0, 0.0], 2.0, e, memory=BOUNCE, method=LEAN))(es)
+        sols = jax.vmap(lambda e: solve(ball, [1.0, 0.0], 2.0, e, memory=BOUNCE))(es)
         return jnp.where(sols.ok, sols.y1[:, 0], 0).sum()
 
     close(jax.grad(loss)(jnp.array([0.8, 0.3])), [2.49932411331709, 0])
@@ -168,11 +168,11 @@ def test_a_uniform_mesh_is_cut_only_at_events_and_keeps_its_order():
 )
 def test_control(f, y0, t1, memory, d, count, expected):
     def final(d):
-        sol = solve(f, y0, t1, d, memory=memory, method=LEAN)
+        sol = solve(f, y0, t1, d, memory=memory)
         return sol.y1, sol.event_times
 
     (y1, times), slope = jax.value_and_grad(final, has_aux=True)(d)
-    close([y1, slope], expected)
+    close([y1, slope], expected, 1e-10)
     assert np.isfinite(times).sum() == count
 
 
@@ -192,7 +192,6 @@ def test_terminal_event():
             3.0,
             a,
             memory=HALF,
-            method=LEAN,
             save=[0.1, 1.0],
             integral=lambda t, y, *_: y,
         )
@@ -232,7 +231,7 @@ def test_a_condition_that_jumps(mesh, clock):
     )
 
     def time_on(p):
-        options = {"memory": (toggle, clock), "mesh": mesh, "method": LEAN}
+        options = {"memory": (toggle, clock), "mesh": mesh}
         return solve(lambda t, y, z, p: z[0], 0.0, 2.15, p, **options).y1
 
     both = jax.jit(jax.value_and_grad(time_on))
@@ -278,7 +277,7 @@ def test_events_at_one_time_each_have_their_derivative():
             return jnp.stack([y[:, 1], jnp.full(2, -G)], axis=1)
 
         y0 = jnp.stack([heights, jnp.zeros(2)], axis=1)
-        return solve(balls, y0, 2.0, memory=(falling(0), falling(1)), method=LEAN).y1[:, 0]
+        return solve(balls, y0, 2.0, memory=(falling(0), falling(1))).y1[:, 0]
 
     close(jax.jacfwd(final)(jnp.ones(2)), 0.426610864163529 * np.eye(2), 1e-11)
 
@@ -287,7 +286,7 @@ def test_events_at_one_time_each_have_their_derivative():
 def test_fitting_the_restitution():
     ts = np.linspace(0.1, 2, 12)
     data = [height_at(t, 0.8) for t in ts]
-    options = {"observe": lambda y, e: y[0], "memory": BOUNCE, "method": LEAN}
+    options = {"observe": lambda y, e: y[0], "memory": BOUNCE}
     close(jhbvm.fit(ball, [1.0, 0.0], ts, data, 0.75, bounds=(0.7, 1), **options).params, 0.8, 1e-7)
 
 

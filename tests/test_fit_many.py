@@ -140,3 +140,18 @@ def test_functions_that_differ_are_told_apart_and_warned_of():
     experiments = [_run(observe=lambda y, p, i=i: i * y, data=[np.nan] * 2) for i in range(5)]
     with pytest.warns(UserWarning, match="5 compilations"), pytest.raises(ValueError, match="NaN"):
         fit_many(lambda t, y, z, a: -a * z, experiments, 0.1)
+
+
+def test_functions_are_compared_by_what_they_compute():
+    """Each closes over an object of its own, but the first five compute the same."""
+
+    def scaled(scale):
+        settings = {"scale": scale}
+        return lambda y, a: settings["scale"] * y
+
+    scales, data = [2.0] * 5 + [3.0], np.array([0.7, 0.49])
+    runs = [Experiment(1.0, [1, 2], x * data, observe=scaled(x)) for x in scales]
+    with compiling() as programs:
+        result = fit_many(lambda t, y, z, a: -a * z, runs, 0.1, method=HBVM(1, 1), mesh=Uniform(1))
+    close(result.params, 0.3, 1e-12)
+    assert programs.count("jit(solve_batch)") == 2

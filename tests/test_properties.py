@@ -128,11 +128,15 @@ def test_forward_equals_reverse(a, b, y0):
 
 @settings(quickly, max_examples=150)
 @given(matrices, matrices, vectors, st.integers(0, 8), st.sampled_from(list(MESHES)))
-def test_ok_implies_finite_and_with_error_control_accurate(a, b, y0, power, mesh):
+def test_what_can_be_solved_is_solved_and_the_rest_fails(a, b, y0, power, mesh):
     """Symmetric A of any size: stiff, mild or explosive, but not ill-conditioned."""
     a, y0 = (a + a.T - I2) * 10.0**power, y0 + np.array([1.5, np.pi])
     sol = run("floor", "auto", mesh, a, b, y0)
-    assert bool(sol.ok) == bool(jnp.isfinite(sol.y1).all())
-    if sol.ok and mesh == "adaptive":
+    with np.errstate(all="ignore"):
         expected = exact("floor", a, b, y0)
-        assert np.abs(sol.y1 - expected).max() <= 1e-7 * (1 + np.abs(expected).max())
+    size, rates = np.abs(expected).max(), np.linalg.eigvalsh(a)
+    assert bool(sol.ok) == bool(jnp.isfinite(sol.y1).all())
+    # Only overflow excuses an adaptive solve, and only fast growth excuses a uniform one.
+    assert sol.ok or (not size < 1e290 if mesh == "adaptive" else rates.max() > 8)
+    if sol.ok and (mesh == "adaptive" or np.abs(rates).max() < 8):
+        assert np.abs(sol.y1 - expected).max() <= 1e-7 * (1 + size)

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from jhbvm import HBVM, Adaptive, Delay, Floor, Status, Uniform, periodic_orbit, solve
 
-from .problems import LEAN, close
+from .problems import close
 
 exhaustive = pytest.mark.exhaustive
 
@@ -30,7 +30,7 @@ def test_duty_cycle():
 @exhaustive
 def test_second_derivatives_in_a_batch():
     def final(duty):
-        return solve(pwm, 0.0, 3.0, duty, memory=None, checkpoint=True, method=LEAN).y1
+        return solve(pwm, 0.0, 3.0, duty, memory=None, checkpoint=True).y1
 
     duties = jnp.linspace(0.05, 0.95, 7)
     expected = jax.vmap(jax.hessian(lambda duty: pwm_solution(duty, 3)))(duties)
@@ -47,7 +47,7 @@ def test_a_pwm_loop_is_found_unstable():
         (4.0, 0.395391692773594, -2.10337919468318),
         (1.0, 0.388570441458581, -0.245623364599058),
     ]:
-        orbit = periodic_orbit(loop, 0.4, k, memory=memory, method=LEAN)
+        orbit = periodic_orbit(loop, 0.4, k, memory=memory)
         close([orbit.y0, orbit.multipliers[0].real], [y0, multiplier])
         assert orbit.stable == (abs(multiplier) < 1)
 
@@ -115,7 +115,7 @@ def test_each_way_to_write_a_switch_in_y():
         return {name: rate(y[name]) for name, rate in SPELLINGS.items()}
 
     def final(starts):
-        return solve(rates, starts, 2.0, memory=None, method=LEAN).y1
+        return solve(rates, starts, 2.0, memory=None).y1
 
     starts = dict(zip(sorted(SPELLINGS), np.linspace(0, 0.3, len(SPELLINGS)), strict=True))
     ends, slopes = jax.jvp(final, (starts,), (dict.fromkeys(starts, 1.0),))
@@ -138,7 +138,7 @@ def _in_a_while_loop(y):
 @pytest.mark.parametrize("rate", [_in_a_while_loop, _in_a_long_sort])
 def test_a_jump_that_cannot_be_followed_has_no_derivative(rate):
     def final(y0):
-        return solve(lambda t, y, z, _: rate(y), y0, 2.0, memory=None, method=LEAN).y1
+        return solve(lambda t, y, z, _: rate(y), y0, 2.0, memory=None).y1
 
     both = jax.jit(lambda y0: jax.jvp(final, (y0,), (1.0,)))
     close(both(0.1)[0], 3.2, 1e-8)
@@ -156,7 +156,7 @@ def test_switches_at_one_time_and_at_a_sample_each_have_their_derivative():
 
     onsets = jnp.array([0.5, 0.5, 2.0])
     close(
-        jax.grad(lambda x: solve(steps, 0.0, 3.0, x, method=LEAN).y1)(onsets),
+        jax.grad(lambda x: solve(steps, 0.0, 3.0, x).y1)(onsets),
         jax.grad(expected)(onsets),
     )
 
@@ -166,9 +166,7 @@ def test_flat_table():
     knots = jnp.linspace(0, 1, 21)
 
     def final(table):
-        return solve(
-            lambda t, y, z, table: jnp.interp(t, knots, table), 0.0, 1.0, table, method=LEAN
-        ).y1
+        return solve(lambda t, y, z, table: jnp.interp(t, knots, table), 0.0, 1.0, table).y1
 
     close(jax.grad(final)(jnp.ones(21)), np.trapezoid(np.eye(21), knots), 1e-12)
 
@@ -184,7 +182,7 @@ def test_more_knots_than_steps():
 @exhaustive
 def test_a_kink_has_its_second_derivative():
     def final(y0):
-        return solve(lambda t, y, z, _: 1 + jax.nn.relu(y), y0, 2.0, memory=None, method=LEAN).y1
+        return solve(lambda t, y, z, _: 1 + jax.nn.relu(y), y0, 2.0, memory=None).y1
 
     close(jax.jacfwd(jax.jacfwd(final))(-0.5), np.exp(1.5))
 
@@ -255,7 +253,7 @@ def test_backwards_and_in_float32():
 def test_a_relay_on_a_delayed_value():
     def final(tau):  # A triangular wave: down to −τ at 1 + τ, and up from there.
         memory = Delay(tau, max_periods=8)
-        return solve(lambda t, y, z, _: -jnp.sign(z), 1.0, 2.0, memory=memory, method=LEAN).y1
+        return solve(lambda t, y, z, _: -jnp.sign(z), 1.0, 2.0, memory=memory).y1
 
     close(jax.value_and_grad(final)(0.7), [1 - 2 * 0.7, -2])
 
@@ -263,7 +261,7 @@ def test_a_relay_on_a_delayed_value():
 @exhaustive
 def test_a_delay_echoes_a_switch():
     def final(d):
-        options = {"memory": Delay(1.0), "method": LEAN}
+        options = {"memory": Delay(1.0)}
         return solve(lambda t, y, z, d: z + jnp.where(t > d, 1.0, 0.0), 0.0, 2.9, d, **options).y1
 
     def expected(d):
@@ -280,11 +278,11 @@ def test_on_a_uniform_mesh_only_a_moving_jump_has_no_derivative():
             t < p["knee"], 0, t - p["knee"]
         )
 
-    slopes = jax.jit(jax.grad(lambda p: solve(f, 0.0, 2.0, p, mesh=Uniform(10), method=LEAN).y1))
+    slopes = jax.jit(jax.grad(lambda p: solve(f, 0.0, 2.0, p, mesh=Uniform(10)).y1))
     for end in (0.1, 0.3, 0.33, 0.6, 0.7):
         slope = slopes({"height": 2.0, "end": end, "knee": 1.4})
         assert np.isnan(slope["end"])
-        close([slope["height"], slope["knee"]], [end, -0.6], 0.04)
+        close([slope["height"], slope["knee"]], [end, -0.6], 0.02)
     at_sample = slopes({"height": 2.0, "end": 1.0, "knee": 1.4})
     close([at_sample["height"], at_sample["end"]], [1, 2])
     close(slopes({"height": 2.0, "end": 9.0, "knee": 1.0})["knee"], -1)
@@ -311,7 +309,7 @@ def test_continuing_bit_for_bit():
 def test_a_switch_in_the_integrand():
     def time_above(level):
         above = lambda t, y, z, level: y > level  # noqa: E731
-        return solve(lambda t, y, z, _: -y, 1.0, 3.0, level, integral=above, method=LEAN).integral
+        return solve(lambda t, y, z, _: -y, 1.0, 3.0, level, integral=above).integral
 
     root = optimize.brentq(lambda t: np.exp(-t) - 0.2, 0, 3, xtol=1e-14)
     close(jax.value_and_grad(time_above)(0.2), [root, -5])

@@ -23,7 +23,7 @@ from .._autodiff.rules import (
     jvp_of,
 )
 from .._jax import Var, ad, body_of, jaxpr_as_fun, mlir
-from .._trees import Tree
+from .._trees import Structure, Tree
 from . import batches, fusion
 from .batches import Batch
 
@@ -45,7 +45,7 @@ class _Source(NamedTuple):
     """The Python function behind a call, so that it can be traced again for another variant."""
 
     fn: Callable[..., Tree]
-    structure: Any  # Of its arguments.
+    structure: Structure  # Of its arguments.
     retuned: Callable[[Tree, Variant], Tree]
     is_good: Callable[[Tree], Any] | None
 

@@ -14,7 +14,7 @@ from .. import _trees as trees
 from .._autodiff.nan import nan_derivatives_where, nan_where
 from .._autodiff.rules import with_tangent
 from .._driver.departure import take_samples
-from .._driver.records import Carry, Keep, Problem, Solver, accuracy_of, is_stopped
+from .._driver.records import Carry, Keep, Problem, Solver, is_stopped
 from .._inputs import checks
 from .._inputs.cache import compile_once
 from .._inputs.functions import with_traces
@@ -247,7 +247,7 @@ def _find_orbit(stated: Statement, solver: Solver, y: Tree, periods: int) -> Orb
         return unknowns.take(end.point.y, end.held), is_good, trial
 
     guess = unknowns.take(start.point.y, start.held)
-    shortfall, accuracy = Closure.of(less_image(advance), guess), accuracy_of(solver.mesh, guess)
+    shortfall, accuracy = Closure.of(less_image(advance), guess), solver.mesh.smoothness(guess)
     root = find_root(*lax.stop_gradient((shortfall, guess, accuracy)), True, BY_SHIFTING)
     is_isolated = root.found & is_well_posed(root, accuracy)
     x = implicit_root(shortfall, root.x, jnp.where(is_isolated, root.inverse, 0))
@@ -295,9 +295,7 @@ def _least_period(
     x, n = unknowns.take(start.point.y, start.held), clocks[0].n
     scale = jnp.abs(x) + jnp.abs(guess)
     small = (
-        10
-        * jnp.maximum(eps_of(x) ** 0.5, accuracy_of(solver.mesh, x))
-        * (scale + 1e-3 * scale.max())
+        10 * jnp.maximum(eps_of(x) ** 0.5, solver.mesh.smoothness(x)) * (scale + 1e-3 * scale.max())
     )
 
     def is_back(y: Array, held: Tree) -> Array:
@@ -347,9 +345,7 @@ def _still_read(problem: Problem, start: Carry) -> list[Tree]:
         for i in among:
             masks[i] = jax.tree.map(np.logical_or, masks[i], readings[i])
 
-    for fn in (
-        [problem.equation.f, *(x.condition for x in memory.triggers.values())] if lasting else ()
-    ):
+    for fn in [problem.rhs.f, *(x.condition for x in memory.triggers.values())] if lasting else ():
         note(entries_read(fn, (0, 0), z), lasting)
     for i, part in updating(memory).items():
         seen = part.lagged(held[i].past, start.point.y)

@@ -31,7 +31,7 @@ def made_consistent(
 ) -> Carry:
     """Return the carry with y on the constraints at the start of a segment. So is the y of its
     report, whose time has other derivatives."""
-    if problem.equation.mass is None:
+    if problem.rhs.mass is None:
         return carry
     watch, sides, wanted = segment.watch, carry.sides, wanted & carry.is_ok
 

@@ -19,7 +19,7 @@ from .._status import Failure, Status, succeeded, work
 from .._trees import Tree, choose
 from .arrival import reach_own_stops
 from .consistency import made_consistent
-from .records import Carry, Problem, Solver, accuracy_of, is_stopped
+from .records import Carry, Problem, Solver, is_stopped
 from .saltation import Saltation
 from .stops import Period, next_segment
 
@@ -37,9 +37,9 @@ def depart(
         carry, y = _read_ahead(problem, solver, carry, period, wanted & carry.instants[0].due)
         may_sample = wanted & carry.is_ok
     carry = take_samples(problem, solver, opened(problem, carry, interval), interval, may_sample, y)
-    is_only_reader = len(carry.held) == 1 and not problem.events and not problem.equation.integrand
+    is_only_reader = len(carry.held) == 1 and not problem.events and not problem.rhs.integrand
     for part, held in memory.each(carry.held):
-        failure = part.unfit(held, problem.equation.f if is_only_reader else None)
+        failure = part.unfit(held, problem.rhs.f if is_only_reader else None)
         carry = carry.failing(failure, wanted & ~problem.span.is_empty)
     return carry, may_sample & (~carry.tally.is_finished | bool(carry.held))
 
@@ -171,8 +171,6 @@ def _read_ahead(
         # Its steps are not steps of the solution.
         return y, is_good, end.control.work * (1 - work(steps=1))
 
-    root = fixed_point_of(
-        outcome_of, carry.point.y, accuracy_of(solver.mesh, carry.point.y), wanted
-    )
+    root = fixed_point_of(outcome_of, carry.point.y, solver.mesh.smoothness(carry.point.y), wanted)
     carry = carry.with_control(work=carry.control.work + root.report)
     return carry.failing(Failure(~root.found, Status.NO_HELD_VALUE), wanted), root.x

@@ -60,7 +60,7 @@ def cross_segment(
         report=carry.report,
         instants=carry.instants,
     )
-    return carry, Log(**{name: getattr(log, name) for name in solver.keep.log})
+    return carry, log.only(solver.keep.log)
 
 
 def _turn(

@@ -5,19 +5,19 @@ events, latencies and the breaks of several delays, cut it into *segments*.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._integrate.adaptive import AdaptiveMesh
 from .._integrate.buffers import Buffer
 from .._integrate.mesh import Mesh
 from .._integrate.segment import Control, Point
-from .._integrate.tolerance import Tolerance, for_derivatives
+from .._integrate.tolerance import Tolerance
 from .._layout import Layout
 from .._memory.clock import Instant, Interval, Span
-from .._memory.protocol import THROUGHOUT, Held, Memories, replaced
+from .._memory.protocol import THROUGHOUT, Held, Memories, Source, replaced
 from .._method.field import Field
 from .._method.method import Method
 from .._status import Failure, first_failure, succeeded
@@ -54,7 +54,7 @@ class InitialCheck(NamedTuple):
 class Problem(Setting):
     """A problem on flat states, with every function traced."""
 
-    equation: Field  # Its `start` and `held` are filled in for each segment.
+    rhs: Field  # The right side of the equation. Its `start` and `held` are left for `field`.
     integral_layout: Layout | None = static(default=None)
     watch: Watch | None = None
     initial_check: InitialCheck | None = None
@@ -62,7 +62,7 @@ class Problem(Setting):
     def field(self, held: tuple[Held, ...], interval: Interval, within: Tree = THROUGHOUT) -> Field:
         """Return the field in a period, with z made from what is held."""
         source = self.memory.source(held, interval.offset, within)
-        return self.equation._replace(start=interval.start, held=source)
+        return self.rhs._replace(start=interval.start, held=source)
 
 
 class Keep(Record):
@@ -84,7 +84,7 @@ class Solver(Record):
     sample_at_end: bool = static(default=True)  # Whether a sample at t1 is taken, or left due.
     keep: Keep = dataclasses.field(default_factory=Keep)
     # If given, a pytree that takes (problem, carry), and says whether to enter another segment.
-    may_go_on: Any = None
+    may_go_on: Callable[[Problem, Any], Array] | None = None
 
 
 class Position(NamedTuple):
@@ -160,23 +160,21 @@ class Carry(NamedTuple):
 
 
 class Log(NamedTuple):
-    """What can be kept of each segment. The fields that nothing needs are None."""
+    """What can be kept of each segment."""
 
-    source: Any = None  # Of z, with None for each memory that reads earlier steps.
-    start: Any = None  # y, what was held and the instants, before its samples were taken.
-    opening: Any = None  # y and the y of the report, once they suit its z.
-    before: Any = None  # y at its end, before any jump.
-    report: Any = None  # The `Report` after those jumps.
-    instants: Any = None  # As they are at its end.
+    source: Source  # Of z, with None for each memory that reads earlier steps.
+    start: tuple[Array, tuple[Held, ...], tuple[Instant, ...]]  # Before its samples were taken.
+    opening: tuple[Array, Array]  # y and the y of the report, once they suit its z.
+    before: Array  # y at its end, before any jump.
+    report: Report  # The end of the segment, after those jumps.
+    instants: tuple[Instant, ...]  # The latest samples, at its end.
+
+    def only(self, names: tuple[str, ...]) -> "Log":
+        """Return the partial tree that has just these fields."""
+        return Log._make(x if name in names else None for name, x in self._asdict().items())
 
 
 def is_stopped(problem: Problem, carry: Carry) -> Array:
     """Return whether a terminal event has happened."""
     is_terminal = [trigger.terminal for trigger in problem.memory.triggers.values()]
     return jnp.any(jnp.array(is_terminal, bool) & (carry.tally.events > 0))
-
-
-def accuracy_of(mesh: Mesh, y: Array) -> Array:
-    """Return how far the end of a march may be from a smooth function of its start."""
-    rtol = mesh.tolerance.rtol if isinstance(mesh, AdaptiveMesh) else jnp.zeros((), y.dtype)
-    return for_derivatives(rtol)

@@ -29,7 +29,7 @@ def require_resolved(problem: Problem, start: Carry, end: Carry) -> Carry:
     span, memory, y = problem.span, problem.memory, last.point.y
     updates = [i for i, part in enumerate(memory.parts) if part.sample_reads_time]
     jumps = [i for i, part in enumerate(memory.parts) if part.jump and _is_timed(part.jump)]
-    if not (updates or jumps or reads_time(problem.equation.f)):
+    if not (updates or jumps or reads_time(problem.rhs.f)):
         return end
 
     def change(t: Array) -> Array:
@@ -42,9 +42,7 @@ def require_resolved(problem: Problem, start: Carry, end: Carry) -> Carry:
             )
             own = memory.parts[i].sample(held[i], Reading(instant, y, others, jnp.zeros(())))
             held = replaced(held, i, memory.parts[i].after_stop(own))
-        slope = problem.equation.f(
-            t, y, memory.source(held, last.position.offset)(jnp.zeros_like(t))
-        )
+        slope = problem.rhs.f(t, y, memory.source(held, last.position.offset)(jnp.zeros_like(t)))
         jumped = sum(memory.parts[i].jump(last.instants[i].n, t, y) for i in jumps)
         return duration.astype(y.dtype) * slope + jumped
 

@@ -13,7 +13,6 @@ from jax import Array, lax
 from .._autodiff.nan import nan_derivatives_where
 from .._autodiff.rules import derivative_only
 from .._integrate.segment import Saving, Segment
-from .._integrate.uniform import UniformMesh
 from .._memory.clock import Instant, Interval, Place, Span
 from .._memory.protocol import THROUGHOUT
 from .._trees import Tree
@@ -75,7 +74,7 @@ def _soonest(
     problem: Problem, solver: Solver, now: Position, interval: Interval, end: Array, queue: _Queue
 ) -> Array:
     """Return the fraction of the period at which the first pending stop lies, or else `end`."""
-    span, steps = problem.span, solver.mesh.steps if isinstance(solver.mesh, UniformMesh) else 1
+    span, steps = problem.span, solver.mesh.fixed_points
     clock, fixed, times = lax.stop_gradient((span.clock, interval, queue.offsets))
     last = fixed.offset + lax.stop_gradient(end) * fixed.length
     near = 2 * clock.slack(last)

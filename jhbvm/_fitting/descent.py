@@ -46,7 +46,7 @@ def together(
     at_once: int,
     on_end: Callable[[], Any] = lambda: None,
 ) -> list[T]:
-    """Run the tasks, so many at once, answering their requests in batches. Returns their results."""
+    """Run so many tasks at once, answering their requests in batches. Returns their results."""
     waiting, results = enumerate(tasks), dict[int, T]()
     asking: dict[int, tuple[Task[T], Request]] = {}
 

@@ -55,7 +55,7 @@ class Misfit(NamedTuple):
     slopes: np.ndarray = np.zeros(0)  # and their Jacobian.
     predicted: np.ndarray = np.zeros(0)  # By experiment, row and column,
     weights: np.ndarray = np.zeros(0)  # as is 1/σ, which is 0 where there is none.
-    modes: Any = None  # Of random effects.
+    modes: Tree = None  # Of random effects.
 
     @property
     def has_jacobian(self) -> bool:

@@ -1,4 +1,4 @@
-"""The default search: several starts on a short window of the data, which doubles until it is whole.
+"""The default search: several starts on a short window of data, which doubles until it is whole.
 
 The loss has more local minima the longer the data run, but each window's best is a start within
 reach of the next one's. A search with random effects goes on from the result of that.

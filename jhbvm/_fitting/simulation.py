@@ -11,7 +11,7 @@ from jax import Array
 
 from .._inputs.cache import Keyed
 from .._inputs.memory import at_of, is_advanced, latency_of, parts_of, spacing_of, with_max_periods
-from .._inputs.mesh import Uniform
+from .._inputs.mesh import Adaptive, Uniform
 from .._inputs.method import HBVM
 from .._inputs.state import State, check_state
 from .._layout import Layout, as_arrays, describe
@@ -118,8 +118,8 @@ class Simulation(NamedTuple):
     f: Callable[..., Tree]
     example: Tree  # Of the parameters.
     max_periods: int
-    method: Any
-    mesh: Any
+    method: HBVM | None
+    mesh: Uniform | Adaptive
     mass: Any
 
 

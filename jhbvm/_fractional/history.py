@@ -15,10 +15,10 @@ from jax import Array, lax
 from scipy import special
 
 from .._integrate.segment import Point
-from .._method.basis import Basis, Table
+from .._method.basis import Basis
 from .._method.equation import Step
 from .._method.linalg import eps_of
-from .._trees import Tree, static, zeros
+from .._trees import Numbers, Tree, static, zeros
 from .jacobi import derivatives_at_end, jacobi
 
 # The rates run between these powers of ε, for a span of 1. The shortest step is about ε.
@@ -42,7 +42,7 @@ class FractionalPoint(Point):
         duration = lax.stop_gradient(jnp.where(duration > 0, duration, 1)).astype(y.dtype)
         return cls(y, point.remainder, point.peak, None, y, modes, duration, order)
 
-    def history(self, h: Array, cs: Table) -> Array:
+    def history(self, h: Array, cs: Numbers) -> Array:
         """Return φ, which is what y would be without f's help, at these parts of the next step."""
         (rates, weights), h = self._exponentials, h.astype(self.y.dtype)
         decays = jnp.exp(-jnp.outer(jnp.asarray(cs, h.dtype) * h, rates))

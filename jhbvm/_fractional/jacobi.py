@@ -14,10 +14,10 @@ from jax import Array
 from numpy.polynomial import Legendre
 from scipy.linalg import eigh_tridiagonal
 
-from .._method.basis import Basis, Table, Tables
+from .._method.basis import Basis, Tables
 from .._method.legendre import legendre_integrals, norms
 from .._method.linalg import product
-from .._trees import static
+from .._trees import Numbers, static
 
 
 class Jacobi(Basis):
@@ -43,7 +43,7 @@ class Jacobi(Basis):
         return product(_interpolation(self.order, self.k, self.s), changes) / jnp.where(h > 0, h, 1)
 
     @property
-    def nodes(self) -> Table:
+    def nodes(self) -> Numbers:
         return _tables(self.order, self.k, self.s).nodes
 
     def power(self, h: Array) -> Array:

@@ -1,4 +1,4 @@
-"""`solve_fractional`: check the arguments, and run the driver with a basis and a mesh of its own."""
+"""`solve_fractional`: check the arguments, and run the driver with its own basis and mesh."""
 
 from collections.abc import Callable
 from typing import Any

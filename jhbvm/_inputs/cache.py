@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _interrupt
 from .._inspect.fingerprint import fingerprint
-from .._trees import Record, Tree, is_traced, static
+from .._trees import Record, Structure, Tree, is_traced, static
 from .sharding import as_gathered, gathered, on_each_device, plain_types
 
 Result = TypeVar("Result")
@@ -32,7 +32,7 @@ class Skeleton:
     """A pytree without its arrays. Two count as the same if their keys do."""
 
     key: Hashable
-    structure: Any = dataclasses.field(compare=False)
+    structure: Structure = dataclasses.field(compare=False)
     leaves: tuple[Any, ...] = dataclasses.field(compare=False)  # With None for each array.
 
     def filled(self, arrays: list[Any]) -> Tree:

@@ -12,7 +12,7 @@ from .memory import Samples, is_valid, spacing_of
 
 
 class GivenTimes(NamedTuple):
-    """The times as the user gave them."""
+    """The times as the user gave them, each in NumPy if it is known and else traced."""
 
     origin: Any
     t0: Any

@@ -97,7 +97,7 @@ def flat_problem(
         span=stated.span,
         layout=layout,
         has_coarse_times=stated.has_coarse_times,
-        equation=Field(f, linear_solve, start=unset, held=unset, integrand=integrand),
+        rhs=Field(f, linear_solve, start=unset, held=unset, integrand=integrand),
         integral_layout=own,
     )
 
@@ -129,11 +129,11 @@ def with_mass(
     if matrix is None:
         return problem, True
     matrix = jax.scipy.linalg.block_diag(matrix, jnp.eye(problem.layout.hidden, dtype=matrix.dtype))
-    equation, is_finite = problem.equation, jnp.isfinite(matrix).all()
+    rhs, is_finite = problem.rhs, jnp.isfinite(matrix).all()
     if method.has_constraints:
-        return problem._replace(equation=equation._replace(mass=Mass.of(matrix))), is_finite
-    equation = equation._replace(f=_divided(jnp.linalg.inv(matrix), equation.f))
-    return problem._replace(equation=equation), is_finite & ~is_singular(matrix)
+        return problem._replace(rhs=rhs._replace(mass=Mass.of(matrix))), is_finite
+    rhs = rhs._replace(f=_divided(jnp.linalg.inv(matrix), rhs.f))
+    return problem._replace(rhs=rhs), is_finite & ~is_singular(matrix)
 
 
 def _divided(inverse: Array, f: Closure) -> Closure:

@@ -31,7 +31,7 @@ _ROOM_FOR_STOPS = 256
 
 
 class Statement(Setting):
-    """A problem as the user has stated it. Its functions are first the user's, and then `Traced`."""
+    """A problem as the user stated it. Its functions are first the user's, and then `Traced`."""
 
     f: Any
     linear_solve: Any

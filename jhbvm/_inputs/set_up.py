@@ -49,7 +49,7 @@ def set_up(stated: Statement, solver: Solver, y0: Tree | State) -> tuple[Problem
     mesh, y, is_rough = with_moments(problem, flat_tolerances(solver.mesh, layout), held, y)
     solver = solver._replace(mesh=mesh)
     problem, held = _with_switches(problem, solver, held, y)
-    solver = solver._replace(method=suited_to(method, problem.equation.f, y.size))
+    solver = solver._replace(method=suited_to(method, problem.rhs.f, y.size))
 
     status = first_failure(
         (jnp.logical_not(stated.valid & has_valid_mass), Status.INVALID_INPUT),
@@ -88,7 +88,7 @@ def _at_t0(problem: Problem, solver: Solver, start: Carry) -> tuple[Problem, Car
         y = part.with_impulse(instant._replace(due=jnp.asarray(True)), y)
     has_doses = y is not start.point.y
     start = start._replace(point=Point.at(y, start.point.integral))
-    if problem.equation.mass is None:
+    if problem.rhs.mass is None:
         return problem, start
     changes_z = bool(updating(memory)) or has_doses or memory.reads_ahead
     check = initial_check(problem, start, tolerance_of(solver.mesh, y.dtype), changes_z)
@@ -127,7 +127,7 @@ def _first_carry(
         instants=first_instants(problem),
         sides=None if problem.watch is None else problem.watch.unknown_sides(),
         position=position,
-        report=Report.of(point, span.offset0 if problem.is_cut or problem.equation.mass else None),
+        report=Report.of(point, span.offset0 if problem.is_cut or problem.rhs.mass else None),
         tally=Tally(segments=zero, events=jnp.zeros(len(problem.events), int), is_finished=no),
         control=control,
         buffers={},
@@ -157,7 +157,7 @@ def watched(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array) 
     most_kinks = _MANY_KINKS if takes_many else _FEW_KINKS
     switches = Switches.of(field, y, most_kinks if mesh else 0)
     follows = mesh is not None and switches.can_flip
-    problem = problem._replace(equation=problem.equation._replace(switches=switches))
+    problem = problem._replace(rhs=problem.rhs._replace(switches=switches))
     if not (problem.events or follows):
         return problem
     events = problem.memory.triggers.values()

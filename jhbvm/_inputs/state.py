@@ -94,7 +94,7 @@ def _sides(problem: Problem, start: Carry, state: State) -> Tree:
 
 def _kinds(problem: Problem) -> bytes:
     is_followed = problem.watch and problem.watch.switches
-    return problem.equation.switches.kinds.is_staircase.tobytes() if is_followed else b""
+    return problem.rhs.switches.kinds.is_staircase.tobytes() if is_followed else b""
 
 
 def state_of(problem: Problem, solver: Solver, carry: Carry, has_marched: Any = True) -> State:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._memory.clock import Clock, Place, Span, slack
-from .._trees import is_traced, module_for
+from .._trees import Numbers, is_traced, module_for
 from . import checks
 from .breaks import breaks_of
 from .clocks import GivenTimes, Merger, check_clock, clock_of, lengths_of, periods_within
@@ -21,10 +21,10 @@ _FAR = 1e9
 class Bookmark(NamedTuple):
     """Where a solve starts or stops."""
 
-    origin: Any
-    t: Any
-    n: Any  # Of the latest sample. With several clocks, of each.
-    on_sample: Any
+    origin: Numbers
+    t: Numbers
+    n: Numbers  # Of the latest sample. With several clocks, of each.
+    on_sample: Numbers
 
 
 class Schedule(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 from jax import Array, lax
 
 from .._jax import JaxprEqn, body_of, equations_in, inputs_of
-from .._trees import Record, Tree, static
+from .._trees import Record, Structure, Tree, static
 from .walker import Rule, Walker
 
 # By the name of a primitive: (equation, its inputs) -> its result, or None to leave it as it is.
@@ -20,7 +20,7 @@ class Closure(Record):
 
     captured: list[Array]
     jaxpr: Any = static()  # It takes `captured` first.
-    result: Any = static()
+    result: Structure = static()
     checks: "Closure | None" = None  # The same function with its `checkify.check`s, if it had any.
 
     @classmethod

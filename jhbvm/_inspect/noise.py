@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jax import JaxprEqn, Literal, bind
-from .._trees import irregular
+from .._trees import Tree, irregular
 from .closure import Closure
 from .primitives import is_continuous, is_real
 from .walker import Walker
@@ -22,8 +22,8 @@ _SLOPE_FROM_RESULT = "tanh", "logistic", "expm1"  # Such as 1 − tanh², which 
 class _Both(NamedTuple):
     """Whatever could jump is computed from the exact values, so that noise flips no switch."""
 
-    exact: Any
-    noisy: Any  # None for a constant, whose rounding is the same everywhere.
+    exact: Array
+    noisy: Tree  # None for a constant, whose rounding is the same everywhere.
 
     @property
     def filled(self) -> "_Both":

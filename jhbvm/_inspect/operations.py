@@ -1,8 +1,8 @@
 """The operations that can make f jump or kink, each as a function of a whole-number level.
 
 The level is the sign of an argument, or for a *staircase* its floor. With the level locked, the
-operation is smooth, and goes on past the switch as it was before. An *equality* is a test such as `==`,
-whose level is 1 while it holds and else 0. It has no argument that crosses anything.
+operation is smooth, and goes on past the switch as it was before. An *equality* is a test such as
+`==`, whose level is 1 while it holds and else 0. It has no argument that crosses anything.
 """
 
 import functools

@@ -106,7 +106,7 @@ class Walker:
         return value
 
     def chosen(self, test: Array, new: Array, old: Array) -> Array:
-        """Return `new` for the members of a batch that pass their `test`, and `old` for the rest."""
+        """Return `new` for the members of a batch that pass their `test`, and else `old`."""
         return lax.select(lax.broadcast_in_dim(test, new.shape, range(test.ndim)), new, old)
 
     # The rules for control flow.

@@ -24,6 +24,7 @@ from .tolerance import (
     Borrowed,
     Tolerance,
     absolute_tolerance,
+    for_derivatives,
     foreseen,
     near_zero,
     rounding_of_rates,
@@ -87,6 +88,9 @@ class AdaptiveMesh(Mesh):
 
     equations = 2
     controls_error = True
+
+    def smoothness(self, y: Array) -> Array:
+        return for_derivatives(self.tolerance.rtol)
 
     def controller(self, march: March) -> _Controller:
         scale = march.point.peaks

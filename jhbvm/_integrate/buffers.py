@@ -11,14 +11,14 @@ from jax import Array, lax
 
 from .. import _trees as trees
 from .._method.polynomial import Piece
-from .._trees import Record
+from .._trees import Record, Tree
 
 
 class Buffer(NamedTuple):
     """Rows for steps, and the place of the next."""
 
     cursor: Array
-    rows: Any  # A Piece of arrays, with a spare last row that takes the steps nobody wants.
+    rows: Tree  # A Piece of arrays, with a spare last row that takes the steps nobody wants.
 
     @property
     def spare(self) -> int:

@@ -198,7 +198,7 @@ class Landing(NoLanding):
         wanted = tried.is_good & march.running & (ends.upper != ends.lower)
         sampler = Sampler.of(watch, tried.step, gamma, watched.sides)
         found = search(sampler, self.has_leapt, limits, wanted)
-        # Equalities are free in a step, but whatever happens at its end must know which of them held.
+        # Equalities are free in a step, but what happens at its end must know which of them held.
         is_equality = watch.kinds(segment.field).is_equality
         levels = jnp.where(is_equality, watched.sides.levels, found.crossing.levels)
         status = first_failure(

@@ -22,7 +22,7 @@ from .._switching.unlocked import Jumps, jumps_within, rounding_of_time
 from .._trees import Record, Tree, static
 from .attempt import Attempt, Criterion
 from .segment import March, Point, Segment
-from .tolerance import Tolerance
+from .tolerance import Tolerance, for_derivatives
 
 
 class Ends(NamedTuple):
@@ -62,6 +62,15 @@ class Mesh(Record):
     equations: ClassVar[int] = 1  # How many are solved in each attempt.
     controls_error: ClassVar[bool] = False
     has_saltation: ClassVar[bool] = True  # Whether a derivative can follow a jump in f that moves.
+
+    @property
+    def fixed_points(self) -> Array | int:
+        """The number of equal parts of a period at whose ends it is sure to have a point."""
+        return 1
+
+    def smoothness(self, y: Array) -> Array:
+        """Return how far the end of a march may be from a smooth function of its start."""
+        return for_derivatives(jnp.zeros((), y.dtype))
 
     # The march forwards calls these, in this order.
 

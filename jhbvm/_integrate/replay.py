@@ -79,7 +79,7 @@ class Route(NamedTuple):
 
 
 class Replayed(NamedTuple):
-    """The state of a replay, which is differentiated. The last two are for a field that switches."""
+    """The state of a replay, which is differentiated. The last two are None unless f switches."""
 
     point: Point
     arrival: Any = None  # y at the latest crossing, before any switch had flipped.

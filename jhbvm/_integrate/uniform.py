@@ -30,6 +30,10 @@ class UniformMesh(Mesh):
     steps: Array  # In each period. It is a traced float, so one program can serve several counts.
     is_cut: bool = static(default=False)  # Whether a segment may end between two mesh points.
 
+    @property
+    def fixed_points(self) -> Array:
+        return self.steps
+
     def controller(self, march: March) -> Array | None:
         """Return the row of the record to write first. All members of a batch share that count."""
         return jnp.zeros((), int) if self.is_recorded else None

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._method.linalg import eps_of, eps_of_time
-from .._trees import Record, module_for, static
+from .._trees import Numbers, Record, Tree, module_for, static
 
 # Times this many ε apart are the same time. Adding up a hundred periods stays within it.
 _SNAP = 16
@@ -39,7 +39,7 @@ class Instant(NamedTuple):
     n: Array
     t: Array
     offset: Array
-    row: Any = None  # Of its tables.
+    row: Tree = None  # Of its tables.
 
 
 class Place(NamedTuple):
@@ -64,8 +64,8 @@ def is_between(t: Any, first: Any, last: Any, near: Any) -> Any:
 class Clock(NamedTuple):
     """Samples a period apart, or else at the ends of the intervals in a table."""
 
-    origin: Any
-    eps: Any
+    origin: Array
+    eps: Numbers
     at: Any
     period: Any = None
     table: Any = None
@@ -135,8 +135,8 @@ class Clock(NamedTuple):
 class Breaks(NamedTuple):
     """The times between samples to which several delays carry the kink at t0, or else −1."""
 
-    offsets: Any
-    smoothings: Any  # How many orders smoother y is there. These rise.
+    offsets: Numbers
+    smoothings: Numbers  # How many orders smoother y is there. These rise.
 
 
 class Span(Record):
@@ -152,7 +152,9 @@ class Span(Record):
     is_empty: Array
     movable: bool = static()  # Whether the times may carry derivatives.
     has_twins: bool = static()  # Whether two samples may be at the same time, but for rounding.
-    limit: Any = None  # The last period that `max_periods` allows, unless the scan sees to that.
+    limit: Numbers | None = (
+        None  # The last period that `max_periods` allows, unless the scan sees to that.
+    )
     breaks: Breaks | None = None
 
     def interval(self, number: Array) -> Interval:

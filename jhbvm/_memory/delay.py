@@ -245,7 +245,7 @@ class Delayed(Memory[StoredSteps]):
 
 
 def _elapsed(held: StoredSteps, offset: Array, now: Array) -> Array:
-    """Return the time since its latest sample. If it is alone, that began the period at `offset`."""
+    """Return the time since its latest sample. If it is alone, that was at `offset`."""
     return lax.stop_gradient(now - (offset if held.since is None else held.since))
 
 

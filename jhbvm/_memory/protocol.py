@@ -20,7 +20,7 @@ from .._layout import Layout
 from .._method.field import Constant
 from .._method.method import Method
 from .._status import Failure
-from .._trees import Record, Tree, static
+from .._trees import Record, Structure, Tree, static
 from .clock import Clock, Instant, Interval
 
 THROUGHOUT = np.float64(0), np.float64(np.inf)
@@ -184,7 +184,7 @@ class Memory(Record, Generic[H]):
         return jnp.where(overrun.happened, jnp.nan, after), overrun.failure
 
     def time_of_sample(self, held: H, instant: Instant) -> Array:
-        """Return the offset at which it samples. Only its derivatives may differ from the clock's."""
+        """Return the offset at which it samples. Only its derivatives may not be the clock's."""
         return instant.offset
 
     def hearing(self, held: H, offset: Array, wanted: Array) -> H:
@@ -253,7 +253,7 @@ class Source(Record):
     """The whole z, as a function of time."""
 
     parts: tuple[Any, ...]
-    structure: Any = static()
+    structure: Structure = static()
 
     def __call__(self, t: Array) -> Tree:
         return self.structure.unflatten([part(t) for part in self.parts])
@@ -263,7 +263,7 @@ class Memories(Record):
     """All those of a solve, in the order in which they act. With none, it is a plain ODE."""
 
     parts: tuple[Memory[Any], ...]
-    structure: Any = static()  # The PyTreeDef of the user's `memory`, and so of z.
+    structure: Structure = static()  # That of the user's `memory`, and so of z.
     reads_ahead: bool = static()  # Whether y is read inside a period, and not at its start.
 
     @property

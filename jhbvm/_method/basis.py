@@ -9,25 +9,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._trees import Record, static
+from .._trees import Numbers, Record, static
 from .linalg import right_inverse
-
-Table = np.ndarray | Array  # It is traced if it depends on the length of the step.
 
 
 class Tables(NamedTuple):
-    """The constants of HBVM(k,s), in the notation of the paper's §5."""
+    """The constants of HBVM(k,s), in the notation of the paper's §5. They are traced if they
+    depend on the length of the step."""
 
-    nodes: Table  # c, the k nodes of the quadrature.
-    integrals: Table  # ℐ = [∫₀^cᵢ P_j], k×s.
-    projection: Table  # 𝒫ᵀΩ, s×k, which takes the slopes at the nodes to γ.
-    values: Table  # A right inverse of the projection, k×s.
-    butcher: Table  # ℐ𝒫ᵀΩ, k×k.
-    middle: Table  # The integrals of the P_j up to the middle of the step.
-    x: Table  # X = 𝒫ᵀΩℐ, s×s.
-    rho: Table  # ρ = min |eig X|, the parameter of the blended iteration.
-    blend: Table  # ρX⁻¹.
-    radius: Table  # max |eig X|. Fixed-point iteration contracts by h‖J‖ times this.
+    nodes: Numbers  # c, the k nodes of the quadrature.
+    integrals: Numbers  # ℐ = [∫₀^cᵢ P_j], k×s.
+    projection: Numbers  # 𝒫ᵀΩ, s×k, which takes the slopes at the nodes to γ.
+    values: Numbers  # A right inverse of the projection, k×s.
+    butcher: Numbers  # ℐ𝒫ᵀΩ, k×k.
+    middle: Numbers  # The integrals of the P_j up to the middle of the step.
+    x: Numbers  # X = 𝒫ᵀΩℐ, s×s.
+    rho: Numbers  # ρ = min |eig X|, the parameter of the blended iteration.
+    blend: Numbers  # ρX⁻¹.
+    radius: Numbers  # max |eig X|. Fixed-point iteration contracts by h‖J‖ times this.
 
     @classmethod
     def of(cls, nodes: Any, integrals: Any, projection: Any, butcher: Any, middle: Any) -> "Tables":
@@ -92,5 +91,5 @@ class Basis(Record):
         return 1
 
     def with_nodes_in_multiples_of(self, count: int) -> "Basis":
-        """Return an equivalent basis with spare nodes that fill a CPU's vectors, if there is one."""
+        """Return an equivalent basis with spare nodes to fill a CPU's vectors, if there is one."""
         return self

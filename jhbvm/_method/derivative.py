@@ -23,7 +23,7 @@ from .newton import Accuracy, Unsolved
 from .preconditioners import Jacobian
 from .step import Solved, below_all_components, by_fixed_point, solve_step
 
-# (method, step, its solved γ, whether it is stiff) -> γ, as a differentiable function of the first two
+# (method, step, its solved γ, whether it is stiff) -> γ, differentiable in the first two
 Implicit = Callable[[Method, Step, Array, Array], Array]
 
 

@@ -175,7 +175,7 @@ class Field(NamedTuple):
     f: Closure  # f(t, y, z)
     linear_solve: Closure | None
     start: Array
-    held: Any  # A pytree that is called with t, and returns z.
+    held: Tree  # A pytree that is called with t, and returns z.
     integrand: Closure | None = None  # Like f, for components of the state that nothing reads.
     switches: Switches = NO_SWITCHES
     levels: Array | None = None  # The levels at which the switches are locked, if they are.

@@ -14,7 +14,7 @@ from .linalg import product
 
 
 class Piece(NamedTuple):
-    """One step of a trajectory, as it is stored. A buffer leaves None in the fields it can spare."""
+    """One step of a trajectory, as it is stored. A buffer has None in the fields it can spare."""
 
     period: Array  # Counted from the first of the solve. It is a float, so as to have a tangent.
     t: Array  # The start of the step, counted from that of the period.

@@ -68,7 +68,7 @@ class Damping(NamedTuple):
 def find_root(
     fn: Closure, guess: Array, accuracy: Array | float, wanted: Array | bool, damping: Damping
 ) -> RootFound:
-    """RootFound for a root of fn, which has the relative `accuracy`. The result has no derivative."""
+    """Search for a root of fn, which has the relative `accuracy`. The result has no derivative."""
     small = jnp.maximum(eps_of(guess) ** 0.5, accuracy)
 
     def try_next(old: _Searching) -> _Searching:

@@ -113,9 +113,9 @@ def _to_log(problem: Problem, output: Output) -> tuple[str, ...]:
     needs = {
         "source": output.save == "times" or output.fn is not None,
         "before": output.save != "times" and output.side == "left",
-        "report": output.save == "samples" or is_irregular or problem.equation.mass is not None,
+        "report": output.save == "samples" or is_irregular or problem.rhs.mass is not None,
         "instants": problem.events or (output.save == "times" and problem.memory.jumping),
-        "opening": problem.equation.mass is not None,
+        "opening": problem.rhs.mass is not None,
     }
     return tuple(name for name, is_needed in needs.items() if is_needed)
 

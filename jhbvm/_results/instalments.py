@@ -4,7 +4,7 @@ Where it pauses changes no bit of the result.
 """
 
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from .._inputs.cache import Program
 from .._inputs.output import Output
 from .._inputs.problem import Statement
 from .._status import Stats
-from .._trees import Tree, choose, is_traced
+from .._trees import Numbers, Tree, choose, is_traced
 from .assemble import Result, prepare, result_of
 from .saving import Run
 
@@ -34,14 +34,14 @@ _MANY_STEPS = 2**16  # In one period. With fewer, that of a small program is soo
 class _Pause(NamedTuple):
     """A solve idles from the first stop at which it has reached either limit."""
 
-    segments: Any
-    effort: Any  # Roughly, in arithmetic operations.
-    since: Any = None  # The work from before this instalment, which does not count.
+    segments: Numbers
+    effort: Numbers  # Roughly, in arithmetic operations.
+    since: Array | int = 0  # The work from before this instalment, which does not count.
 
     def __call__(self, problem: Problem, carry: Carry) -> Array:
         """Return whether to go on. An evaluation of f is taken to touch all that f closes over."""
         size, stats = problem.layout.size, Stats(*(carry.control.work - self.since).astype(float))
-        evaluation = 16 + 8 * size + sum(jnp.size(x) for x in problem.equation.f.captured)
+        evaluation = 16 + 8 * size + sum(jnp.size(x) for x in problem.rhs.f.captured)
         effort = stats.evaluations * float(evaluation) + stats.factorisations * float(size) ** 2.5
         return (carry.tally.segments < self.segments) & (effort < self.effort)
 
@@ -88,7 +88,7 @@ def solve_in_part(
 def in_instalments(
     solve: Program, segments: int, earlier: Progress | None
 ) -> tuple[Instalment, Progress | None]:
-    """Run a compiled `solve_in_part` to its end. Returns the last instalment, and where it began."""
+    """Run a compiled `solve_in_part` to its end. Returns the last instalment and its start."""
     if is_traced((solve.arrays, earlier)):
         return solve(earlier, _pause(segments, np.inf)), earlier
     effort = _FIRST_EFFORT

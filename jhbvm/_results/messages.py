@@ -83,8 +83,8 @@ _EXPLANATIONS = {
     ),
     Status.OUT_OF_BOUNDS: (
         "update or jump read index {figures[0]:.0f} of a table of size {figures[1]:.0f}, which is "
-        "out of bounds. A sample at t1 counts too. Lengthen the table, or say what lies past its end, "
-        'as in table.at[n].get(mode="clip").'
+        "out of bounds. A sample at t1 counts too. Lengthen the table, or say what lies past its "
+        'end, as in table.at[n].get(mode="clip").'
     ),
     Status.TIME_UNRESOLVED: (
         "the equation depends on t, which is too large for the dtype of y to resolve. Count time "
@@ -106,8 +106,8 @@ _EXPLANATIONS = {
         "Adaptive(…), or max_events."
     ),
     Status.INCONSISTENT: (
-        "y0 is inconsistent: it leaves a residual of {figures[0]:.3g} in the algebraic equations of "
-        "the singular mass matrix. Solve them for y0, or loosen rtol and atol."
+        "y0 is inconsistent: it leaves a residual of {figures[0]:.3g} in the algebraic equations "
+        "of the singular mass matrix. Solve them for y0, or loosen rtol and atol."
     ),
     Status.HIGH_INDEX: (
         "the algebraic equations do not determine the rest of y, so the index is above 1 there. "

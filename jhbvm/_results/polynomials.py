@@ -123,7 +123,7 @@ def _jvp(skeleton: Skeleton, arrays: list[Array], moving: Tree) -> tuple[Result,
 def _passes_kinks(problem: Statement, solver: Solver, y0: Tree) -> bool:
     """Return whether f has kinks that steps do not land on. A derivative converges only slowly
     across those."""
-    switches = jax.eval_shape(lambda: set_up(problem, solver, y0)[0].equation.switches)
+    switches = jax.eval_shape(lambda: set_up(problem, solver, y0)[0].rhs.switches)
     return switches.features[FREE_KINK] > 0
 
 

@@ -4,7 +4,7 @@ The march saves each step that contains one of the times. Afterwards a shorter s
 the start of that one, with its polynomial as the guess.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class _Target(NamedTuple):
     source: Tree
     instants: Tree  # Those whose jumps are due there.
     reached: Array
-    settling: Any  # The change in y that the constraints then make.
+    settling: Array | None  # The change in y that the constraints then make.
 
 
 class Times(NamedTuple):
@@ -111,7 +111,7 @@ def _targets(run: Run, times: Times, side: str) -> _Target:
         t=jnp.where(is_void, times.offsets - interval.offset, pieces.t),
         y=jnp.where(is_void[:, None], run.start.point.y[None], pieces.y),
     )
-    settling = run.problem.equation.mass and jnp.where(
+    settling = run.problem.rhs.mass and jnp.where(
         is_there[:, None], run.settled[segment] - report.y, 0
     )
     return _Target(times.offsets, interval, pieces, source, instants, reached, settling)
@@ -136,7 +136,7 @@ def _reach(problem: Problem, solver: Solver, largest: Point, target: _Target) ->
     if target.source is None or any(part is None for part in target.source.parts):
         y, status, spent = state_at(piece, t), jnp.zeros((), int), work()
     else:
-        field = problem.equation._replace(start=interval.start, held=target.source)
+        field = problem.rhs._replace(start=interval.start, held=target.source)
         field = field._replace(integrand=None, levels=lax.stop_gradient(piece.levels))
         field = field._replace(switches=NO_SWITCHES) if piece.levels is None else field
         step = Step(field, piece.t, piece.y, t - piece.t)
