@@ -11,7 +11,7 @@ from ._inputs import checks
 
 
 def hamiltonian_field(H: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any, Any, Any], Array]:
-    """The field f = J(∇H(y) + α∇H(z)), with y = [q…, p…] and α = `args["alpha"]`.
+    """Return the field f = J(∇H(y) + α∇H(z)), with y = [q…, p…] and α = `args["alpha"]`.
 
     `H(q, p, args)` returns one number. q and p are arrays, with one entry for each degree of
     freedom. With `memory=None` there is no z, and α is not needed.
@@ -25,10 +25,12 @@ def hamiltonian_field(H: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any, 
 
 
 def energy(H: Callable[..., Any], y: Any, args: Any) -> Array:
+    """Return H at the state y = [q…, p…]."""
     return _value(H, _halves(y), args)
 
 
 def _value(H: Callable[..., Any], halves: list[Array], args: Any) -> Array:
+    """Return H(q, p, args) as a scalar, or refuse any other shape."""
     value = jnp.asarray(H(*halves, args))
     if value.size != 1:
         raise ValueError(f"H must return one number, but returned shape {value.shape}. Sum it.")
@@ -36,6 +38,7 @@ def _value(H: Callable[..., Any], halves: list[Array], args: Any) -> Array:
 
 
 def _halves(y: Any) -> list[Array]:
+    """Split a state into q and p, or refuse one that cannot be split."""
     y = jnp.asarray(y) if isinstance(y, list) else y
     if not hasattr(y, "shape") or y.ndim == 0 or len(y) % 2:
         shapes = jax.tree.map(jnp.shape, y)
@@ -44,6 +47,8 @@ def _halves(y: Any) -> list[Array]:
 
 
 def _field(H: Callable[..., Any], t: Any, y: Any, z: Any, args: Any) -> Array:
+    """Return J(∇H(y) + α∇H(z))."""
+
     def flow(state: Any) -> Array:
         dq, dp = jax.grad(_value, 1)(H, _halves(state), args)
         return jnp.concatenate([dp, -dq])

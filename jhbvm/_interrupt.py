@@ -16,7 +16,7 @@ from jax import Array
 
 from . import _progress
 
-INSTALMENT = 0.5  # In seconds.
+INSTALMENT = 0.5  # The seconds that a solve aims to run for between two pauses.
 # What is to come may cost more than what has been timed.
 _MOST_GROWTH = 64
 # XLA runs a program on Python's own thread if it counts fewer operations than this in it, and it

@@ -70,7 +70,7 @@ class Layout:
     structure: Structure
     shapes: tuple[tuple[int, ...], ...]
     is_complex: tuple[bool, ...]
-    dtype: np.dtype  # Real.
+    dtype: np.dtype  # The real type of the flat vector.
     hidden: int = 0  # The entries after the user's. `flatten` makes them 0.
 
     @classmethod

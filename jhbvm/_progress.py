@@ -15,7 +15,8 @@ _bars: list[tqdm] = []  # Compiled code outlives any one bar, so it finds the op
 
 
 def open_bar(label: str, wanted: Array | bool = True) -> Array:
-    """The percentage shown, which is 0. Whatever uses it runs after the bar has opened."""
+    """Open a bar, and return the percentage shown, which is 0. Whatever uses that runs after the
+    bar has opened."""
     try:
         jax.local_devices(backend="cpu")
     except RuntimeError:
@@ -46,6 +47,7 @@ def advance_bar(shown: Array, done: Array) -> Array:
 
 
 def close_bar(shown: Array, wanted: Array | bool = True) -> None:
+    """Close the bar, once the percentage `shown` has been computed."""
     jax.debug.callback(lambda _, wanted: close_all() if wanted else None, shown, wanted)
 
 
@@ -63,6 +65,7 @@ def show_step(span: Any, shown: Array, spare: int, segment: Any, end: Array, h: 
 
 
 def _show(percent: np.ndarray) -> np.ndarray:
+    """Move the open bar on to the least percentage of a batch. This runs on the host."""
     for bar in _bars:
         bar.update(max(0, int(np.min(percent)) - bar.n))
     return np.asarray(percent)

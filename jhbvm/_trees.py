@@ -17,7 +17,7 @@ from jax import Array, lax
 from ._jax import Tracer
 
 Tree = Any  # Any pytree.
-Structure = Any  # A PyTreeDef, whose stubs in jaxlib do not match the objects.
+Structure = Any  # A PyTreeDef, whose type stubs do not match the objects.
 Numbers = Array | np.ndarray  # On the host if they are known, so that they can fix shapes.
 
 

@@ -33,7 +33,7 @@ def trajectory(
     events: bool = True,
     **style: Any,
 ) -> Axes:
-    """Each component against time, with any outputs, and a dotted line at each event.
+    """Plot each component against time, with any outputs, and a dotted line at each event.
 
     An output that is held is drawn as stairs. Given the solve's `memory`, the held readings are
     drawn too, dashed. They are interpolated in the saved rows, so save the steps or many times.
@@ -72,7 +72,7 @@ def phase_portrait(
     components: tuple[int, int] | None = None,
     **style: Any,
 ) -> Axes:
-    """One component against another: by default the first q and the first p of y = [q…, p…].
+    """Plot one component against another: by default the first q and p of y = [q…, p…].
 
     >>> sol = jhbvm.solve(lambda t, y, z, args: [y[1], -z[0]], [1.0, 0.0], 3.0, save="steps")
     >>> jhbvm.plot.phase_portrait(sol).get_xlabel()
@@ -97,7 +97,7 @@ def energy(
     change: bool = False,
     **style: Any,
 ) -> Axes:
-    """`H(q, p, args)` against time, or with `change`, the size of its change from row to row.
+    """Plot `H(q, p, args)` against time, or with `change`, the size of its change from row to row.
 
     >>> sol = jhbvm.solve(lambda t, y, z, args: [y[1], -z[0]], [1.0, 0.0], 3.0, save="steps")
     >>> jhbvm.plot.energy(sol, lambda q, p, args: (q**2 + p**2) / 2).get_ylabel()
@@ -117,7 +117,7 @@ def energy(
 def fit(
     result: FitResult, axes: Sequence[Axes] | None = None, *, labels: Sequence[str] | None = None
 ) -> Sequence[Axes]:
-    """The data and the fitted model with its 95% band, and below them the residuals.
+    """Plot the data and the fitted model with its 95% band, and below them the residuals.
 
     Each of the first twelve experiments gets a panel. Given `axes`, the last is for the residuals
     and the others are the panels: if there is only one, all experiments share it. `labels` has a
@@ -150,7 +150,7 @@ def fit(
 
 
 def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
-    """The residuals of a fit against time.
+    """Plot the residuals of a fit against time.
 
     >>> result = jhbvm.fit(lambda t, y, z, a: -a * z, 1.0, [1, 2, 3], [0.71, 0.48, 0.35], 0.1)
     >>> jhbvm.plot.residuals(result).get_xlabel()
@@ -161,7 +161,7 @@ def residuals(result: FitResult, ax: Axes | None = None) -> Axes:
 
 
 def profile(profile: Profile, ax: Axes | None = None, **style: Any) -> Axes:
-    """What `FitResult.profile` returns, with its cut and its interval.
+    """Plot what `FitResult.profile` returns, with its cut and its interval.
 
     >>> result = jhbvm.fit(lambda t, y, z, a: -a * z, 1.0, [1, 2, 3], [0.71, 0.48, 0.35], 0.1)
     >>> jhbvm.plot.profile(result.profile("params")).get_ylabel()
@@ -181,6 +181,7 @@ def profile(profile: Profile, ax: Axes | None = None, **style: Any) -> Axes:
 
 
 def _panels(experiments: int) -> list[Axes]:
+    """Make a figure, and return an axes for each experiment and then one for the residuals."""
     if experiments == 1:
         return list(pyplot.subplots(2, sharex=True, height_ratios=(2, 1), layout="constrained")[1])
     count = min(experiments, MOST_PANELS)
@@ -198,6 +199,7 @@ def _panels(experiments: int) -> list[Axes]:
 
 
 def _draw_column(ax: Axes, curves: Curves, j: int, colour: str, label: str | None) -> None:
+    """Draw the j-th observed quantity: its data, the model, and the band around that."""
     model, margin = curves.model[:, j], curves.margin[:, j]
     ax.plot(curves.fine_ts, model, color=colour, label=label)
     ax.plot(curves.ts, curves.data[:, j], ".", color=colour, markersize=4)
@@ -205,6 +207,7 @@ def _draw_column(ax: Axes, curves: Curves, j: int, colour: str, label: str | Non
 
 
 def _draw_residuals(ax: Axes, experiments: list[Curves], by_column: bool) -> Axes:
+    """Draw the residuals of every experiment, and return the axes."""
     for curves in experiments:
         if by_column:  # Start the colours again.
             ax.set_prop_cycle(None)
@@ -220,7 +223,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _rows(sol: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """The times in order, without padding, and a real column for each component."""
+    """Return the times in order, without padding, and a real column for each component."""
     checks.instance(sol, "sol", Solution)
     ts = np.asarray(sol.ts)
     if ts.ndim != 1:
@@ -235,7 +238,8 @@ def _in_order(sol: Solution, rows: Any) -> np.ndarray:
 
 
 def _outputs(sol: Solution) -> Iterator[tuple[str, np.ndarray, str]]:
-    """The label, the values and the style of each. One that is mostly flat counts as held too."""
+    """Yield the label, the values and the style of each output. One that is mostly flat is drawn as
+    held."""
     stairs = "steps-post" if sol._side == "right" else "steps-pre"
     for (path, rows), are_held in zip(
         jax.tree.leaves_with_path(sol.outputs), sol._held, strict=True
@@ -248,7 +252,7 @@ def _outputs(sol: Solution) -> Iterator[tuple[str, np.ndarray, str]]:
 
 
 def _readings(part: Any, crossings: Any, ts: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each lag, the times of a curve and the times at which its values were read."""
+    """Return for each lag the times of a curve and the times at which its values were read."""
     if isinstance(part, Delay):
         return [] if part.derivative else [(ts, ts - spacing_of(part))]
     if isinstance(part, Window) or getattr(part, "values", None) is not None:

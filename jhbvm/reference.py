@@ -30,12 +30,15 @@ Field = Callable[[Array, Array, Array, Any], Array]  # f(t, y, z, args)
 
 
 class Coefficients(NamedTuple):
+    """The constants of the paper's §5."""
+
     nodes: Array  # c
     integrals: Array  # ℐ, k×s
     projection: Array  # 𝒫ᵀΩ, s×k
 
 
 def coefficients(k: int, s: int) -> Coefficients:
+    """Return the tables of HBVM(k,s), on Gauss nodes."""
     roots, weights = legendre.leggauss(k)  # On [−1, 1].
     c, b = (roots + 1) / 2, weights / 2
     basis = [np.sqrt(2 * j + 1) * Legendre.basis(j, domain=[0, 1]) for j in range(s)]
@@ -47,14 +50,14 @@ def coefficients(k: int, s: int) -> Coefficients:
 def residual(
     gamma: Array, f: Field, t: Array, y: Array, z: Array, h: Array, args: Any, rule: Coefficients
 ) -> Array:
-    """The paper's equation, as γ − 𝒫ᵀΩ f(t + c h, y + h ℐ γ, z). γ has a row for each P_j."""
+    """Return the paper's γ − 𝒫ᵀΩ f(t + c h, y + h ℐ γ, z). γ has a row for each P_j."""
     stages = y[None] + h * rule.integrals @ gamma
     slopes = jax.vmap(lambda c, stage: f(t + c * h, stage, z, args))(rule.nodes, stages)
     return gamma - rule.projection @ slopes
 
 
 def newton(equation: Callable[[Array], Array], guess: Array, iterations: int) -> Array:
-    """A root of `equation`, after a fixed number of Newton's iterations."""
+    """Return a root of `equation`, after a fixed number of Newton's iterations."""
 
     def improve(_: Array, gamma: Array) -> Array:
         jacobian = jax.jacfwd(equation)(gamma).reshape(gamma.size, gamma.size)
@@ -66,7 +69,7 @@ def newton(equation: Callable[[Array], Array], guess: Array, iterations: int) ->
 def step(
     f: Field, t: Array, y: Array, z: Array, h: Array, args: Any, rule: Coefficients, iterations: int
 ) -> Array:
-    """y at t + h."""
+    """Take one step, and return y at t + h."""
     guess = jnp.zeros((len(rule.projection), y.size), y.dtype)
     gamma = newton(lambda gamma: residual(gamma, f, t, y, z, h, args, rule), guess, iterations)
     return y + h * gamma[0]
@@ -84,7 +87,7 @@ def solve(
     period: Any = 1.0,
     iterations: int = 10,
 ) -> Array:
-    """y at every mesh point from t = 0, with `steps` steps in each of `periods` periods.
+    """Return y at every mesh point from t = 0, with `steps` steps in each of `periods` periods.
 
     These are the rows of `jhbvm.solve` with `Floor(period)`, `HBVM(k, s)`, `Uniform(steps)` and
     `save="steps"`. y0 is a real vector. JAX differentiates it by going through the iterations.

@@ -15,7 +15,6 @@ from jhbvm import HBVM, Adaptive, Delay, Floor, Samples, Status, Uniform, solve_
 from .problems import close, forward_twice, matches, mostly_exhaustive, observed_order, shared
 
 exhaustive = pytest.mark.exhaustive
-LEAN = HBVM(16, 16, iteration="fixed_point")
 
 
 def relaxation(t, y, z, rate):
@@ -105,7 +104,7 @@ def test_gradient_in_y0_args_and_times():
 @exhaustive
 def test_second_derivatives_in_a_t1_that_is_at_a_sample():
     def solved(p):
-        options = {"memory": Floor(max_periods=2), "method": LEAN, "mesh": Uniform(64)}
+        options = {"memory": Floor(max_periods=2), "mesh": Uniform(64)}
         return solve_fractional(relaxation, 1.0, p[1], p[0], order=0.5, **options).y1
 
     matches(solved, lambda p: half_order(*p), [0.7, 2.0], forward_twice)
@@ -117,7 +116,7 @@ def test_a_derivative_is_checked_even_where_y_is_at_rest():
         def f(t, y, z, force):
             return force * jnp.exp(200j * t.astype(complex))
 
-        options = {"memory": None, "method": LEAN, "save": "end"}
+        options = {"memory": None, "save": "end"}
         return solve_fractional(f, 0j, 3.0, force, order=0.5, **options).y1
 
     root = np.sqrt(600j)
@@ -129,7 +128,7 @@ def test_a_derivative_is_checked_even_where_y_is_at_rest():
 def test_doses_and_a_recorded_input_with_equal_times_and_padding():
     times, inputs, doses = [1.0, 1.5, 1.5, 2.0, np.inf], [1, 9, -2, 4, 9.0], [1, 2, 3, 4, 9.0]
     memory, ts = Samples(times, values=inputs, impulses=doses), np.array([1.0, 1.2, 1.5, 2.0, 2.5])
-    options = {"order": 0.3, "t0": 1.0, "memory": memory, "method": LEAN}
+    options = {"order": 0.3, "t0": 1.0, "memory": memory}
     sol = solve_fractional(
         lambda t, y, z, _: z + jnp.where(t > 2, 1.0, 0.0), 0.0, 2.5, save=ts, **options
     )
@@ -161,7 +160,7 @@ def test_a_batch_in_which_some_fail():
         def f(t, y, z, p):
             return p[0] * y**2 - y + jnp.where(t > p[1], 1.0, 0.0)
 
-        options = {"order": 0.5, "method": LEAN, "mesh": Adaptive(max_steps=256)}
+        options = {"order": 0.5, "mesh": Adaptive(max_steps=256)}
         return solve_fractional(f, 1.0, 3.0, p, save=[1e-3, 1.0, 3.0], **options)
 
     sol = jhbvm.sweep(solve, jnp.array([[0.0, 9.0], [3.0, 9.0], [0.0, 2.999999]]))
@@ -177,7 +176,7 @@ def test_a_jump_in_f_that_moves_has_no_derivative():
         def f(t, y, z, p):
             return jnp.where(t > p[0], p[1], 0.0)
 
-        return solve_fractional(f, 0.0, 1.0, p, order=0.5, method=LEAN, mesh=Uniform(256)).y1
+        return solve_fractional(f, 0.0, 1.0, p, order=0.5, mesh=Uniform(256)).y1
 
     slopes = jax.jacfwd(solved)(jnp.array([0.3, 2.0]))
     assert np.isnan(slopes[0])

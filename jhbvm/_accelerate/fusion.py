@@ -62,7 +62,7 @@ def fused(fn: Flat, updated: set[int], devices: int) -> Flat:
     they were read once more."""
 
     def replicated(values: Sequence[Array]) -> Sequence[Array]:
-        """A fused call cannot talk to other devices, so XLA must not split it among them."""
+        """Return the values, kept whole on each device. A fused call cannot talk to the others."""
         mesh = jax.sharding.get_abstract_mesh()
         mesh = AbstractMesh((devices,), ("devices",)) if mesh.empty else mesh
         place = jax.reshard if mesh.explicit_axes else lax.with_sharding_constraint

@@ -45,7 +45,7 @@ class _Source(NamedTuple):
     """The Python function behind a call, so that it can be traced again for another variant."""
 
     fn: Callable[..., Tree]
-    structure: Structure  # Of its arguments.
+    structure: Structure  # The structure of its arguments.
     retuned: Callable[[Tree, Variant], Tree]
     is_good: Callable[[Tree], Any] | None
 

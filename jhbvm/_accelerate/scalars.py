@@ -37,12 +37,14 @@ def _from_entries(entries: Iterable[Any], shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _split(x: Value) -> np.ndarray:
+    """Return a value as a NumPy array of its scalars."""
     if isinstance(x, np.ndarray):
         return _from_entries(x.flat, x.shape)
     return _from_entries(jnp.unstack(x.ravel()) if x.ndim else [x], x.shape)
 
 
 def _whole(x: Value) -> Array:
+    """Return a value as one array, whether or not it was split."""
     if not _is_split(x):
         return x
     return jnp.stack(list(x.flat)).reshape(x.shape) if x.ndim else jnp.asarray(x.item())
@@ -97,6 +99,7 @@ class _OnScalars(Walker):
 
 
 def _elementwise(equation: Any, xs: list[np.ndarray]) -> Sequence[Value]:
+    """Apply an operation to each scalar in turn, and return the split result."""
     shape = equation.outvars[0].aval.shape
     rows = zip(*(np.broadcast_to(x, shape).flat for x in xs), strict=True)
     return [_from_entries((bind(equation, row)[0] for row in rows), shape)]
@@ -112,6 +115,7 @@ def _rearrangement(equation: Any, xs: list[np.ndarray]) -> Sequence[Value]:
 
 
 def _reduction(equation: Any, xs: list[np.ndarray]) -> Sequence[Value]:
+    """Reduce a split array by combining its scalars, and return the split result."""
     axes, result = equation.params["axes"], equation.outvars[0].aval
     rows = np.moveaxis(xs[0], axes, range(-len(axes), 0)).reshape(result.size, -1)
     combine = REDUCTIONS[equation.primitive.name]

@@ -43,8 +43,10 @@ _ON_CPU, _ON_GPU = (4, 2), (8, 4)
 class Accelerated(Tuning):
     """Every call is traced with this, which suits a CPU."""
 
-    size: int = 0  # Of the state, unless f cannot be put under `vmap`.
-    first_half: int | None = None  # See `fixed_point`.
+    size: int = 0  # The size of the state, or 0 if f cannot be put under `vmap`.
+    # The size of the first half of the state, if each half drives only the other.
+    # Which half of the state to update first, if each half drives only the other.
+    first_half: int | None = None
     suits_batches: bool = False  # Whether a batch should first try without Newton's iteration.
     unless_fused: Preconditioner | None = None  # What beats a band whose loops are not fused.
 
@@ -99,6 +101,8 @@ def _with_few_tests(iteration: Iteration, untested: int, block: int) -> Iteratio
 
 
 def _unless_it_lags(iteration: Iteration) -> Iteration:
+    """Return the iteration, made to stop if it keeps the rest of its batch waiting."""
+
     def must_stop(iterations: Array) -> Array:
         return iteration.must_stop(iterations) | lags(iterations, iterations > iteration.block)
 

@@ -54,9 +54,10 @@ from .._trees import Record, Tree, static
 class Unknowns(NamedTuple):
     """The independent part of the state just before a sample, as one vector."""
 
-    floats: Layout | None  # Of the inexact leaves of z, if any is read before it is replaced.
-    read: np.ndarray  # Which of their entries are.
-    counters: list[int]  # The other leaves that are.
+    # The layout of the inexact leaves of z, if any is read before it is replaced.
+    floats: Layout | None
+    read: np.ndarray  # Which entries of those leaves are read.
+    counters: list[int]  # The indices of the other leaves that are read.
 
     @classmethod
     def of(cls, problem: Problem, start: Carry) -> "Unknowns":
@@ -321,6 +322,7 @@ def _jacobian(fn: Closure, x: Array, value: Array) -> Array:
 
 
 def _eigenvalues(jacobian: Array, found: Array) -> Array:
+    """Return the multipliers, largest first. If no orbit was found, a harmless matrix stands in."""
     distinct = jnp.diag(jnp.arange(len(jacobian), dtype=jacobian.dtype))
     values = jnp.linalg.eigvals(jnp.where(found, jacobian, distinct))
     return values[jnp.argsort(-jnp.abs(lax.stop_gradient(values)))]

@@ -29,7 +29,7 @@ def choose_s(
     t0: Any = 0.0,
     memory: AnyMemory = Floor(),
 ) -> int:
-    """The least s at which `HBVM.spectral(s)` drops only round-off, on every step up to t1.
+    """Return the least s at which `HBVM.spectral(s)` drops only round-off, on every step up to t1.
 
     The arguments are those of `solve`, which it calls with ever more coefficients. It needs their
     values, so call it outside `jit`.

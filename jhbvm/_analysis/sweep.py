@@ -83,7 +83,7 @@ def sweep(
     devices: Sequence[Any] | int | None = None,
     progress: bool = False,
 ) -> Any:
-    """The result of `jax.vmap(fn)(batch)`, computed in chunks and on every device.
+    """Return `jax.vmap(fn)(batch)`, computed in chunks and on every device.
 
     It is differentiable, and compiles again only if a shape, or what `fn` computes, has changed.
     Under `jax.distributed`, every process passes the whole batch and
@@ -137,8 +137,8 @@ class _Swept(NamedTuple):
 
     results: Tree
     # Only for some of the rounds:
-    is_done: Array | None = None  # For each member.
-    rounds: Array | None = None  # How many there are in all.
+    is_done: Array | None = None  # Whether each member has been run.
+    rounds: Array | None = None  # How many rounds there are in all.
     filler: Array | None = None
 
 

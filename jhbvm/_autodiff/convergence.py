@@ -28,7 +28,7 @@ _FEW_ROWS, _SHARE_OF_LARGEST = 64, 0.01
 class Trial(NamedTuple):
     """Which mesh a derivative is to be taken on."""
 
-    level: Array  # From 0. Each has shorter steps than the one before.
+    level: Array  # It counts from 0, and each level has shorter steps than the one before.
     # The relative change in the tangents, in the states that they are taken at, and in the steps.
     nudge: Array
 
@@ -56,14 +56,12 @@ def converged_tangents(fn: Callable[..., Tree], rtol: Array, args: Tree, moving:
     pattern = trees.pattern_of(moving)
 
     def pushed(trial: Trial, inputs: Tree) -> Tree:
-        return trees.jvp_along(functools.partial(fn, trial), inputs[0], _nudged(trial, inputs[1]))[
-            1
-        ]
+        args, tangents = inputs
+        return trees.jvp_along(functools.partial(fn, trial), args, _nudged(trial, tangents))[1]
 
     def pulled(trial: Trial, inputs: Tree) -> Tree:
-        return trees.pull_back(
-            functools.partial(fn, trial), inputs[0], pattern, _nudged(trial, inputs[1])
-        )
+        args, cotangents = inputs[0], _nudged(trial, inputs[1])
+        return trees.pull_back(functools.partial(fn, trial), args, pattern, cotangents)
 
     return linear(
         lambda fixed, changes: _converged(pushed, fixed[0], (fixed[1], changes)),
@@ -175,6 +173,7 @@ def _allowed(rtol: Array, finer: Tree, nudged: Tree) -> Tree:
 
 
 def _largest(tree: Tree) -> Array:
+    """Return the largest finite magnitude in a tree."""
     sizes = (jnp.where(jnp.isfinite(x), jnp.abs(x), 0) for x in jax.tree.leaves(tree))
     return functools.reduce(
         jnp.maximum, (x.max(initial=0).astype(float) for x in sizes), jnp.zeros(())

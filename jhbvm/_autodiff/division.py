@@ -15,13 +15,14 @@ from jax import Array
 from .. import _trees as trees
 from .._trees import Tree
 
-MOST_ATTEMPTS = 2**20  # At parts of the steps of one loop. After that, the derivative is NaN.
+MOST_ATTEMPTS = 2**20  # After this many attempts at parts of steps, the derivative is NaN.
 _SAFETY, _MOST_GROWTH = 0.85, 4.0
 _LEAST_SHRINKAGE, _MOST_SHRINKAGE = 1 / 2, 1 / 8
-_NARROWEST = 64  # In ε of the step.
+_NARROWEST = 64  # No part is shorter than this many ε of its step.
 # An entry that starts from zero has no size yet, so it gets this part of what a long step makes it.
 _SHARE_OF_FORESEEN = 1e-3
-_NUDGES, _MARGIN = (3, -4, 5, -6, 7), 8  # In ε. The effect of one counts this many times.
+# A second look changes the data by so many ε, and allows this many times the effect of that.
+_NUDGES, _MARGIN = (3, -4, 5, -6, 7), 8
 # Rounding does not follow the order, and may hold parts short. So at times a long one is tried.
 _BOLD = 19
 _NOISY = 16  # An entry that a nudge changes by this many tolerances keeps that allowance.
@@ -40,7 +41,7 @@ _OF_LARGEST, _OF_UNDERFLOW = 2.6, 0.85
 class Demand(NamedTuple):
     """What is asked of a derivative in each step."""
 
-    tolerance: Array  # Relative to each entry.
+    tolerance: Array  # The error that is allowed, relative to each entry.
     order: int
     retries: bool  # Whether a step whose iteration fails is divided too.
     may_lack: bool  # Whether the step's own rule may make NaN on purpose, and not only by failing.
@@ -49,14 +50,14 @@ class Demand(NamedTuple):
 class Pace(NamedTuple):
     """How a derivative is getting through one step, whose length counts as 1."""
 
-    done: Array
-    width: Array  # Of the next part.
-    is_nudged: Array  # Whether that is a second look at a part that was rejected,
-    gaps: Tree  # with these differences between the two rules.
+    done: Array  # The part of the step that has been crossed.
+    width: Array  # The length of the next part.
+    is_nudged: Array  # Whether the next attempt is a second look at a part that was rejected.
+    gaps: Tree  # The differences between the two rules at the latest attempt.
     floors: Tree  # No entry counts as smaller than this. It is NaN for one that does not exist.
     # The fields below last from one step to the next, since a stiff step does not damp rounding.
     noise: Tree  # The rounding that earlier parts left in each entry.
-    attempts: Array  # At parts.
+    attempts: Array  # How many attempts there have been at parts of steps.
 
     @classmethod
     def first(cls, entries: Tree) -> "Pace":
@@ -80,12 +81,12 @@ class Pace(NamedTuple):
 
 
 class _Comparison(NamedTuple):
-    """Of the two rules, for the entries of one array."""
+    """What the step's own rule and the finer one make of the entries of one array."""
 
     size: Array
-    gap: Array  # Infinite if an iteration failed.
-    foreseen: Array  # For one that was zero, what both rules make it.
-    is_undefined: Array  # Only the step's own rule says so, as at a jump that moves.
+    gap: Array  # The difference between the rules. It is infinite if an iteration failed.
+    foreseen: Array  # For an entry that was zero, the size that both rules give it.
+    is_undefined: Array  # Whether only the step's own rule makes it NaN, as at a jump that moves.
 
 
 def judged(
@@ -105,14 +106,8 @@ def judged(
     ) -> Tree:
         found = _compared(demand.may_lack, *entries)
         spread = _spread(demand.tolerance, pace.is_nudged, found, first_gap, is_cotangent)
-        return *_error(
-            demand.tolerance,
-            found,
-            jnp.where(pace.is_nudged, first_gap, found.gap),
-            spread,
-            floor,
-            noise,
-        ), found.gap
+        gap = jnp.where(pace.is_nudged, first_gap, found.gap)
+        return *_error(demand.tolerance, found, gap, spread, floor, noise), found.gap
 
     each = jax.tree.map(
         measure, are_cotangents, pace.gaps, pace.floors, pace.noise, before, own, finer
@@ -145,7 +140,8 @@ def judged(
     )
 
     def final(x: Array, floor: Array, is_lost: Array) -> Array:
-        """A part may have missed the jump that the whole step met."""
+        """Return the entries to go on with. They stay NaN if the whole step made them so, since a
+        part may have missed the jump that it met."""
         is_nan = is_hopeless | (jnp.isnan(floor) & (width < 1))
         return jnp.where(is_nan, jnp.nan, jnp.where(is_lost, 0, x))
 

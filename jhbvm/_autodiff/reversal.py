@@ -59,7 +59,8 @@ def _undo(
     length, depth = _buffer_sizes(loop, entry, first)
 
     def recorded(start: LoopState, stop: Array) -> tuple[LoopState, Tree]:
-        """The place after `stop` attempts in all or at the end, and a tape of the latest ones."""
+        """Return the state after `stop` attempts in all or at the end, and a tape of the latest
+        ones."""
 
         def record(carry: Tree) -> Tree:
             following, entry = take_step(carry[0])

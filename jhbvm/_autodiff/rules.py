@@ -168,6 +168,7 @@ def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, rules: _Rules) -> Any:
 
 
 def _transpose(cotangents: Sequence[Any], *args: Any, jaxpr: Any, rules: _Rules) -> list[Any]:
+    """Return the cotangents of a linear primitive's arguments, by the rule that it carries."""
     results = rules.transpose(*args[: rules.fixed], *map(ad.instantiate_zeros, cotangents))
     pairs = zip(args[rules.fixed :], results, strict=True)
     return [None] * rules.fixed + [r if ad.is_undefined_primal(x) else None for x, r in pairs]

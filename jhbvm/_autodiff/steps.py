@@ -14,7 +14,7 @@ from .division import Demand, Pace, judged
 
 
 class Part(NamedTuple):
-    """Of a step, whose length counts as 1."""
+    """A part of a step whose whole length counts as 1."""
 
     lower: Array
     upper: Array
@@ -34,19 +34,20 @@ class Loop(NamedTuple):
     moves: Tree  # The pattern of the leaves of x that have derivatives.
     most_steps: int
     native: Callable[..., Callable]  # Wraps each pass, given a test that it did not fail.
-    demand: Callable[[Tree], Demand] | None = None  # Of the params, if steps may be divided.
+    # If steps may be divided, this gives the demand from the params.
+    demand: Callable[[Tree], Demand] | None = None
     # (solved, x, params) -> x, after what happens at the start of a step and takes no time
     enter: Callable[..., Tree] | None = None
     tangents: Tree = None  # The pattern of the leaves of x that are derivatives.
 
     @property
     def divides(self) -> bool:
-        """Whether it does so on its way forwards."""
+        """Whether the loop divides its steps on the way forwards, as it does for a tangent."""
         return self.demand is not None and self.tangents is not None
 
 
 class LoopState(NamedTuple):
-    """Between two attempts. The members of a batch share the two counts."""
+    """The state of a loop between two attempts. The members of a batch share the two counts."""
 
     attempts: Array
     i: Array
@@ -65,11 +66,11 @@ class LoopState(NamedTuple):
 class Taken(NamedTuple):
     """An attempt, as a tape keeps it."""
 
-    x: Tree  # Once the step has been entered.
+    x: Tree  # The state once the step has been entered.
     solved: Tree
     outside: Tree  # x before that, if the loop has an `enter`.
     slots: dict[str, Array]
-    accepted: Array | None  # If it may have been rejected.
+    accepted: Array | None  # It is None in a loop that rejects nothing.
     i: Array
     cursor: Tree
     part: Part | None
@@ -117,8 +118,8 @@ class Cotangents(NamedTuple):
     """The state of reverse mode between two steps."""
 
     x: Tree
-    params: Tree  # The sum so far.
-    pace: Pace | None  # As the latest step left it.
+    params: Tree  # The cotangents of the params, summed over the steps so far.
+    pace: Pace | None  # The pace as the latest step left it.
 
 
 def pulled_back(
@@ -129,7 +130,8 @@ def pulled_back(
     pattern = loop.moves, trees.pattern_of(old.params)
 
     def through(start: Tree, part: Part | None, after: Tree, nudge: Array | None) -> Tree:
-        """By the step's own rule, or if there is a `nudge` by the finer one."""
+        """Pull the cotangents `after` a part back through it: by the step's own rule, or if there
+        is a `nudge` by the finer one."""
 
         def apply(args: Tree) -> Tree:
             own, outputs, finer = loop.apply(start[1], *args, nudge)
@@ -184,14 +186,14 @@ def _solved_again(loop: Loop, params: Tree, taken: Taken, part: Part, wanted: Ar
     """Return x at the start of a part, and that part solved. One step leads there, which is
     accurate since it is shorter than the one that was taken."""
 
-    def take(carry: Tree, leg: Part) -> Tree:
-        (warm, x, _), leg = carry, leg._replace(whole=taken.solved)
-        has_length = wanted & (leg.upper > leg.lower)
-        _, warm, solved, _ = loop.solve(taken.i, taken.cursor, warm, leg, x, params, has_length)
+    def take(carry: Tree, piece: Part) -> Tree:
+        (warm, x, _), piece = carry, piece._replace(whole=taken.solved)
+        has_length = wanted & (piece.upper > piece.lower)
+        _, warm, solved, _ = loop.solve(taken.i, taken.cursor, warm, piece, x, params, has_length)
         following = trees.choose(has_length, loop.apply(solved, x, params, None)[0], x)
         return (warm, following, (x, solved)), None
 
     first = taken.part.lower if taken.part else jnp.zeros(())
-    legs = Part(jnp.stack([first, part.lower]), jnp.stack([part.lower, part.upper]))
+    pieces = Part(jnp.stack([first, part.lower]), jnp.stack([part.lower, part.upper]))
     start = loop.start(taken.x, params)[1], taken.x, taken[:2]
-    return lax.scan(take, start, legs)[0][2]
+    return lax.scan(take, start, pieces)[0][2]

@@ -49,7 +49,8 @@ def arrive(
         is_finished=carry.tally.is_finished | at_t1 | stopped,
     )
     carry = carry._replace(report=choose(arrived, report, carry.report), tally=tally)
-    if problem.memory.jumping or solver.checkpoint or carry.point.integral:  # These have no status.
+    # No step's status speaks for a jump, an integral, or a point that was computed again.
+    if problem.memory.jumping or solver.checkpoint or carry.point.integral:
         carry = carry.failing(Failure(~jnp.isfinite(carry.point.whole).all(), Status.NON_FINITE))
     return carry.at(n=n + at_sample.astype(int), fraction=jnp.where(at_sample, 0, fraction)), before
 

@@ -115,12 +115,8 @@ def _lag_of_others(instants: Sequence[Instant], index: int, jumping: Sequence[in
 def _timings(move: Saltation, carry: Carry) -> Tree:
     """Return all that sets the time of a jump: the clocks, the stops of the memories, and the
     arguments of conditions and switches."""
-    problem, interval, t, y = (
-        move.problem,
-        lax.stop_gradient(move.interval),
-        jnp.zeros(()),
-        carry.point.y,
-    )
+    problem, interval = move.problem, lax.stop_gradient(move.interval)
+    t, y = jnp.zeros(()), carry.point.y
     clock, memory, field = problem.span.clock, problem.memory, problem.field(carry.held, interval)
     clocks = clock.period, [instant.offset for instant in clock.instants or ()]
     stops = [memory.parts[i].next_stop(carry.held[i]).offset for i in memory.stopping]
@@ -160,9 +156,8 @@ def _read_ahead(
         held = part.sample(carry.held[0], Reading(carry.instants[0], y, (None,), jnp.zeros(())))
         segment = next_segment(problem, solver, carry.holding(0, held), interval)
         segment = segment._replace(begin=jnp.zeros_like(segment.begin), end=interval.at)
-        trial = made_consistent(unchecked, carry, segment, interval, wanted).with_control(
-            work=work()
-        )
+        trial = made_consistent(unchecked, carry, segment, interval, wanted)
+        trial = trial.with_control(work=work())
         start = March.at(segment, trial.point, trial.control, carry.sides, wanted)
         end = march(solver.method, solver.mesh, segment, start, solver.checkpoint)
         is_good = succeeded(end.control.status)

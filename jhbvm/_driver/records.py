@@ -45,10 +45,10 @@ class Setting(Record):
 
 
 class InitialCheck(NamedTuple):
-    """That y0 meets the constraints of a singular mass matrix."""
+    """The check that y0 meets the constraints of a singular mass matrix."""
 
     tolerance: Tolerance
-    is_due: Array  # It is not if y0 already suits z as that is before the first samples.
+    is_due: Array  # It is false if y0 already suits the z from before the first samples.
 
 
 class Problem(Setting):
@@ -68,8 +68,10 @@ class Problem(Setting):
 class Keep(Record):
     """What a solve keeps for its results, on the way."""
 
-    log: tuple[str, ...] = static(default=())  # Which fields of each segment's `Log`.
-    rules: dict[str, Any] = dataclasses.field(default_factory=dict)  # See `buffers.py`.
+    # The names of the fields to keep of each segment's `Log`.
+    log: tuple[str, ...] = static(default=())
+    # The rule that picks the row of each buffer for a step.
+    rules: dict[str, Any] = dataclasses.field(default_factory=dict)
     # For buffers that are only a cursor: (the cursor, the offset reached) -> the next cursor.
     on_segment: dict[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -79,7 +81,7 @@ class Solver(Record):
 
     method: Method
     mesh: Mesh
-    segments: int = static()  # How many to scan. Those past the end are idle.
+    segments: int = static()  # How many segments to scan. Those past the end are idle.
     checkpoint: bool = static(default=False)
     sample_at_end: bool = static(default=True)  # Whether a sample at t1 is taken, or left due.
     keep: Keep = dataclasses.field(default_factory=Keep)
@@ -91,7 +93,7 @@ class Position(NamedTuple):
     """Where the state of a solve lies."""
 
     n: Array  # The number of its period.
-    fraction: Array  # Of that period.
+    fraction: Array  # The part of that period that has been crossed.
     offset: Array  # The same time from the origin of the clock, with no derivative.
     shift: Array | None  # 0, with the derivatives of how far the state has flowed on from there.
 
@@ -99,8 +101,8 @@ class Position(NamedTuple):
 class Tally(NamedTuple):
     """How far a solve has got."""
 
-    segments: Array  # How many are complete.
-    events: Array  # How often each has fired.
+    segments: Array  # How many segments are complete.
+    events: Array  # How often each event has fired.
     is_finished: Array
 
 
@@ -109,7 +111,7 @@ class Report(NamedTuple):
 
     y: Array
     integral: Array | None
-    offset: Any  # None unless periods are cut, or there are constraints.
+    offset: Any  # Its time, which is None unless periods are cut or there are constraints.
 
     @classmethod
     def of(cls, point: Point, offset: Array | None) -> "Report":
@@ -122,7 +124,7 @@ class Carry(NamedTuple):
     point: Point
     held: tuple[Held, ...]  # The held value of each memory.
     instants: tuple[Instant, ...]  # The latest sample of each memory.
-    sides: Sides | None  # Of the switches and conditions.
+    sides: Sides | None  # Which side each switch and condition is on.
     position: Position
     report: Report
     tally: Tally
@@ -135,6 +137,7 @@ class Carry(NamedTuple):
         return self._replace(position=self.position._replace(**changes))
 
     def with_control(self, **changes: Any) -> "Carry":
+        """Return the carry with these fields of its control changed."""
         return self._replace(control=self.control._replace(**changes))
 
     def holding(self, index: int, held: Held) -> "Carry":
@@ -162,8 +165,9 @@ class Carry(NamedTuple):
 class Log(NamedTuple):
     """What can be kept of each segment."""
 
-    source: Source  # Of z, with None for each memory that reads earlier steps.
-    start: tuple[Array, tuple[Held, ...], tuple[Instant, ...]]  # Before its samples were taken.
+    source: Source  # What z was made from, with None for each memory that reads earlier steps.
+    # y, what is held and the latest samples, before its own samples were taken.
+    start: tuple[Array, tuple[Held, ...], tuple[Instant, ...]]
     opening: tuple[Array, Array]  # y and the y of the report, once they suit its z.
     before: Array  # y at its end, before any jump.
     report: Report  # The end of the segment, after those jumps.

@@ -33,13 +33,11 @@ def require_resolved(problem: Problem, start: Carry, end: Carry) -> Carry:
         return end
 
     def change(t: Array) -> Array:
-        """In y, if its slope at t were kept up from start to end."""
+        """Return the change in y if its slope at t were kept up from start to end."""
         held = last.held
         for i in updates:
-            others, instant = (
-                memory.others(held, i, last.position.offset, y),
-                last.instants[i]._replace(t=t),
-            )
+            others = memory.others(held, i, last.position.offset, y)
+            instant = last.instants[i]._replace(t=t)
             own = memory.parts[i].sample(held[i], Reading(instant, y, others, jnp.zeros(())))
             held = replaced(held, i, memory.parts[i].after_stop(own))
         slope = problem.rhs.f(t, y, memory.source(held, last.position.offset)(jnp.zeros_like(t)))

@@ -23,7 +23,7 @@ class Period(NamedTuple):
     """The interval between two samples, and the samples that end it."""
 
     interval: Interval
-    instants: tuple[Instant | None, ...]  # For each memory, or None for an event.
+    instants: tuple[Instant | None, ...]  # The sample of each memory, or None for an event.
 
 
 class _Queue(NamedTuple):

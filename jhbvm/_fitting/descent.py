@@ -33,11 +33,13 @@ class Descent(NamedTuple):
     """A descent that is still to be made."""
 
     start: Request
-    size: np.ndarray  # Of each parameter, which is the unit that it moves in.
-    tolerance: float = 1e-12  # On the relative change in a sum of squares.
-    most: int | None = None  # Evaluations.
-    pull: float | None = 0.0  # Towards the start. None is for the first window.
-    parameters: Parameters | None = None  # If their bounds are not the objective's.
+    size: np.ndarray  # The unit in which each parameter moves.
+    tolerance: float = 1e-12  # It ends once a sum of squares changes by less than this part.
+    most: int | None = None  # A limit on the evaluations.
+    # The weight of a penalty on moving from the start. With None, it is set from the first misfit.
+    pull: float | None = 0.0
+    # The bounds to keep within, if they are not the objective's.
+    parameters: Parameters | None = None
 
 
 def together(

@@ -135,10 +135,10 @@ class DataTable(NamedTuple):
     """A row for each time, and a column for each real number observed."""
 
     ts: np.ndarray
-    values: np.ndarray  # 0 where missing.
+    values: np.ndarray  # The data, with 0 for any that is missing.
     weights: np.ndarray  # 1/σ if that is a known number, else 1, and 0 where missing.
     row: Layout
-    shapes: list[tuple[int, ...]]  # Of the parts of the data, as they were given.
+    shapes: list[tuple[int, ...]]  # The shapes in which the parts of the data were given.
 
     def as_observed(self, columns: np.ndarray) -> Tree:
         """Return rows of numbers in the structure of what is observed."""

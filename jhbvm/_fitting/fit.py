@@ -137,7 +137,7 @@ def fit_many(
     prior: Callable[[Any], Any] | None = None,
     mass: Any = None,
 ) -> FitResult:
-    """`fit` for several experiments. Those that share their functions run as one batch.
+    """Do as `fit`, for several experiments. Those that share their functions run as one batch.
 
     Args:
         random: The parameters that vary between experiments, normally and independently, each with
@@ -296,6 +296,7 @@ def _doubts(fitted: Fitted) -> list[str]:
 
 
 def _naming(objective: Objective, which: np.ndarray, sentence: str) -> list[str]:
+    """Return the sentence with the names of some parameters in it, unless there are none."""
     names = [objective.parameters.names[i] for i in np.flatnonzero(which)]
     listed = ", ".join(names[:MOST_LISTED]) + ", …" * (len(names) > MOST_LISTED)
     return [sentence.format(listed)] if names else []

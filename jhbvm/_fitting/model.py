@@ -39,7 +39,7 @@ LOG_2_PI = np.log(2 * np.pi)
 _LEAST_ON_CPU, _MOST_ON_CPU = 4, 32
 # A GPU has room for all the starts of every experiment, up to a point.
 _STARTS_AT_ONCE, _MOST_ELSEWHERE = 16, 2**14
-_MOST_SLOPES = 2**25  # In one batch.
+_MOST_SLOPES = 2**25  # The most entries that the Jacobians of one batch may have.
 NOT_FINITE = "The model or its derivative is not finite. Check f, y0 and observe."
 _NO_NOISE_DERIVATIVE = (
     "sigma or likelihood is finite, but its derivative is not, as that of a Poisson density at a "
@@ -160,17 +160,19 @@ def _solve_batch(fn: Simulate, model: Keyed, row: Layout, batch: tuple[Setup, Me
 
 
 class Predictions(NamedTuple):
-    """Each has an entry for each member, and is 0 for a datum that does not count."""
+    """What some solves predict. Each field has an entry for each member, and is 0 for a datum that
+    does not count."""
 
     members: Member
     predicted: np.ndarray
-    slopes: np.ndarray  # With no columns in reverse mode.
+    slopes: np.ndarray  # The Jacobian of `predicted`. In reverse mode it has no columns.
     weights: np.ndarray  # 1/σ, and 0 under a likelihood.
-    log_slopes: np.ndarray | None  # Of σ, if any is a function.
-    densities: np.ndarray | None  # From any likelihood, and the derivatives of minus their sum:
-    gradient: np.ndarray  # In reverse mode, this is of half the whole deviance.
-    hessian: np.ndarray | None
-    failures: np.ndarray  # A message, or None.
+    log_slopes: np.ndarray | None  # The Jacobian of log σ, if any σ is a function.
+    densities: np.ndarray | None  # The log-density of each datum, under a likelihood.
+    # The gradient of minus the sum of those, or in reverse mode of half the whole deviance.
+    gradient: np.ndarray
+    hessian: np.ndarray | None  # The Hessian of minus that sum.
+    failures: np.ndarray  # The message of each member that failed, and None for the others.
 
     @classmethod
     def blank(cls, study: Study, members: Member, reverse: bool) -> "Predictions":
@@ -337,6 +339,7 @@ class Model:
         return Member(x, ts, values, counts, study.weights[experiments])
 
     def solve(self, experiments: np.ndarray, members: Member, reverse: bool = False) -> Predictions:
+        """Return the predictions of each member, which belongs to the experiment at its index."""
         found = Predictions.blank(self.study, members, reverse)
         is_wanted = members.counts.any(axis=(1, 2))
         for i, cohort in enumerate(self.study.cohorts):
@@ -353,6 +356,7 @@ class Model:
         return found
 
     def _simulate(self, i: int, experiments: Any, members: Member, reverse: bool) -> Simulated:
+        """Solve members of the i-th cohort, and again with Newton's iteration if they need it."""
         cohort, row = self.study.cohorts[i], self.study.tables[experiments[0]].row
         simulation, has_newton = self.simulation, self.has_newton or reverse
         if (key := (i, reverse, has_newton, simulation.max_periods)) not in self._batches:
@@ -371,6 +375,7 @@ class Model:
         return self._simulate(i, experiments, members, reverse)
 
     def _needs_newton(self, simulated: Simulated) -> bool:
+        """Note how some solves went, and return whether to turn to Newton's iteration."""
         steps, rejected = simulated.report.steps, simulated.report.rejected
         is_ok = simulated.report.outcome.status == Status.OK
         lacks_slope = np.isfinite(simulated.predicted)[..., None] & np.isnan(simulated.slopes)
@@ -380,6 +385,7 @@ class Model:
         return (has_failed and not self._is_exploring) or self._rejected > _MOST_REJECTED
 
     def _explain(self, experiment: int, one: Predictions) -> str:
+        """Return in words why one member is unusable."""
         if one.failures or not np.isfinite(one.predicted).all():
             return str(one.failures or NOT_FINITE)
         if fault := _fault_of_noise(self.study.setups[experiment], one):
@@ -389,6 +395,8 @@ class Model:
 
 
 def _messages(report: SolveReport) -> list[str | None]:
+    """Return the message of each solve that failed, and None for the others."""
+
     def of(i: int) -> str:
         return explain(jax.tree.map(lambda x: x[i], report.outcome), report.settings)
 
@@ -396,6 +404,8 @@ def _messages(report: SolveReport) -> list[str | None]:
 
 
 def _may_lack_newton(simulation: Simulation) -> bool:
+    """Return whether a fit may start without Newton's iteration, as one with the usual method
+    may."""
     method = simulation.method
     options = method and (method.iteration, method.quadrature, method.linear_solve)
     is_usual = simulation.mass is None and options in (None, ("auto", "gauss", None))

@@ -45,17 +45,18 @@ class Misfit(NamedTuple):
     x: np.ndarray
     failure: str | None
     cost: float = math.inf
-    deviance: float = math.nan  # Without the prior.
+    deviance: float = math.nan  # Minus twice the log-likelihood, without the prior.
     # Comparable between windows: the log of the mean square, or the cost for each datum.
     score: float = math.inf
-    variance: float = 1.0  # Of a typical one of the residuals.
+    variance: float = 1.0  # The square of a typical residual.
     residuals: np.ndarray = np.zeros(0)
-    derivative: np.ndarray = np.zeros(0)  # Their Jacobian, or the gradient of the cost.
-    errors: np.ndarray = np.zeros(0)  # Model − data, in units of any known σ,
-    slopes: np.ndarray = np.zeros(0)  # and their Jacobian.
-    predicted: np.ndarray = np.zeros(0)  # By experiment, row and column,
-    weights: np.ndarray = np.zeros(0)  # as is 1/σ, which is 0 where there is none.
-    modes: Tree = None  # Of random effects.
+    # The Jacobian of the residuals, or in reverse mode the gradient of the cost.
+    derivative: np.ndarray = np.zeros(0)
+    errors: np.ndarray = np.zeros(0)  # Model − data, in units of any known σ.
+    slopes: np.ndarray = np.zeros(0)  # The Jacobian of the errors.
+    predicted: np.ndarray = np.zeros(0)  # The axes are the experiment, the row and the column.
+    weights: np.ndarray = np.zeros(0)  # 1/σ for each prediction, or 0 where there is no datum.
+    modes: Tree = None  # The most likely random effects, if there are any.
 
     @property
     def has_jacobian(self) -> bool:
@@ -67,7 +68,8 @@ class Request(NamedTuple):
 
     x: np.ndarray
     data: Data
-    near: Misfit | None = None  # Random effects are sought from those of this.
+    # The search for random effects starts from the modes of this misfit.
+    near: Misfit | None = None
 
 
 class Reached(NamedTuple):
@@ -122,12 +124,14 @@ class Prior:
 
 
 def _penalty(prior: Tree, x: Array) -> Array:
+    """Return minus the log of the prior at x."""
     log_density, example, covariates = prior
     densities = jax.tree.leaves(log_density(with_covariates(unflatten(example, x), covariates)))
     return -sum((jnp.sum(part).astype(float) for part in densities), jnp.zeros(()))
 
 
 def _penalty_and_slopes(prior: Keyed, reverse: bool, x: Array) -> tuple[Array, Array, Array]:
+    """Return that penalty, its gradient, and unless in `reverse` mode its Hessian."""
     penalty = functools.partial(_penalty, prior.tree)
     hessian = jnp.zeros((0, 0)) if reverse else jax.hessian(penalty)(x)
     return *jax.value_and_grad(penalty)(x), hessian
@@ -154,11 +158,13 @@ class Objective:
         return self.misfits([Request(x, self.study.data)])[0]
 
     def misfits(self, requests: list[Request]) -> list[Misfit]:
+        """Return the misfit at each request."""
         starts = range(0, len(requests), self.at_once)
         with np.errstate(all="ignore"):
             return [x for i in starts for x in self._misfits(requests[i : i + self.at_once])]
 
     def by_reverse_mode(self, x: np.ndarray) -> Misfit:
+        """Return the misfit at x, with a gradient in place of its Jacobian."""
         with np.errstate(all="ignore"):
             return self._misfits([Request(x, self.study.data)], reverse=True)[0]
 
@@ -191,6 +197,7 @@ class Objective:
         return [self._pooled(x.x, part) for x, part in zip(requests, parts, strict=True)]
 
     def _pooled(self, x: np.ndarray, found: Predictions) -> Misfit:
+        """Return the misfit of the predictions of all the experiments at x."""
         misfit = self._of_data(x, found)
         if misfit.failure:
             return misfit
@@ -218,6 +225,7 @@ class Objective:
         )
 
     def _sum_of_squares(self, misfit: Misfit, found: Predictions, squares: float) -> Misfit:
+        """Return the misfit with the sum of squares for its cost."""
         count = len(misfit.errors)
         derivative = misfit.slopes if misfit.slopes.size else 2 * found.gradient.sum(axis=0)
         if not math.isfinite(squares + np.sum(derivative**2)):
@@ -238,6 +246,7 @@ class Objective:
         )
 
     def _with_prior(self, misfit: Misfit, terms: Terms) -> Misfit:
+        """Return the misfit with a deviance and any prior for its cost."""
         reverse, deviance = not terms.information.size, float(terms.deviance)
         if not all(np.isfinite(part).all() for part in terms):
             return misfit._replace(failure=NOT_FINITE)

@@ -120,6 +120,7 @@ def _as_floats(leaf: Any) -> Array:
 
 
 def _check_bounds(bounds: Any, example: Tree) -> list[np.ndarray]:
+    """Return the lower and the upper bounds as vectors, or refuse what is not a pair."""
     bounds = (None, None) if bounds is None else bounds
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), but is {bounds!r}.")
@@ -152,7 +153,7 @@ def _spread(bound: Any, default: float, example: Tree) -> np.ndarray:
 class Effects(NamedTuple):
     """The parameters that vary between experiments."""
 
-    places: np.ndarray  # Of each, in the vector of parameters.
+    places: np.ndarray  # The index of each in the vector of parameters.
     example: Tree  # The guesses of their standard deviations, under the user's names.
 
     def tree(self, values: np.ndarray) -> Tree:

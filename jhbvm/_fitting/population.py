@@ -34,8 +34,8 @@ class Expansion(NamedTuple):
 
     found: Predictions
     terms: Terms
-    hessian: np.ndarray  # The derivative of the gradient, along the last axis,
-    information_slopes: np.ndarray  # and that of the information.
+    hessian: np.ndarray  # The derivative of the gradient, along the last axis.
+    information_slopes: np.ndarray  # The derivative of the information, along the last axis.
 
 
 def find_modes(
@@ -98,8 +98,8 @@ class Modes(NamedTuple):
 
     eta: np.ndarray
     variances: np.ndarray
-    covariance: np.ndarray  # Of η, given the subject's data and θ.
-    information: np.ndarray  # Between η and θ.
+    covariance: np.ndarray  # The covariance of η, given the subject's data and θ.
+    information: np.ndarray  # The block of the information matrix that couples η and θ.
 
 
 def marginal(
@@ -128,7 +128,8 @@ def marginal(
     in_theta = g + (c - np.einsum("mi,mik->mk", v * w, K)) / 2
     in_v = (np.einsum("mii->mi", M[random]) - g[:, index] * (g[:, index] + w)) / 2
 
-    information = np.zeros((count, size + len(index), size + len(index)))  # A linear model's.
+    # This is the information that a linear model would have.
+    information = np.zeros((count, size + len(index), size + len(index)))
     information[:, :size, :size], information[:, size:, size:] = M, M[random] ** 2 / 2
     terms = Terms(deviance, np.hstack([in_theta, in_v]), information)
     return terms, Modes(np.sqrt(v) * u, v, P, A[:, index])

@@ -34,7 +34,7 @@ class Fitted(NamedTuple):
     objective: Objective
     misfit: Misfit
     size: np.ndarray
-    covariance: Covariance | None  # If there is a Jacobian.
+    covariance: Covariance | None  # It is None if the search had no Jacobian.
 
     def individuals(self) -> np.ndarray:
         """Return the parameters of each experiment."""
@@ -112,7 +112,7 @@ class _Side:
     def __init__(self, fitted: Fitted, index: int, sign: int) -> None:
         self.fitted, self.index, self.sign = fitted, index, sign
         self.bound = fitted.objective.parameters.bounds[sign > 0][index]
-        self.path = [fitted.misfit]  # Outwards.
+        self.path = [fitted.misfit]  # The best fits so far, from the estimate outwards.
 
     def root(self, misfit: Misfit) -> float:
         return max(_height(self.fitted, misfit) - _height(self.fitted, self.path[0]), 0) ** 0.5

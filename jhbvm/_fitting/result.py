@@ -183,8 +183,8 @@ class FitResult:
     random: Any
     random_stderr: Any
     individual: Any
-    _names: list[str]  # Of the parameters, and then of any spreads.
-    _intervals: np.ndarray  # For each of those.
+    _names: list[str]  # The names of the parameters, and then of any spreads.
+    _intervals: np.ndarray  # The 95% interval for each name.
     _curves: list[Curves]
     _fitted: Refittable
 

@@ -22,14 +22,14 @@ from .population import Population
 from .study import Data
 from .uncertainty import serial_correlation
 
-_NEGLIGIBLE = 1e-6  # This part of the data, in double precision.
-_PROBE = 0.01  # Of the size that is being tried.
+_NEGLIGIBLE = 1e-6  # A value that changes the model by less than this part of the data may be zero.
+_PROBE = 0.01  # A size is tested by a move of this part of it.
 
 _SAME_SIZE, _RESIZINGS = 100.0, 4
 _STARTS = 12
 _SPREAD = 4.0  # Starts lie within this factor of the guess.
 _EVALUATIONS, _TOLERANCE = 25, 1e-5  # For a descent on a part of the data.
-_SAME_POINT = 1e-3  # In sizes of the parameters.
+_SAME_POINT = 1e-3  # Points this close, in sizes of the parameters, count as one.
 # These are differences in a score, and so factors in a mean square.
 _TIE = 1e-6
 _ROUGH_EVALUATIONS, _ROUGH_TOLERANCE, _FINAL_TOLERANCE = 25, 1e-2, 1e-8
@@ -89,7 +89,7 @@ def _is_linear(
 
 
 class Search:
-    """Counts evaluations against the budget."""
+    """Evaluates misfits and makes descents, counting evaluations against a budget."""
 
     def __init__(self, objective: Objective, budget: int | None, evaluations: int = 0) -> None:
         self.objective, self.budget, self.evaluations = objective, budget, evaluations
@@ -253,6 +253,7 @@ def _rivals(sizes: Sizes, ranked: list[Reached]) -> list[np.ndarray]:
 
 
 def _is_suspicious(objective: Objective, leader: Misfit, before: Misfit) -> bool:
+    """Return whether the best fit to a longer window looks like a wrong minimum."""
     if np.mean(leader.errors**2) <= objective.resolution**2:
         return False
     has_grown = leader.score > before.score + _SUSPICIOUS_GROWTH

@@ -30,7 +30,7 @@ class Blueprint(Record):
     kind: type = static()
     options: tuple[tuple[str, Any], ...] = static()
     fields: dict[str, Any]
-    tables: dict[str, Any]  # With a row for each sample.
+    tables: dict[str, Any]  # The fields that have a row for each sample.
 
     @classmethod
     def of(cls, part: Any) -> "Blueprint":
@@ -74,9 +74,9 @@ def is_blueprint(node: Any) -> bool:
 class Setup(Record):
     """What an experiment asks of the solver, and how its data are scattered."""
 
-    y0: Any
+    y0: Tree  # An initial value, a `State`, or a function of the parameters.
     t0: float
-    blueprints: Any  # Of the memory, unless that is a function of the parameters.
+    blueprints: Tree  # The memory as blueprints, or else as a function of the parameters.
     covariates: dict[str, Any]
     args: Callable[..., Tree] | None
     observe: Callable[..., Tree] | None
@@ -116,7 +116,7 @@ class Simulation(NamedTuple):
     """What all experiments have in common."""
 
     f: Callable[..., Tree]
-    example: Tree  # Of the parameters.
+    example: Tree  # Parameters of the right structure and types.
     max_periods: int
     method: HBVM | None
     mesh: Uniform | Adaptive
@@ -148,11 +148,10 @@ class Simulated(NamedTuple):
     predicted: Any
     noise: Any  # For each datum, what the user's `sigma` or `likelihood` gives.
     report: SolveReport
-    # Derivatives in x:
-    slopes: Any = None  # Of `predicted`,
-    noise_slopes: Any = None  # of `noise`,
-    hessian: Any = None  # of minus the `likelihood`, for the linearised model,
-    gradient: Any = None  # and of half the deviance, by reverse mode.
+    slopes: Any = None  # The Jacobian of `predicted` in x.
+    noise_slopes: Any = None  # The Jacobian of `noise` in x.
+    hessian: Any = None  # The Hessian of minus the `likelihood`, for the linearised model.
+    gradient: Any = None  # The gradient of half the deviance, by reverse mode.
 
 
 def with_slopes(simulation: Simulation, setup: Setup, row: Layout, member: Member) -> Simulated:
@@ -217,6 +216,7 @@ def _params(simulation: Simulation, setup: Setup, x: Array) -> Tree:
 def _noise(
     simulation: Simulation, setup: Setup, row: Layout, member: Member, predicted: Array
 ) -> Array | None:
+    """Return the user's `sigma` or `likelihood` for each of a member's predictions."""
     params = _params(simulation, setup, member.x)
     return _noise_of(setup, row, params, predicted, member.values, member.counts > 0)
 

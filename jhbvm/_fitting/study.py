@@ -38,8 +38,8 @@ _MANY_COHORTS = 5
 class Cohort(NamedTuple):
     """Experiments that differ only in their numbers."""
 
-    indices: np.ndarray  # Of its experiments.
-    shared: Setup  # Where they differ, this gives only the type.
+    indices: np.ndarray  # Which experiments it has.
+    shared: Setup  # What they have in common. Where they differ, this gives only the type.
     own: Setup  # A partial tree of what differs, with a row for each.
 
 
@@ -128,9 +128,9 @@ def _kind(leaf: Any) -> Hashable:
 class Data(NamedTuple):
     """What a model is fitted to: the measurements, a window of them, or a bootstrap's."""
 
-    values: np.ndarray  # By experiment, row and column.
+    values: np.ndarray  # The axes are the experiment, the row and the column.
     counts: np.ndarray  # How often each datum counts.
-    repeats: np.ndarray  # How often each experiment does.
+    repeats: np.ndarray  # How often each experiment counts.
 
 
 class Study(NamedTuple):
@@ -140,7 +140,7 @@ class Study(NamedTuple):
     tables: list[DataTable]
     cohorts: list[Cohort]
     t0: np.ndarray
-    ts: np.ndarray  # Padded with t0.
+    ts: np.ndarray  # The times of the data, padded with t0.
     weights: np.ndarray  # As in a `DataTable`, padded with 0.
     data: Data
     has_noise: bool  # If not, a constant σ is to be estimated.

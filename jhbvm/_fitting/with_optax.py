@@ -40,7 +40,7 @@ class _Loss:
         self.counter, self.objective, self.bar = counter, counter.objective, bar
         self.best = self.objective.by_reverse_mode(self.objective.parameters.guess)
         counter.evaluations = self.improved_at = 1
-        self.known = {self.best.x.tobytes(): self.best}  # Since the latest step.
+        self.known = {self.best.x.tobytes(): self.best}  # The misfits since the latest step.
 
     def clipped(self, x: Any) -> np.ndarray:
         parameters = self.objective.parameters

@@ -68,12 +68,12 @@ class Pass(NamedTuple):
         return jnp.vstack([self.rows.ys, self.end.report.y])
 
 
-class _Search(NamedTuple):
+class _Doubling(NamedTuple):
     """The state of the doubling."""
 
-    steps: Array  # Of the next pass.
+    steps: Array  # How many steps the next pass takes in each period.
     latest: Pass
-    agrees: Array  # For each of them, with the pass before.
+    agrees: Array  # Whether each of the latest pass's values agrees with the pass before.
     work: Array
 
 
@@ -140,22 +140,22 @@ def _search(task: Task) -> tuple[Array, Pass]:
     first, most = task.mesh.steps, task.mesh.capacity
     solve = jax.jit(on_one_mesh)
 
-    def double(old: _Search) -> _Search:
+    def double(old: _Doubling) -> _Doubling:
         new = solve(task.with_mesh(steps=old.steps))
         is_close = jnp.abs(new.values - old.latest.values) <= _allowed(task, new)
         agrees = is_close.all(axis=1) & _is_reached(task, new) & _is_reached(task, old.latest)
         is_padding = jnp.append(jnp.arange(len(new.rows.ts)) >= new.rows.filled, False)
         agrees = (agrees & (old.steps > first)) | is_padding
-        return _Search(2 * old.steps - 1, new, agrees, old.work + new.end.control.work)
+        return _Doubling(2 * old.steps - 1, new, agrees, old.work + new.end.control.work)
 
-    def goes_on(search: _Search) -> Array:
+    def goes_on(search: _Doubling) -> Array:
         may_help = jnp.isin(search.latest.end.control.status, jnp.array(_MORE_STEPS_MAY_HELP, int))
         may_help |= _has_met_jump(search) & ~_is_good_up_to_jump(task, search)
         is_open = ~search.agrees.all() & (search.steps <= most)
         return is_open & (may_help | (search.steps <= 2 * first))
 
     blank = zeros(jax.eval_shape(solve, task))
-    start = _Search(first, blank, jnp.zeros(len(blank.values), bool), blank.end.control.work)
+    start = _Doubling(first, blank, jnp.zeros(len(blank.values), bool), blank.end.control.work)
     search = lax.while_loop(goes_on, double, start)
     return (search.steps + 3) // 4, search.latest._replace(end=_judged(task, search))
 
@@ -165,27 +165,28 @@ def _offsets(task: Task, x: Pass) -> Array:
 
 
 def _is_reached(task: Task, x: Pass) -> Array:
+    """Return whether a pass got as far as each of its values."""
     near = task.problem.span.clock.slack(x.end.position.offset)
     is_before = (_offsets(task, x) <= x.end.position.offset + near).at[-1].set(False)
     return succeeded(x.end.control.status) | is_before
 
 
-def _has_met_jump(search: _Search) -> Array:
+def _has_met_jump(search: _Doubling) -> Array:
     return search.latest.end.control.status == int(Status.INACCURATE)
 
 
-def _before_jump(task: Task, search: _Search) -> Array:
+def _before_jump(task: Task, search: _Doubling) -> Array:
     """Return the offset just before a jump in f, so that a row right at the jump counts as past
     it."""
     offset = search.latest.end.position.offset + search.latest.end.control.step_size
     return offset - 4 * task.problem.span.clock.slack(offset)
 
 
-def _is_good_up_to_jump(task: Task, search: _Search) -> Array:
+def _is_good_up_to_jump(task: Task, search: _Doubling) -> Array:
     return jnp.all(search.agrees | (_offsets(task, search.latest) > _before_jump(task, search)))
 
 
-def _judged(task: Task, search: _Search) -> Carry:
+def _judged(task: Task, search: _Doubling) -> Carry:
     """Return the end of the last pass. If the meshes disagree, it is good only up to the last row
     before they do, but if it has met a jump in f, that is the place to name."""
     end, offsets, is_good = search.latest.end, _offsets(task, search.latest), search.agrees.all()

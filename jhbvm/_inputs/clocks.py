@@ -24,7 +24,7 @@ class GivenTimes(NamedTuple):
 class Merger(NamedTuple):
     """How several clocks interleave, from their latest samples on. See `merged`."""
 
-    latest: Any  # The numbers of those samples.
+    latest: Any  # The number of the latest sample of each clock.
     lengths: list[int]  # How many times of each are looked at.
     index: Any
     due: Any

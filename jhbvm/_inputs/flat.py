@@ -137,6 +137,8 @@ def with_mass(
 
 
 def _divided(inverse: Array, f: Closure) -> Closure:
+    """Return f multiplied by the inverse of the mass matrix."""
+
     def slope(*args: Array) -> Array:
         return times(inverse, f(*args))
 

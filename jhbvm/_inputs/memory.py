@@ -274,6 +274,7 @@ def is_valid(memory: Any) -> Array | bool:
 
 
 def _fits(latency: Any, spacing: Any) -> Any:
+    """Return whether a latency is valid, and runs out by the next sample."""
     xp, eps = module_for(latency, spacing), max(map(checks.precision_of, (latency, spacing)))
     first, second = (spacing[:-1], spacing[1:]) if spacing.ndim else (0, spacing)
     is_within = (second == np.inf) | (first + latency <= second + slack(0, eps, second))
@@ -294,6 +295,7 @@ def _times_are_valid(times: Any, at: Any) -> Array | bool:
 
 
 def _check_update(memory: Any, needs_no_update: bool) -> None:
+    """Refuse an `update` with the wrong signature, or an `init` that nothing would use."""
     if memory.update is not None:
         checks.function(memory.update, "update", "n, t, y, z, args")
     elif memory.init is not None and not needs_no_update:

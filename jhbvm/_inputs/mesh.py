@@ -88,6 +88,7 @@ class WithoutNewton(Adaptive):
 
 
 def _is_valid_bound(dt_max: Any) -> Array | bool:
+    """Refuse a `dt_max` that is not positive. For a traced one, return whether it is."""
     message = "dt_max must be positive, but is {}."
     return dt_max is None or checks.holds(
         lambda x: x > 0, message, checks.reals(dt_max, "dt_max", 0)
@@ -142,6 +143,7 @@ def check_mesh(
 
 
 def _room_in_record(mesh: Adaptive, times: Schedule) -> int:
+    """Return how many steps of one segment a derivative may have to replay."""
     most = _MOST_RECORDED >> (times.periods + times.cuts).bit_length()
     most = max(most, _LEAST_BETWEEN_CUTS if times.cuts else USUAL_STEPS)
     return min(mesh.max_steps or USUAL_STEPS, most)

@@ -100,7 +100,7 @@ class HBVM:
 
     @classmethod
     def spectral(cls, s: int, **options: Any) -> "HBVM":
-        """The paper's spectral method, with k = max(20, s + 2). `choose_s` finds s.
+        """Return the paper's spectral method, with k = max(20, s + 2). `choose_s` finds s.
 
         >>> jhbvm.HBVM.spectral(20).k
         22
@@ -108,7 +108,7 @@ class HBVM:
         return cls(max(20, checks.integer(s, "s", 1, checks.MAX_S) + 2), s, **options)
 
     def tableau(self) -> Tableau:
-        """The Butcher tableau (a, b, c) of the equivalent k-stage Runge-Kutta method.
+        """Return the Butcher tableau (a, b, c) of the equivalent k-stage Runge-Kutta method.
 
         >>> a, b, c = jhbvm.HBVM(1, 1).tableau()
         >>> print(a, b, c)
@@ -137,6 +137,7 @@ def check_method(
 
 
 def _basis_of(method: HBVM) -> Basis:
+    """Return the basis that the user's method asks for."""
     if method.frequency is None:
         return Legendre(method.k, method.s, method.quadrature)
     frequency = checks.reals(method.frequency, "frequency", 0)
@@ -166,6 +167,7 @@ def turns_are_few(method: Method, h: Any) -> Array | bool:
 
 
 def _default_method(layout: Layout, rtol: Any, quadrature: str) -> HBVM:
+    """Return HBVM(s, s), with the s that suits the dtype and any known rtol."""
     highest = 4 if layout.dtype == np.float32 else HIGHEST_DEFAULT_S
     rtol = None if rtol is None or is_traced(rtol) else float(rtol)
     s = min([highest, *(s for least, s in _LOWER_ORDERS if rtol is not None and rtol > least)])

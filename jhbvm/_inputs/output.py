@@ -30,23 +30,24 @@ class SaveTimes(Record):
 class Shapes(NamedTuple):
     """The counts that the shapes of a solution are compiled for."""
 
-    rows: int | None  # Of `ts`, if that is known in advance.
+    rows: int | None  # The length of `ts`, if that is known in advance.
     steps: int  # The room for steps, if they are all kept.
-    periods: int  # If there is a row for each.
+    periods: int  # How many periods there are, if each has a row.
 
 
 class Output(Record):
     """What a solve is to return."""
 
-    save: str = static()  # One of the words, or "times".
+    save: str = static()  # It is "samples", "steps", "end" or "times".
     times: SaveTimes | None
     shapes: Shapes = static()
     side: str = static()
     fn: Any  # The user's `output`, and then its trace.
     dense: bool = static()
-    keeps_pieces: bool = static()  # For `dense`, or for the z of a delay in `fn`.
+    # Whether every step is kept, for `dense` or for the z of a delay in `fn`.
+    keeps_pieces: bool = static()
     progress: bool = static(default=False)
-    max_periods: int | None = static(default=None)  # For the message.
+    max_periods: int | None = static(default=None)  # The user's limit, which a message may quote.
 
 
 class Wanted(NamedTuple):

@@ -35,7 +35,7 @@ _FEW_KINKS, _MANY_KINKS, _HIGH_S, _SMALL_STATE = 8, 512, 6, 32
 # A derivative reserves this many bytes for marks, but at least so many marks for each segment.
 _BYTES_OF_MARKS, _LEAST_MARKS, _MARKS_FOR_EVENTS = 2**22, 128, 32
 _BYTES_FOR_A_STEP = 64  # Raising `max_steps` makes more room.
-_ROUNDING_OF_FIT = 256  # In ε.
+_ROUNDING_OF_FIT = 256  # A window's kernel cannot be fitted to less than this many ε.
 
 
 def set_up(stated: Statement, solver: Solver, y0: Tree | State) -> tuple[Problem, Solver, Carry]:
@@ -99,12 +99,8 @@ def _first_carry(
     problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array, status: Array
 ) -> Carry:
     """Return the carry at t0, before anything has happened there."""
-    span, zero, no, layout = (
-        problem.span,
-        jnp.zeros((), int),
-        jnp.asarray(False),
-        problem.integral_layout,
-    )
+    span, layout = problem.span, problem.integral_layout
+    zero, no = jnp.zeros((), int), jnp.asarray(False)
     point = Point.at(y, None if layout is None else Point.at(jnp.zeros(layout.size, y.dtype)))
     follows_switches = problem.watch and problem.watch.switches
     control = Control(
@@ -173,9 +169,8 @@ def watched(problem: Problem, solver: Solver, held: tuple[Held, ...], y: Array) 
     )
     if mesh and follows:
         count, is_small = switches.kinds.size, not switches.kinds.is_staircase.any()
-        marks = max(_BYTES_OF_MARKS, _BYTES_FOR_A_STEP * mesh.budget.max_steps) // (
-            solver.segments * (20 + count * (1 if is_small else 8))
-        )
+        reserved = max(_BYTES_OF_MARKS, _BYTES_FOR_A_STEP * mesh.budget.max_steps)
+        marks = reserved // (solver.segments * (20 + count * (1 if is_small else 8)))
         room = min(mesh.capacity, max(_LEAST_MARKS, marks))
         atol = jnp.zeros_like(y) if switches.kinds.is_kink.any() else None  # Each step sets it.
         watch = watch._replace(switches=count, room=room, has_small_levels=is_small, atol=atol)

@@ -23,7 +23,7 @@ class State(Record):
     """Pass this as `y0` to continue a solve. Its fields are private."""
 
     y: Tree
-    hidden: Array  # The rest of the flat state.
+    hidden: Array  # The components that follow the user's in the flat state.
     remainder: Array
     held: tuple[Held, ...]
     instants: tuple[tuple[Array, Array], ...]  # Whether each latest sample is due, and its number.
@@ -33,8 +33,8 @@ class State(Record):
     lost: Lost | None
     has_newton: Array  # Whether its last period was taken by a program with Newton's iteration.
     bookmark: Bookmark | None
-    switches: bytes = static()  # The kinds that `sides` belongs to.
-    memory: str = static()  # The kind that `held` belongs to.
+    switches: bytes = static()  # Which kinds of switch `sides` was made for.
+    memory: str = static()  # Which kinds of memory `held` was made for.
 
 
 def check_state(y: Any, name: str) -> tuple[Tree, Layout]:

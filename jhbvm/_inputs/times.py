@@ -23,7 +23,7 @@ class Bookmark(NamedTuple):
 
     origin: Numbers
     t: Numbers
-    n: Numbers  # Of the latest sample. With several clocks, of each.
+    n: Numbers  # The number of the latest sample, or with several clocks that of each.
     on_sample: Numbers
 
 
@@ -33,8 +33,8 @@ class Schedule(NamedTuple):
     span: Span
     following: Bookmark
     valid: Array | bool
-    periods: int  # The most that it may enter,
-    cuts: int  # and the most events, latencies and breaks that may cut them.
+    periods: int  # The most periods that the solve may enter.
+    cuts: int  # The most events, latencies and breaks that may cut them.
     is_far: bool  # Whether the span is so far from 0 that even float64 may be coarse for it.
 
 
@@ -124,6 +124,7 @@ def _periods(clocks: list[Any], merger: Merger | None, begin: Place, count: int 
 
 
 def _cuts(part: Any, periods: int) -> int:
+    """Return the most stops that one memory may add between samples."""
     if isinstance(part, Event):  # With one more, at which to fail.
         return 1 if part.terminal else part.max_events + 1
     return 0 if latency_of(part) is None else periods

@@ -79,6 +79,7 @@ def _slice(xs: Sequence[np.ndarray], p: Any) -> list[np.ndarray]:
 
 
 def _pad(xs: Sequence[np.ndarray], p: Any) -> list[np.ndarray]:
+    """Return the dependence of the result of `lax.pad`, from that of its operands."""
     x, filling = xs
     for axis, (low, high, gap) in enumerate(p["padding_config"]):
         places = low + (gap + 1) * np.arange(x.shape[axis])

@@ -33,8 +33,8 @@ class Switch(NamedTuple):
     """One operation that can jump or kink, at given inputs."""
 
     argument: Array
-    level: Array  # As it is, when it is not locked.
-    result: Callable[[Array], Any]  # Of the operation, at any level.
+    level: Array  # The level that it has when it is not locked.
+    result: Callable[[Array], Any]  # Gives the result of the operation at any level.
 
 
 class Operation(NamedTuple):
@@ -77,6 +77,7 @@ def is_modulo(equation: Any) -> bool:
 
 
 def _takes_top_bit(equation: Any) -> bool:
+    """Return whether an operation shifts out all but the sign bit."""
     if not equation.primitive.name.startswith("shift_right"):
         return False
     bits, shift = equation.invars
@@ -97,6 +98,7 @@ def _total_order(a: Array, b: Array) -> Array:
 
 
 def _comparison(equation: Any, a: Array, b: Array) -> Switch:
+    """Return the switch of a comparison, whose argument is a − b."""
     name = equation.primitive.name
     order = _total_order if name.endswith("_to") else _order
     return Switch(a - b, order(a, b), lambda level: COMPARISONS[name](level, 0))
@@ -171,6 +173,8 @@ def _remainder(equation: Any, a: Array, b: Array) -> Switch:
 
 
 def _modulo(equation: Any, a: Array, b: Array) -> Switch:
+    """Return the switch of a mod b, whose level is the whole part of a/b."""
+
     def result(whole: Array) -> Array:
         return jnp.where(whole == 0, a, a - b * whole.astype(a.dtype))
 
@@ -178,6 +182,7 @@ def _modulo(equation: Any, a: Array, b: Array) -> Switch:
 
 
 def _either(a: Array, b: Any, above: Array, below: Any, tie: Array) -> Switch:
+    """Return the switch that chooses between three results by the order of a and b."""
     return Switch(
         a - b, _order(a, b), lambda s: jnp.where(s > 0, above, jnp.where(s < 0, below, tie))
     )

@@ -37,7 +37,7 @@ def as_they_are(rows: Array, arguments: Array, own: Array) -> Array:
 
 
 class Kinds(NamedTuple):
-    """Of each of several switches."""
+    """What kind each of several switches is."""
 
     is_staircase: np.ndarray
     is_kink: np.ndarray

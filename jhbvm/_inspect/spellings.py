@@ -127,6 +127,7 @@ def _running(pick: Callable[[Array, Array], Array], equation: Any, x: Array) -> 
 
 
 def _top(equation: Any, x: Array) -> list[Array]:
+    """Return the results of `top_k`, spelled as a sort."""
     axis, count = equation.params.get("axis", -1) % x.ndim, equation.params["k"]
     negated, order = lax.sort((-x, lax.broadcasted_iota(np.int32, x.shape, axis)), axis)
     return [lax.slice_in_dim(part, 0, count, axis=axis) for part in (-negated, order)]

@@ -30,8 +30,8 @@ _EFFECTS = ("check", "debug_callback", "debug_print")
 class Overrun(NamedTuple):
     """A read past the end of a table."""
 
-    entry: Array  # Its index.
-    size: Array  # Of the table. It is 0 if there was no overrun.
+    entry: Array  # The index that was read.
+    size: Array  # The length of the table. It is 0 if there was no overrun.
 
     @classmethod
     def none(cls) -> "Overrun":
@@ -90,6 +90,8 @@ def taint_of(fn: Closure, args: Tree, last: Tree, taint: Taint) -> Taint:
 
 
 def _is_clamped_silently(equation: Any) -> bool:
+    """Return whether an operation would read past the end of a table without being asked to
+    clip."""
     name, default = equation.primitive.name, lax.GatherScatterMode.PROMISE_IN_BOUNDS
     if name != "dynamic_slice" and (name != "gather" or equation.params["mode"] != default):
         return False
@@ -105,6 +107,7 @@ def is_asked_to_clip(equation: Any) -> bool:
 
 
 def _replaced(stand_in: Array, mask: Array, x: Array) -> Array:
+    """Return x with a stand-in for the entries in the mask."""
     if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
         data = _replaced(stand_in, mask[..., None], jax.random.key_data(x))
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(x))

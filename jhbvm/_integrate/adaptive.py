@@ -48,7 +48,7 @@ class Budget(Record):
 class Refinement(Record):
     """How the mesh is changed for a derivative that compares whole meshes."""
 
-    nudge: Array  # See `Mesh.nudge`.
+    nudge: Array  # The relative change in the data of each step.
     first_step: Array  # After each stop, steps double from this part of the period.
     lands_on_more: bool = static()  # Whether to land on many kinks, even where that is slower.
 
@@ -56,13 +56,14 @@ class Refinement(Record):
 class _Controller(NamedTuple):
     """What the adaptive mesh carries from one attempt to the next."""
 
-    step_size: Array  # The one to try next, or 0 for no opinion.
-    attempts: Array  # Those made so far, less those that progress has earned back.
+    step_size: Array  # The length to try next, or 0 if there is no opinion yet.
+    attempts: Array  # The attempts made so far, less those that progress has earned back.
     was_rejected: Array
     # The largest that each component of y and of any integral has been. One that starts from zero
     # has no size yet, and takes what a rejected step would have made it.
     scale: Array
-    rounding: Array  # Of f. One measurement may find none by chance, so it is remembered.
+    # The rounding of f. One measurement may find none by chance, so it is remembered.
+    rounding: Array
     mild: Array  # The length of the latest step that was not stiff.
     lost: Lost | None
 
@@ -72,8 +73,8 @@ class _Plan(Plan):
     """A plan, with what is needed to record its step and to size the next."""
 
     code: Array  # The step, as the record keeps it.
-    step_size: Array  # The length that the controller asked for. Once decided, that of the next.
-    wished: Array  # The first of those two.
+    step_size: Array  # The length of this step at first, and of the next once it is decided.
+    wished: Array  # The length that the controller asked for.
 
 
 class AdaptiveMesh(Mesh):

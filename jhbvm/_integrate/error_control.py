@@ -53,8 +53,8 @@ class Allowance(NamedTuple):
 class Findings(NamedTuple):
     """What the adaptive mesh learns from a step, besides its error."""
 
-    sizes: Array  # Of y and of any integral, in this step.
-    rounding: Array | None  # As in `Allowance`.
+    sizes: Array  # The sizes of y and of any integral, in this step.
+    rounding: Array | None  # The rounding of f, if the user gave no atol.
     regrowth: Regrowth | None
 
 
@@ -64,7 +64,7 @@ class ErrorControl(Criterion):
 
     allowance: Allowance
     plan: Plan
-    length: Array  # Of the period.
+    length: Array  # The length of the period.
     bounds_inside: bool  # Whether the error counts all along the step, and not only at its end.
 
     @classmethod

@@ -27,13 +27,14 @@ from .segment import March, Segment, Watched, advance
 
 # This near to either end of a step, as a power of ε, its polynomial is as good as a step.
 _NEAR = 0.6
-_LEAST_KEPT = 1 / 8  # So it is anywhere if it is exact, unless most of its rounding comes later.
+# An exact polynomial can be cut anywhere past this part. Sooner, the rest would add its rounding.
+_LEAST_KEPT = 1 / 8
 _LEAST_WINDOW = 0.75  # A search narrows its windows down to this power of ε, as a part of a step.
 _REACH = 1.02  # How much longer a step that fell short may become.
 # An argument has got clear of its switch after this much noise, or this part of a planned step.
 _CLEAR, _PROGRESS = 16, 1e-3
 _CLOSEST_LOOK = 2**10  # How many times shorter a step is made, to see if an argument turns back.
-MOST_STALLS = 6  # Crossings in a row, without getting clear.
+MOST_STALLS = 6  # A solve fails after this many crossings in a row without getting clear.
 
 _FREE_TRIES, _MOST_TRIES = 8, 48  # After the first few, a step may only get shorter.
 # A test such as v == 0 may hold only for an instant, so it is read this far into a step.
@@ -64,11 +65,11 @@ def limits_of_search(segment: Segment, ends: Ends, eps: float, may_lengthen: Arr
 class Aim(NamedTuple):
     """Where a step should end, given what was found along it."""
 
-    upper: Array
+    upper: Array  # The fraction of the period at which the step should end.
     is_near: Array  # Whether the step that was taken can simply be cut there.
-    is_at_once: Array  # Whether that is at its start.
-    heading: Array  # Of each argument that crosses there.
-    sides: Sides  # There.
+    is_at_once: Array  # Whether the crossing is at the very start of the step.
+    heading: Array  # The direction in which each argument crosses there, or 0.
+    sides: Sides  # The sides that the arguments are on there.
 
 
 def aim_at(

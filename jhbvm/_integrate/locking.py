@@ -21,10 +21,10 @@ _ABRUPT = 1e-4  # A change in f by this part of it is more than a kink makes.
 class Locks(NamedTuple):
     """The levels of the switches, and the flips that are still to come."""
 
-    mark: Mark  # Of the coming step.
-    previous: Mark
+    mark: Mark  # The levels and flips of the coming step.
+    previous: Mark  # Those of the step before.
     waiting: Array  # The headings of switches that have been crossed, and are yet to flip.
-    undefined: Array
+    undefined: Array  # How many attempts in a row have found the locked f undefined.
     has_jumped: Array  # Whether any switch so far was more than a kink.
     is_abrupt: Array  # Whether f has just jumped at a kink. It is then let go for a step.
 
@@ -48,17 +48,13 @@ class Locks(NamedTuple):
         if not (count := len(self.waiting)):
             return self, march
         has_stayed = jnp.abs(sides.arguments - old.arguments) <= sides.slack
-        waiting, zeros = (
-            jnp.where(has_stayed[:count], self.waiting, 0),
-            jnp.zeros_like(march.point.y),
-        )
         none = _Flipped(
-            sides.levels[:count],
-            waiting,
-            jnp.asarray(False),
-            zeros,
-            jnp.asarray(True),
-            jnp.asarray(False),
+            levels=sides.levels[:count],
+            waiting=jnp.where(has_stayed[:count], self.waiting, 0),
+            is_jump=jnp.asarray(False),
+            leap=jnp.zeros_like(march.point.y),
+            is_defined=jnp.asarray(True),
+            is_abrupt=jnp.asarray(False),
         )
         judge = functools.partial(_judged, segment, march, self.previous.levels, h)
         flipped = only_if(self.mark.flipped >= 0, judge, none)
@@ -97,10 +93,12 @@ class Locks(NamedTuple):
 
 
 def _next_of(waiting: Array) -> Array:
+    """Return a mask of the first switch that is waiting to flip."""
     return (waiting != 0) & (jnp.arange(len(waiting)) == jnp.argmax(waiting != 0))
 
 
 def _flipped(segment: Segment, levels: Array, heading: Array) -> Array:
+    """Return the levels after each switch with a heading has flipped that way."""
     moved = jnp.where(segment.field.switches.kinds.is_staircase, levels + heading, heading)
     return jnp.where(heading == 0, levels, moved)
 
@@ -111,8 +109,8 @@ class _Flipped(NamedTuple):
     levels: Array
     waiting: Array
     is_jump: Array
-    leap: Array  # In y′.
-    is_defined: Array  # Whether f is.
+    leap: Array  # The size of the jump in each component of y′.
+    is_defined: Array  # Whether f is defined at the new levels.
     is_abrupt: Array
 
 
@@ -140,9 +138,8 @@ def _judged(segment: Segment, march: March, previous: Array, h: Array, first: _F
         )
         is_abrupt = are_kinks & (is_large | is_narrow | jnp.isnan(leap).any())
         levels = _flipped(segment, levels, heading)
-        return _Flipped(
-            levels, waiting - heading, is_jump, leap[: y.size], is_defined, is_abrupt
-        ), heading.any()
+        new = _Flipped(levels, waiting - heading, is_jump, leap[: y.size], is_defined, is_abrupt)
+        return new, heading.any()
 
     return lax.while_loop(lambda state: state[1], judge, (first, jnp.asarray(True)))[0]
 

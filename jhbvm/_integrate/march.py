@@ -35,7 +35,7 @@ class _Stepping(NamedTuple):
     march: March
     warm: WarmStart
     landing: NoLanding
-    controller: Tree  # The mesh's own.
+    controller: Tree  # Whatever the mesh carries, such as the next step size.
 
 
 def take_step(method: Method, mesh: Mesh, segment: Segment, old: _Stepping) -> _Stepping:
@@ -121,9 +121,11 @@ def march(method: Method, mesh: Mesh, segment: Segment, start: March, checkpoint
 
 
 def _rows(march: March) -> dict[str, Piece]:
+    """Return the rows of each buffer that has any."""
     return {name: x.rows for name, x in march.buffers.items() if x.rows is not None}
 
 
 def _with(march: March, point: Any, rows: dict[str, Piece]) -> March:
+    """Return the march with its point and the rows of its buffers replaced."""
     buffers = {name: x._replace(rows=rows.get(name)) for name, x in march.buffers.items()}
     return march._replace(point=point, buffers=buffers)

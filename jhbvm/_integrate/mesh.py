@@ -37,8 +37,8 @@ class Ends(NamedTuple):
 class Plan:
     """The step that a mesh proposes."""
 
-    end: Array  # As a fraction of the period.
-    march: March  # As it is before the step.
+    end: Array  # Where the step ends, as a fraction of the period.
+    march: March  # The march as it is before the step.
     controller: Tree  # What the mesh carries from one attempt to the next.
     near: Array | None = None  # A change in y that is too small to matter to a switch.
     is_spent: Array | bool = False  # Whether the mesh can no longer afford to land on kinks.

@@ -18,13 +18,13 @@ from .._inspect.sites import FREE
 class Mark(NamedTuple):
     """What a replay needs to know of a step, besides its code."""
 
-    step: Array  # Counted from 1.
+    step: Array  # The number of the step, counted from 1.
     upper: Array  # The fraction of the period at which it ends.
-    levels: Array  # These two hold until the next mark.
-    is_free: Array
+    levels: Array  # The levels of the switches, which hold until the next mark.
+    is_free: Array  # Whether the switches are let go instead, until the next mark.
     flipped: Array  # The switch that was crossed just before it, or −1.
-    is_first: Array  # Of the flips at that time.
-    is_jump: Array  # And not a kink.
+    is_first: Array  # Whether that flip is the first of those at its time.
+    is_jump: Array  # Whether it made f jump, and not only kink.
 
     @classmethod
     def none(cls, switches: int) -> "Mark":

@@ -23,11 +23,12 @@ _MOST_GAIN = 1e3
 class Lost(NamedTuple):
     """The components that have lost their relative accuracy, and have been tiny ever since."""
 
-    surface: Array  # The size at which each of those would matter again. It is 0 for the others.
+    surface: Array  # The size at which each would matter again. It is 0 for one that is not lost.
     gain: Array  # The logarithm of the factor by which they have grown by themselves.
     held: tuple[Tree, ...]  # For each memory that samples, which entries of z are made of them.
 
     def among(self, y: Array) -> Array:
+        """Return which components of y are still lost."""
         return jnp.abs(y) < self.surface
 
     @property
@@ -38,7 +39,7 @@ class Lost(NamedTuple):
 class Regrowth(NamedTuple):
     """What one step has done to the components that are lost."""
 
-    lost: Lost  # After the step.
+    lost: Lost  # What is lost after the step.
     exponent: Array  # h times their rate of growth. A step that is too long for that hides it.
     has_surfaced: Array  # Whether one has grown by itself until it matters.
 
@@ -52,7 +53,8 @@ def regrowth(old: Lost, step: Step, y: Array, peak: Array, error: Array, rtol: A
     which, units = surface > 0, jnp.where(surface > 0, surface / depth_of(y), 1)
 
     def measure(_: Tree) -> Tree:
-        """f is split into what those components make of it, and the rest."""
+        """Return their rate of growth, their gain, and the components that they seed. For that, f
+        is split into what they make of it and the rest."""
         before, after = (jnp.where(which, x / units, 0) for x in (step.y, y))
         length, small = _norm(after) + tiny_of(y), eps_of(y) ** 0.5
         direction, h = after / length, step.h.astype(y.dtype)

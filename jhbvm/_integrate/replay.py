@@ -46,10 +46,11 @@ class Route(NamedTuple):
     method: Method
     mesh: Mesh
     segment: Segment
-    basis: Basis  # The method's again, since it alone of the method may have a tangent.
+    # This repeats `method.basis`, since no other part of the method may have a tangent.
+    basis: Basis
     record: Tree = None
     marks: Mark | None = None
-    cursors: Tree = None  # Those of the buffers, at the start of the march.
+    cursors: Tree = None  # The cursors of the buffers, at the start of the march.
 
     @classmethod
     def of(cls, method: Method, mesh: Mesh, segment: Segment, start: March, end: March) -> "Route":
@@ -57,15 +58,8 @@ class Route(NamedTuple):
         cursors = {name: x.cursor for name, x in start.buffers.items() if x.rows is not None}
         marks = None if end.watched is None else end.watched.marks
         segment = segment._replace(field=with_z_nudged(segment.field, mesh.nudge), watch=None)
-        return cls(
-            method.with_newton(is_patient=True),
-            mesh,
-            segment,
-            method.basis,
-            end.record,
-            marks,
-            cursors,
-        )
+        patient = method.with_newton(is_patient=True)
+        return cls(patient, mesh, segment, method.basis, end.record, marks, cursors)
 
     @classmethod
     def of_tangents(cls, method: Method, mesh: Mesh, segment: Segment) -> "Route":
@@ -82,8 +76,8 @@ class Replayed(NamedTuple):
     """The state of a replay, which is differentiated. The last two are None unless f switches."""
 
     point: Point
-    arrival: Any = None  # y at the latest crossing, before any switch had flipped.
-    delay: Any = None  # 0, with the derivatives of the time of the latest flip.
+    arrival: Tree = None  # y at the latest crossing, before any switch had flipped.
+    delay: Tree = None  # 0, with the derivatives of the time of the latest flip.
 
     @classmethod
     def of(cls, mesh: Mesh, segment: Segment, point: Point) -> "Replayed":
@@ -96,7 +90,7 @@ class _Cursor(NamedTuple):
     lower: Array  # The start of the next step.
     buffers: dict[str, Array]
     marked: Array | None = None  # How many marks it has passed.
-    mark: Mark | None = None  # The one that is in force.
+    mark: Mark | None = None  # The mark that is in force.
     before_all: Array | None = None  # The levels before the latest crossing.
 
 
@@ -107,9 +101,9 @@ class _Retaken(NamedTuple):
     upper: Array
     gamma: Array
     stiff: Array
-    levels: Array | None = None  # Those at which its switches are locked.
+    levels: Array | None = None  # The levels at which its switches are locked.
     flip: Flip | None = None
-    jumps: Jumps | None = None  # Those in f that it passed over.
+    jumps: Jumps | None = None  # The jumps in f that it passed over.
 
 
 def replay_of(method: Method, mesh: Mesh, segment: Segment, start: March) -> Loop:

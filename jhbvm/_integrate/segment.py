@@ -30,11 +30,11 @@ class Segment(NamedTuple):
     field: Field
     period: Array  # The number of its period, counted from the first of the solve.
     offset: Array  # The start of that period, from the origin of the clock.
-    length: Array  # Of that period.
+    length: Array  # The length of that period.
     begin: Array  # The two ends of the segment, as fractions of the period.
     end: Array
     saving: "Saving"
-    watch: Watch | None = None  # If there are events, or switches to land on.
+    watch: Watch | None = None  # It is None unless there are events, or switches to land on.
 
     def step(self, y: Array, lower: Array, upper: Array) -> Step:
         """Return the step from y between two fractions of the period."""
@@ -64,7 +64,7 @@ class Segment(NamedTuple):
 class Saving(NamedTuple):
     """How the steps of a segment go into buffers, each of which has a name."""
 
-    rules: dict[str, Callable[..., Tree]]  # See `buffers.py`.
+    rules: dict[str, Callable[..., Tree]]  # The rule that picks the row of each buffer for a step.
     leads: dict[str, Array]  # For a buffer whose times count from so long before the period.
     segment: Array  # The number of this segment, counted from 1.
     follows_jump: Array | None = None  # Whether f jumps at the start of the step in hand.
@@ -129,7 +129,7 @@ class Control(NamedTuple):
     status: Array
     work: Array
     stiff: Array  # Whether the latest step needed Newton's iteration.
-    step_size: Array  # The one to try next, or 0 if the mesh has no opinion.
+    step_size: Array  # The length to try next, or 0 if the mesh has no opinion.
     lost: Lost | None = None  # The components that have decayed past their accuracy.
     jitter: Array | None = None  # If t is coarse: the most that |t| times a jump in y′ has been.
 
@@ -140,7 +140,7 @@ class Watched(NamedTuple):
     sides: Sides
     fired: Array  # Which of the events ended the march.
     marked: Array  # How many marks it has made.
-    marks: Mark | None = None  # If the march is to be replayed.
+    marks: Mark | None = None  # The marks themselves, if the march is to be replayed.
 
 
 class March(NamedTuple):
@@ -149,7 +149,7 @@ class March(NamedTuple):
     point: Point
     control: Control
     buffers: dict[str, Buffer]
-    fraction: Array  # Of the period, at which `point` lies.
+    fraction: Array  # The fraction of the period at which `point` lies.
     steps: Array  # How many have been accepted since the march began.
     running: Array
     record: Tree = None  # What the mesh keeps of those steps, if they are to be replayed.

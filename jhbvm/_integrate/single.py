@@ -28,11 +28,11 @@ from .segment import Point
 class _Route(NamedTuple):
     """The parameters of a loop of that one step."""
 
-    step: Step  # Without its y, which is the loop's state.
+    step: Step  # The step without its y, which is the loop's state.
     method: Tree = None
     mesh: Tree = None
     largest: Tree = None
-    gamma: Tree = None  # Of the whole step.
+    gamma: Tree = None  # The γ of the whole step.
 
 
 def step_to(

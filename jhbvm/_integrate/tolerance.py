@@ -56,8 +56,8 @@ class Tolerance(NamedTuple):
 class Borrowed(NamedTuple):
     """The hidden components of a state take their absolute tolerance from those that are shown."""
 
-    sources: Array
-    weights: Array  # Zero for those that are shown.
+    sources: Array  # The component that each one borrows from.
+    weights: Array  # The factor on what it borrows. It is zero for those that are shown.
 
 
 def depth_of(y: Array) -> float:

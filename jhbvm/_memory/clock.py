@@ -29,7 +29,7 @@ class Interval(NamedTuple):
     offset: Array  # start − origin, without the rounding of a large origin.
     length: Array
     closed: Any  # Whether a sample ends it, and not merely t1.
-    at: Array
+    at: Array  # The fraction of the period at which y is read.
 
 
 class Instant(NamedTuple):
@@ -39,7 +39,7 @@ class Instant(NamedTuple):
     n: Array
     t: Array
     offset: Array
-    row: Tree = None  # Of its tables.
+    row: Tree = None  # What the memory's tables give for this sample.
 
 
 class Place(NamedTuple):
@@ -65,11 +65,13 @@ class Clock(NamedTuple):
     """Samples a period apart, or else at the ends of the intervals in a table."""
 
     origin: Array
-    eps: Numbers
+    eps: Numbers  # The relative precision to which the times were given.
     at: Any
     period: Any = None
     table: Any = None
-    instants: Any = None  # If it merges several: those of each, at the start of each interval.
+    # If it merges several clocks, this has the latest sample of each, at the start of each
+    # interval.
+    instants: Any = None
 
     @classmethod
     def of(cls, origin: Any, t1: Any, spacing: Any, at: Any, eps: float) -> "Clock":
@@ -147,14 +149,13 @@ class Span(Record):
     end: Place
     t0: Array
     t1: Array
-    offset0: Array
+    offset0: Array  # t0 and t1 again, counted from the origin of the clock.
     offset1: Array
     is_empty: Array
     movable: bool = static()  # Whether the times may carry derivatives.
     has_twins: bool = static()  # Whether two samples may be at the same time, but for rounding.
-    limit: Numbers | None = (
-        None  # The last period that `max_periods` allows, unless the scan sees to that.
-    )
+    # The last period that `max_periods` allows, unless the scan sees to that.
+    limit: Numbers | None = None
     breaks: Breaks | None = None
 
     def interval(self, number: Array) -> Interval:

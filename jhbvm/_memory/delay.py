@@ -29,9 +29,9 @@ _MOST_ECHOES = 2**12 - 2
 class Echoes(NamedTuple):
     """The times at which y jumped or kinked, counted from a sample of the delay."""
 
-    lag: Array  # How long after it another memory acted at that very time: 0, but for derivatives.
+    lag: Array  # 0, with the derivatives of how much later another memory acted at that sample.
     present: Buffer  # The times in this period.
-    past: Array  # Those of the last two, as sorted rows that are padded with ±inf.
+    past: Array  # The times in the last two periods, as sorted rows that are padded with ±inf.
 
     @classmethod
     def none(cls) -> "Echoes":
@@ -96,7 +96,7 @@ class StoredSteps(Held):
     present: Buffer
     n: Array  # The number of its latest sample.
     since: Array | None  # The offset of that sample, unless this is the only memory.
-    echoes: Echoes | None = None  # If y may jump or kink between its samples.
+    echoes: Echoes | None = None  # It is None unless y may jump or kink between its samples.
     view: _View | None = None
 
 

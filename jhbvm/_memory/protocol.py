@@ -50,7 +50,7 @@ class Trigger(Record):
 class Stop(NamedTuple):
     """A stop at a known time, which is not one of the clock's."""
 
-    offset: Array  # From the origin of the clock.
+    offset: Array  # Its time, counted from the origin of the clock.
     is_pending: Array
 
 
@@ -67,7 +67,7 @@ class Keeping(NamedTuple):
     """A buffer that a memory wants filled as the steps are taken."""
 
     buffer: Buffer
-    rule: Callable[..., Tree]  # See `buffers.py`.
+    rule: Callable[..., Tree]  # Picks the row for each step. See `_integrate/buffers.py`.
     lead: Array | None  # How long before the start of the period its times count from.
 
 
@@ -77,8 +77,8 @@ class Memory(Record, Generic[H]):
     layout: Layout = static()
     jump: Any
     history: Any
-    spacing: Array | None  # Between its first two samples, if the solve has other clocks too.
-    trigger: Trigger | None  # If it samples at the roots of a condition, and has no clock.
+    spacing: Array | None  # The time between its first two samples, if there are other clocks too.
+    trigger: Trigger | None  # An event has this in place of a clock.
 
     reads_steps: ClassVar[bool] = False  # Whether z comes from the polynomials of earlier steps.
 
@@ -119,6 +119,7 @@ class Memory(Record, Generic[H]):
 
     @property
     def has_stops(self) -> bool:
+        """Whether it ever asks for a stop of its own."""
         return False
 
     def next_stop(self, held: H) -> Stop:
@@ -161,6 +162,7 @@ class Memory(Record, Generic[H]):
 
     @property
     def moves_y(self) -> bool:
+        """Whether y may jump at its samples."""
         return self.jump is not None
 
     def row(self, n: Array) -> Tree:
@@ -205,6 +207,7 @@ class Memory(Record, Generic[H]):
 
     @property
     def sample_reads_time(self) -> bool:
+        """Whether what it holds after a sample depends on the time of that."""
         return False
 
     def nothing_lost(self, held: H) -> Tree:
@@ -263,7 +266,7 @@ class Memories(Record):
     """All those of a solve, in the order in which they act. With none, it is a plain ODE."""
 
     parts: tuple[Memory[Any], ...]
-    structure: Structure = static()  # That of the user's `memory`, and so of z.
+    structure: Structure = static()  # The structure of the user's `memory`, and so of z.
     reads_ahead: bool = static()  # Whether y is read inside a period, and not at its start.
 
     @property

@@ -196,14 +196,11 @@ def start_together(
 ) -> tuple[Memories, tuple[Held, ...]]:
     """Start every memory, and then put each `update` on flat states. Returns the memories, and what
     they hold before any sample."""
-    started = [
-        part.start(
-            method,
-            first._replace(length=first.length if part.spacing is None else part.spacing),
-            y0,
-        )
-        for part in memories.parts
-    ]
+
+    def own_first(part: Memory[Any]) -> Interval:
+        return first if part.spacing is None else first._replace(length=part.spacing)
+
+    started = [part.start(method, own_first(part), y0) for part in memories.parts]
     parts, held = [pair[0] for pair in started], [pair[1] for pair in started]
     memories, n, t = memories._replace(parts=tuple(parts)), jnp.zeros((), int), jnp.zeros(())
 

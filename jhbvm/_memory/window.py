@@ -45,8 +45,8 @@ class Moments(NamedTuple):
     complex number is a pair on the leading axis."""
 
     elapsed: Array
-    recent: Array  # Since that sample.
-    whole: Array
+    recent: Array  # The moments of y since that sample.
+    whole: Array  # The moments of y over the whole window.
 
     @staticmethod
     def size(modes: int, components: int) -> int:
@@ -60,7 +60,7 @@ class Windowed(Delayed):
     """A delay whose z is made from its moments."""
 
     tau: Any = None
-    kernel: Any = None  # The user's, and after `start` a `Series` in u.
+    kernel: Any = None  # The user's function at first, and after `start` a `Series` in u.
     modes: int = static(default=1)
     first: int = static(default=0)  # Where its moments begin in the state.
 

@@ -49,12 +49,11 @@ class Tables(NamedTuple):
     def for_adjoint(self) -> "Tables":
         """Return the tables of the adjoint equation, in which ℐ and 𝒫ᵀΩ trade places."""
         projection = self.integrals.T
+        invert: Any = right_inverse if isinstance(projection, Array) else np.linalg.pinv
         return self._replace(
             integrals=self.projection.T,
             projection=projection,
-            values=right_inverse(projection)
-            if isinstance(projection, Array)
-            else np.linalg.pinv(projection),
+            values=invert(projection),
             butcher=self.butcher.T,
             x=self.x.T,
             blend=self.blend.T,

@@ -38,9 +38,8 @@ def implicit_gamma() -> Implicit:
         def residual_at(at: tuple[Basis, Step]) -> Array:
             return residual(Equation.of(at[0].tables(at[1].h), at[1]), gamma)
 
-        forcing = -jvp_along(
-            residual_at, (method.basis, step), (or_none(moving[2].basis), moving[0])
-        )[1]
+        changes = or_none(moving[2].basis), moving[0]
+        forcing = -jvp_along(residual_at, (method.basis, step), changes)[1]
         step = step._replace(field=step.field._replace(noise=None))  # It shows in the forcing.
         method = method._replace(newton=method.newton.for_derivatives)
         # What only iterates must have no tangent, or JAX 0.10 fails on a symbolic zero.

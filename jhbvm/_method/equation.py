@@ -53,7 +53,7 @@ class Equation(NamedTuple):
 
     tables: Tables
     f: Callable[[Array], Array]  # From the k stages to the slopes there.
-    y: Array  # As `Step.origins`.
+    y: Array  # The states that hℐγ is added to: one row for all the nodes, or a row for each.
     h: Array
     forcing: Array | None = None  # A constant on the right side, which only a derivative has.
     mass: Array | None = None
@@ -112,9 +112,8 @@ def _node_times(tables: Tables, step: Step) -> Array:
     inwards = (tables.nodes < 1e-30).astype(times.dtype) - (tables.nodes == 1).astype(times.dtype)
     if not isinstance(inwards, Array) and not inwards.any():
         return times
-    margin = jnp.minimum(
-        2 * eps_of(step.y) * size_of_times(step), jnp.abs(step.h) / 1024
-    ) * jnp.sign(step.h)
+    rounding = 2 * eps_of(step.y) * size_of_times(step)
+    margin = jnp.minimum(rounding, jnp.abs(step.h) / 1024) * jnp.sign(step.h)
     return times + lax.stop_gradient(margin) * inwards
 
 

@@ -64,20 +64,22 @@ class Switches(Record):
 
     @property
     def features(self) -> collections.Counter[str]:
-        """How many there are of each kind."""
+        """How many features there are of each kind."""
         return sum((part.features for part in self.parts), collections.Counter[str]())
 
     @property
     def can_flip(self) -> bool:
-        """Whether any can be crossed. An equality never is."""
+        """Whether any switch can be crossed. An equality never is."""
         return not self.kinds.is_equality.all()
 
     def locked(self, field: "Field", t: Array, y: Array, part: int) -> Array:
+        """Return f (`part` 0) or the integrand (`part` 1), with its switches locked."""
         assert field.levels is not None
         args, levels = _arguments(field, t, y, part), self._split(field.levels)[part]
         return self.parts[part].run(args, Look(_unless_free, frozenset()), levels)[0]
 
     def observe(self, field: "Field", t: Array, y: Array, wanted: frozenset[str]) -> Seen:
+        """Return what the `wanted` kinds of switch and feature show at a point."""
         levels = jnp.full(self.kinds.size, FREE) if field.levels is None else field.levels
         return self._seen(field, t, y, Look(_unless_free, wanted), levels)
 
@@ -94,11 +96,8 @@ class Switches(Record):
     def with_equalities_free(self, levels: Array) -> Array:
         """Return the levels for a step. Nothing watches an equality, so it must be let go if it is
         to end."""
-        return (
-            jnp.where(self.kinds.is_equality, FREE, levels)
-            if self.kinds.is_equality.any()
-            else levels
-        )
+        is_equality = self.kinds.is_equality
+        return jnp.where(is_equality, FREE, levels) if is_equality.any() else levels
 
     def just_after(self, field: "Field", t: Array, y: Array, moment: Array) -> Array:
         """Return the levels that hold for a while. At one instant an equality may hold, or an
@@ -218,6 +217,7 @@ class Field(NamedTuple):
 
 
 def _arguments(field: Field, t: Array, y: Array, part: int) -> Any:
+    """Return the arguments of the `Site` of f (`part` 0), or of the integrand (`part` 1)."""
     fn = (field.f, field.integrand)[part]
     assert fn is not None
     return fn._replace(checks=None), field.start, field.held, t, y

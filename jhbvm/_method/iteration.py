@@ -46,7 +46,8 @@ class Iteration(NamedTuple):
 
 def on_gamma(equation: Equation, start: Array, update: Callable[[Array], Array]) -> Iteration:
     """Return an iteration that updates γ itself."""
-    k, roundings = len(equation.tables.nodes), len(start) ** 0.5  # Each row brings its own.
+    # Each row of γ brings its own rounding, and those add in quadrature.
+    k, roundings = len(equation.tables.nodes), len(start) ** 0.5
     return Iteration([start], lambda blocks: [update(*blocks)], jnp.hstack, k, 1.0, roundings)
 
 
@@ -60,11 +61,11 @@ class Root(NamedTuple):
     """Where an iteration has ended."""
 
     gamma: Array
-    correction: Array  # The size of the last one, in each component.
+    correction: Array  # The size of the last correction, in each component.
     converged: Array
     defined: Array  # Whether f was finite where the iteration began.
     work: Array
-    rounding: Array  # What that of f does to γ, if Newton's iteration has measured it.
+    rounding: Array  # What the rounding of f does to γ, if Newton's iteration has measured that.
 
 
 class _Iterating(NamedTuple):
@@ -74,7 +75,7 @@ class _Iterating(NamedTuple):
     correction: Array
     error: Array  # The largest correction, in units of its own component's round-off.
     error_bound: Array
-    total_bound: Array  # On the sum of the corrections.
+    total_bound: Array  # The bound on the sum of the corrections.
     iterations: Array
     running: Array
 
@@ -113,9 +114,8 @@ def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wante
         )
 
     unknown, huge = jnp.full_like(negligible, jnp.inf), jnp.full((), jnp.inf, negligible.dtype)
-    done = (
-        jnp.where(wanted, iteration.head_start, 0) if iteration.head_start else jnp.zeros((), int)
-    )
+    head_start = iteration.head_start
+    done = jnp.where(wanted, head_start, 0) if head_start else jnp.zeros((), int)
     start = _Iterating(iteration.start, unknown, huge, huge, huge, done, wanted)
     end = lax.while_loop(lambda state: state.running, run_block, start)
     return Root(
@@ -129,4 +129,5 @@ def iterate(iteration: Iteration, negligible: Array, test: DivergenceTest, wante
 
 
 def _least(a: Array, b: Array) -> Array:
-    return jnp.where(a < b, a, b)  # Unlike `minimum`, one instruction.
+    """Return the lesser of two numbers. Unlike `minimum`, this compiles to one instruction."""
+    return jnp.where(a < b, a, b)

@@ -14,7 +14,7 @@ from .basis import Basis, Tables
 
 # Computed in doubles, the weights are hundreds of ε off at k = 22, and the energy drifts.
 _DIGITS = 50
-_NEWTON_STEPS = 3  # From 15 right digits.
+_NEWTON_STEPS = 3  # These polish a node that starts with 15 right digits.
 
 _MOST_EXTRAPOLATED = 4  # Higher coefficients extrapolate wildly into the next step.
 

@@ -20,7 +20,7 @@ def product(left: Array | np.ndarray, right: Array) -> Array:
     left = left.astype(right.dtype)
     (rows, inner), columns = left.shape, right.shape[1]
     if rows * columns > _MAX_SMALL_RESULT or inner > _MAX_SMALL_MATRIX:
-        return jnp.matmul(left, right, precision="highest")  # GPUs default to less.
+        return jnp.matmul(left, right, precision="highest")  # A GPU would use fewer digits.
     if rows * inner * columns <= _MAX_SMALL_RESULT:
         return jnp.sum(left.T[:, :, None] * right[:, None, :], axis=0)
     if inner <= _MAX_UNROLLED:
@@ -77,7 +77,7 @@ def _inverse(matrix: Array, stride: Array | None) -> Array:
         return jnp.linalg.inv(matrix)
 
     def eliminate(j: Array, table: Array) -> Array:
-        """One Gauss-Jordan step, with partial pivoting."""
+        """Clear the j-th column, by a Gauss-Jordan step with partial pivoting."""
         column = lax.dynamic_index_in_dim(table, j, axis=1, allow_negative_indices=False)
         below = index[:, 0] - j
         is_eligible = (below >= 0) & (stride is None or lax.rem(below, stride) == 0)

@@ -17,7 +17,7 @@ from .._status import Status, first_failure
 from .linalg import eps_of, finite_or_zero, inverse, product, times
 from .roots import BY_HALVING, find_root, implicit_root
 
-_ROUNDINGS = 64  # Whatever is within this many is taken to be rounding.
+_ROUNDINGS = 64  # A difference within this many roundings counts as none.
 
 Function = Callable[[Array, Array], Array]  # f(t, y)
 
@@ -27,8 +27,8 @@ class Mass(NamedTuple):
     is lost in a larger sum."""
 
     matrix: Array
-    differential: Array  # Combines the equations into independent ones that contain y′,
-    algebraic: Array  # and into those that do not.
+    differential: Array  # Combines the equations into independent ones that contain y′.
+    algebraic: Array  # Combines them into the constraints, which do not.
 
     @classmethod
     def of(cls, matrix: Array) -> "Mass":
@@ -71,8 +71,8 @@ class _Linearised(NamedTuple):
 
     matrix: Array
     rates: Array
-    terms: Array  # The size of those that were added up for each entry of `matrix`.
-    drift: Array  # ∂g/∂t
+    terms: Array  # The size of the terms that were added up for each entry of `matrix`.
+    drift: Array  # ∂g/∂t, the rate at which the constraints change by themselves.
 
 
 def _linearised(mass: Mass, f: Function, t: Array, y: Array) -> _Linearised:
@@ -109,9 +109,9 @@ def slope(mass: Mass, f: Function, t: Array, y: Array) -> Array:
 class Consistent(NamedTuple):
     """The result of a search for a state that meets the constraints."""
 
-    y: Array  # If there is none, the state as it was.
+    y: Array  # If none was found, this is the state as it was.
     status: Array
-    residual: Array  # The largest of the constraints, before.
+    residual: Array  # How far the given state was from meeting the constraints.
 
 
 def consistent(

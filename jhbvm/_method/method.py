@@ -20,6 +20,7 @@ class Tuning:
     """The places where an accelerator may put something faster, with the same results."""
 
     def trace(self, fn: Callable[..., Tree], *examples: Tree) -> Closure:
+        """Return one of the user's functions, traced for arguments like these."""
         return trace_users(fn, *examples)
 
     def native(self, fn: Callable[..., Tree], is_good: Callable | None = None) -> Callable:
@@ -33,6 +34,7 @@ class Tuning:
         return equation
 
     def fixed_point(self, equation: Equation, guess: Array) -> Iteration:
+        """Return the fixed-point iteration on an equation, from this guess."""
         return fixed_point(equation, guess)
 
 
@@ -40,7 +42,7 @@ class Method(Record):
     """HBVM(k,s), with its choice of iteration made."""
 
     basis: Basis
-    iteration: str = static()  # As the user asked for it.
+    iteration: str = static()  # The name that the user gave, such as "auto".
     newton: Newton = static()
     tuning: Tuning = static()
     has_constraints: bool = static(default=False)  # Whether the mass matrix may be singular.

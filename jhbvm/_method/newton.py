@@ -23,9 +23,9 @@ from .linalg import eps_of, finite_or_zero, inverse, product, size_of, unrolled_
 from .preconditioners import Jacobian, Preconditioner, Simplified, shifted
 from .roundoff import measure_round_off
 
-_STARTS = 2  # The guess, and zero.
+_STARTS = 2  # The iteration starts from the guess, and failing that from zero.
 _FAR = 1e3  # A start that is this many times larger than the root overstates its round-off.
-_REFINEMENTS = 4
+_REFINEMENTS = 4  # One solves a linear equation, and the others make up for rounding.
 # At a slower rate than this, fixed-point iteration costs more than a Jacobian does.
 _WORTH_NO_JACOBIAN = DivergenceTest(rate=0.5, headroom=32.0)
 
@@ -125,16 +125,16 @@ class Newton:
         guess, reuse, wanted = start
         is_needed = wanted & ~pair[1][1].converged
 
-        def take_turn(state: Tree) -> Tree:
-            row, (accuracy, root), other, guess, wanted, reuse = state
+        def take_turn(turn: _Turn) -> _Turn:
+            row, (accuracy, root), other, guess, wanted, reuse = turn
             own = read_row(tables, row)
             unsolved = Unsolved(Equation.of(own, step), Jacobian(own, step), accuracy, guess, root)
             root, reuse = self.solve(prepare, unsolved, reuse, wanted, row)
-            return row + 1, other, (accuracy, root), root.gamma, root.converged, reuse
+            return _Turn(row + 1, other, (accuracy, root), root.gamma, root.converged, reuse)
 
-        first = jnp.zeros((), int), *pair, guess, wanted, reuse
-        end = lax.while_loop(lambda state: is_needed & (state[0] < 2), take_turn, first)
-        return end[1][1], end[2][1], end[-1]
+        first = _Turn(jnp.zeros((), int), *pair, guess, wanted, reuse)
+        end = lax.while_loop(lambda turn: is_needed & (turn.row < 2), take_turn, first)
+        return end.own[1], end.other[1], end.reuse
 
     def solve_linear(self, prepare: Prepare, unsolved: Unsolved, wanted: Array) -> Array:
         """Return the solution of a derivative's equation, or NaN if the iteration fails."""
@@ -151,12 +151,23 @@ class Newton:
         return jnp.where(root.converged, root.gamma, jnp.nan)
 
 
+class _Turn(NamedTuple):
+    """The state between the turns of a step and its reference, which trade places after each."""
+
+    row: Array  # 0 for the step, and 1 for its reference.
+    own: tuple[Accuracy, Root]  # The equation whose turn it is.
+    other: tuple[Accuracy, Root]
+    guess: Array
+    wanted: Array
+    reuse: Reuse
+
+
 class _Tries(NamedTuple):
     """The state between two runs of the iteration."""
 
     root: Root
     reuse: Reuse
-    starts: Array  # How many of them have been used.
+    starts: Array  # How many of the `_STARTS` have been used.
     resumes: Array  # Whether the next run goes on from a root at which the last one stalled.
 
 
@@ -200,9 +211,8 @@ def _run(
     # Fixed-point iteration contracts by h‖J‖ times the radius, and the gain is about h‖J‖/2.
     is_stiff = new.converged & (round_off.gain * J.tables.radius.astype(start.dtype) > 0.5)
     reuse = write_row(reuse, row, Reuse(factors, is_stiff))
-    return _Tries(
-        new, reuse, starts + (~resumes).astype(int), ~resumes & has_stalled(new, accuracy)
-    )
+    resumes_next = ~resumes & has_stalled(new, accuracy)
+    return _Tries(new, reuse, starts + (~resumes).astype(int), resumes_next)
 
 
 def _is_near(start: Array, gamma: Array, accuracy: Accuracy) -> Array:
@@ -251,8 +261,7 @@ def _exact_matrix(equation: Equation) -> Array:
 
 
 def _refined(equation: Equation, matrix: Array, for_rows: Array) -> tuple[Array, Array]:
-    """Solve with an inverse, and return whether that converged, and γ. One iteration solves it, and
-    the others make up for rounding."""
+    """Solve with an inverse, and return whether that converged, and γ."""
     shape, zero = (-1, equation.y.size), jnp.zeros((1, len(matrix)), matrix.dtype)
 
     def refine(_: Array, latest: tuple[Array, Array]) -> tuple[Array, Array]:

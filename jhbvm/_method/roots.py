@@ -28,7 +28,7 @@ class RootFound(NamedTuple):
 
     x: Array
     found: Array
-    jacobian: Array  # Of the function, there. It has no derivative.
+    jacobian: Array  # The Jacobian of the function at x. It has no derivative.
     inverse: Array
     report: Tree  # Made from the function's reports, by the damping.
 
@@ -48,7 +48,7 @@ class _Searching(NamedTuple):
     best: _Iterate
     trial: Array  # The next point.
     damping: Array
-    state: Tree  # The damping's own.
+    state: Tree  # Whatever else the damping needs to remember.
     found: Array
     is_going: Array
     evaluations: Array
@@ -149,7 +149,8 @@ def _tangent(x: Array, args: Tree, moving: Tree) -> Array:
     )
 
 
-_MOST_HALVED, _LEAST_LENGTH = 60, 2.0**-12  # In evaluations, and as a part of Newton's step.
+# The search gives up after so many evaluations, or at this part of Newton's step.
+_MOST_HALVED, _LEAST_LENGTH = 60, 2.0**-12
 
 
 def _halve(
@@ -185,7 +186,7 @@ BY_HALVING = Damping(
     end=lambda search, guess: (jnp.where(search.found, search.trial, guess), search.state[1]),
 )
 
-_MOST_SHIFTED = 100  # Evaluations.
+_MOST_SHIFTED = 100  # The search gives up after this many evaluations.
 # The shift is a fraction of the largest singular value.
 _FIRST_SHIFT, _LESS, _MORE, _MOST_SHIFT = 1e-3, 0.2, 4.0, 1e3
 
@@ -194,11 +195,8 @@ def _shift(
     old: _Searching, new: _Iterate, is_good: Array, report: Tree, small: Array
 ) -> _Searching:
     """Take Levenberg and Marquardt's step towards a fixed point, for a value of x − map(x)."""
-    scale, small, is_first = (
-        new.scale + jnp.abs(new.x - new.value),
-        10 * small,
-        old.evaluations == 0,
-    )
+    scale = new.scale + jnp.abs(new.x - new.value)
+    small, is_first = 10 * small, old.evaluations == 0
     new = new._replace(scale=scale + jnp.where(scale.any(), 1e-3 * jnp.max(scale), 1))
     before, after = (jnp.linalg.norm(x.value / old.best.scale) for x in (old.best, new))
     is_better = is_good & jnp.isfinite(new.jacobian).all() & (is_first | (after < before))

@@ -24,7 +24,7 @@ _LEAST_TRIALS, _MOST_TRIALS = 2, 8
 class RoundOff(NamedTuple):
     """What a measurement has found."""
 
-    floor: Array  # In each component.
+    floor: Array  # The round-off in each component of the residual.
     gain: Array  # How much the equation magnifies a change in γ: about h‖J‖/2.
     is_root: Array  # Whether the residual is within the floor.
     trials: Array

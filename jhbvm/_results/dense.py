@@ -19,7 +19,7 @@ _MOST_ROUNDING = 1e-3  # Of the span, when times are converted to 32 bits.
 class Dense(NamedTuple):
     """All the steps of a solve."""
 
-    pieces: Piece  # With t counted from the origin.
+    pieces: Piece  # The steps, with t counted from the origin of the clock.
     filled: Array
     span: Span
     reached: Array

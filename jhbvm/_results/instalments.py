@@ -35,7 +35,7 @@ class _Pause(NamedTuple):
     """A solve idles from the first stop at which it has reached either limit."""
 
     segments: Numbers
-    effort: Numbers  # Roughly, in arithmetic operations.
+    effort: Numbers  # A rough count of arithmetic operations.
     since: Array | int = 0  # The work from before this instalment, which does not count.
 
     def __call__(self, problem: Problem, carry: Carry) -> Array:
@@ -59,7 +59,7 @@ class Instalment(NamedTuple):
     result: Result  # It means nothing unless the solve is over.
     progress: Progress
     is_over: Array
-    filler: Array | None  # See `_interrupt.filler`.
+    filler: Array | None  # It lets Ctrl-C end the wait for this. See `_interrupt.filler`.
 
 
 def solve_in_part(
@@ -70,7 +70,8 @@ def solve_in_part(
     earlier: Progress | None,
     pause: _Pause,
 ) -> Instalment:
-    """Do as `solve_from`, but from any `earlier` progress, and only as far as the pause."""
+    """Set up a solve, integrate from any `earlier` progress as far as the pause, and return the
+    instalment. `solve_from` does the same with no pause."""
     problem, solver, start, times = prepare(stated, solver, output, y0)
     first = start if earlier is None else earlier.carry
     solver = solver._replace(may_go_on=pause._replace(since=first.control.work))

@@ -17,7 +17,7 @@ class Outcome(NamedTuple):
     status: Array
     t_fail: Array
     was_stiff: Array
-    figures: Array  # See `Failure`.
+    figures: Array  # The numbers that the message quotes.
 
 
 class Settings(NamedTuple):

@@ -34,7 +34,7 @@ from .solution import Solution
 # From one level to the next, the longest step and the tolerance shrink by these factors. From the
 # second on, so does the first step after each boundary, where a stiff derivative has its layer.
 _OF_STEP, _OF_TOLERANCE, _OF_FIRST_STEP = 0.6, 1 / 32, 1 / 16
-_LEAST_RTOL = 8  # In ε.
+_LEAST_RTOL = 8  # No mesh is refined to a tolerance below this many ε.
 _LEAST_STEPS = 256  # In a period, however few the value was allowed.
 # Reverse mode keeps what each segment reads of its delays: this many steps in all, but at least so
 # many for each.
@@ -46,7 +46,7 @@ class _Arguments(NamedTuple):
 
     others: list[Array | None]
     times: Alike
-    steps: Array | None = None  # How many the value took.
+    steps: Array | None = None  # How many steps the solve took without its derivatives.
 
     @classmethod
     def of(cls, arrays: list[Any], are_times: list[bool]) -> "_Arguments":

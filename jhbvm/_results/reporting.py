@@ -137,6 +137,7 @@ def outputs_at(
 
 
 def _held(run: Run, index: int, offsets: Array, side: str) -> Tree:
+    """Return the z that one sampled memory holds at each offset."""
     segment = run.segments_at(offsets, side)[0]
     z = jax.tree.map(lambda x: x[segment], run.log.source.parts[index].z)
     is_before = is_at_start(run, offsets) & (side == "left")

@@ -17,7 +17,7 @@ class Rows(NamedTuple):
     ts: Array
     offsets: Array  # The same times, from the origin of the clock.
     ys: Array
-    filled: Array | int  # The rest are padding.
+    filled: Array | int  # How many rows are not padding.
 
 
 class Run(NamedTuple):
@@ -142,6 +142,7 @@ def _first_where(mask: Array) -> tuple[Array, Array]:
 
 
 def _ends_of_periods(run: Run, numbers: Array) -> tuple[Array, Array]:
+    """Return the time and the offset at which each of these periods ends, or t1 for the last."""
     span = run.problem.span
     interval, is_last = span.interval(numbers), numbers == span.end.n - span.begin.n
     offsets = jnp.where(is_last, span.offset1, interval.offset + interval.length)

@@ -31,7 +31,7 @@ class _Target(NamedTuple):
     interval: Interval
     piece: Piece
     source: Tree
-    instants: Tree  # Those whose jumps are due there.
+    instants: Tree  # The samples whose jumps are due at this time.
     reached: Array
     settling: Array | None  # The change in y that the constraints then make.
 

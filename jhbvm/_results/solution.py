@@ -78,7 +78,8 @@ class Solution(Record):
     _layout: Layout = static(repr=False)
     _settings: Settings = static(repr=False)
     _side: str = static(repr=False)
-    _held: tuple[tuple[bool, ...], ...] = static(repr=False)  # Which entries of the outputs are.
+    # Which entries of the outputs stay constant between samples.
+    _held: tuple[tuple[bool, ...], ...] = static(repr=False)
 
     @property
     def _outcome(self) -> Outcome:
@@ -114,7 +115,7 @@ class Solution(Record):
         return self
 
     def evaluate(self, t: Any) -> Tree:
-        """The piecewise polynomial at one time or an array of them. It needs `dense=True`.
+        """Return the piecewise polynomial at one time or several. It needs `dense=True`.
 
         Its order is s + 1, so it can miss the tolerance that `save=times` meets.
 

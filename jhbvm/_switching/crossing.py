@@ -24,7 +24,7 @@ class Grid(NamedTuple):
     """Chebyshev's points on [0, 1], with the matrices that act on samples at them."""
 
     nodes: np.ndarray  # From 0 to 1.
-    weights: np.ndarray  # Of the barycentric formula (Berrut and Trefethen, 2004).
+    weights: np.ndarray  # The weights of the barycentric formula (Berrut and Trefethen, 2004).
     derivative: np.ndarray
     tail: np.ndarray  # Gives the last few Chebyshev coefficients.
 
@@ -69,7 +69,7 @@ class Crossing(NamedTuple):
     c: Array  # The fraction of the window at which it lies. It is 1 if none was found.
     # For each argument, there:
     heading: Array  # 1 if it leaves upwards, −1 if downwards, and else 0.
-    levels: Array  # Just before.
+    levels: Array  # Its level just before.
     values: Array
     slopes: Array
 
@@ -141,6 +141,7 @@ def _stride_out(
 
 
 def _interpolate(rule: Grid, samples: Array, slopes: Array, c: Array) -> tuple[Array, Array]:
+    """Return the values and the slopes at c, by the barycentric formula."""
     gaps = c - rule.nodes
     weights = rule.weights / jnp.where(gaps == 0, 1e-30, gaps)
     weights = (weights / weights.sum())[:, None]

@@ -6,7 +6,7 @@ is the saltation matrix, and it holds to the fourth.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +23,11 @@ from .._trees import read_row
 class Flip(NamedTuple):
     """The switch that was crossed just before a step."""
 
-    switch: Array  # Or −1.
-    is_first: Array  # Of those that were crossed at this time. They take turns.
-    before_all: Array  # The levels before the first,
-    before: Array  # before this one,
-    after: Array  # and after it.
+    switch: Array  # Its index, or −1 if there was none.
+    is_first: Array  # Whether it is the first of those crossed at this time, which take turns.
+    before_all: Array  # The levels before the first of those flips.
+    before: Array  # The levels before this flip.
+    after: Array  # The levels after it.
 
 
 def flow(field: Field, t: Array, x: Array, h: Array) -> Array:
@@ -102,13 +102,14 @@ def across(field: Field, flip: Flip, t: Array, x: Array, arrival: Array) -> tupl
     def guard(t: Array, y: Array) -> Array:
         return read_row(field.switches.read(old, t, y)[0], flip.switch)
 
-    def leg(x: Array, way: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def flow_one_way(x: Array, way: tuple[Array, Array, Array]) -> tuple[Array, None]:
         levels, start, length = way
         return flow(field._replace(levels=levels), start, x, length), None
 
     delay = delay_of_root(old, guard, t, arrival)
     ways = (flip.before, flip.after), (t, t + delay), (delay, -delay)
-    return lax.scan(leg, x, tuple(map(jnp.stack, ways)))[0], delay  # type: ignore[arg-type]
+    there_and_back: Any = tuple(map(jnp.stack, ways))
+    return lax.scan(flow_one_way, x, there_and_back)[0], delay
 
 
 def _defined_at(field: Field, t: Array, y: Array) -> Field:

@@ -27,8 +27,11 @@ from .crossing import Crossing, Ranges, first_crossing, grid
 from .steepness import DEGREE, enclosure, excess, tail_of
 from .watch import Sides, Watch
 
-_NUDGE, _NOISE = 1024, 8  # In ε. A nudge to t or y shows what their rounding does to an argument.
-_ONLY_ROUNDING = 256  # In units of the noise.
+# A nudge of so many ε to t or y shows what a rounding of so many does to an argument.
+_NUDGE, _NOISE = 1024, 8
+_ONLY_ROUNDING = (
+    256  # An argument that varies by less than this many times its noise shows no more.
+)
 
 _MOST_WINDOWS = 2**14
 _SHRINKAGE, _GROWTH = 4, 2
@@ -42,8 +45,9 @@ class Stretch(NamedTuple):
 
     samples: Array  # A row for each node.
     ranges: Ranges
-    is_steep: Array  # Whether a feature of a condition is,
-    is_only_rounding: Array  # and is so near a pole that a shorter window would show only rounding.
+    is_steep: Array  # Whether a feature of a condition is too steep for this window.
+    # Whether that is so near a pole that a shorter one would show only rounding.
+    is_only_rounding: Array
 
 
 class Sampler(NamedTuple):
@@ -52,7 +56,7 @@ class Sampler(NamedTuple):
     watch: Watch
     step: Step
     gamma: Array
-    levels: Array  # At its start.
+    levels: Array  # The levels at the start of the step.
     moves: Array  # How far each condition would move in it, at its first slope.
     has_fired: Array
 
@@ -179,14 +183,14 @@ class Found(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """As parts of the step."""
+    """How far and how finely to search. Each is a part of the step."""
 
-    reach: Array  # These two are as for `first_crossing`.
-    t_rounding: Array
+    reach: Array  # How far to search, which may be a little past the end of the step.
+    t_rounding: Array  # The rounding in t.
     least: Array  # A window this narrow is passed over if it is still rough.
 
 
-class _Searching(NamedTuple):
+class _Scanning(NamedTuple):
     """The state between two windows."""
 
     found: Found
@@ -200,28 +204,28 @@ def search(sampler: Sampler, has_leapt: Array, limits: Limits, wanted: Array) ->
     """Search a step for its first crossing. Some conditions may have leapt through zero since the
     end of the last step."""
 
-    def visit(old: _Searching) -> _Searching:
+    def visit(old: _Scanning) -> _Scanning:
         window = sampler(old.start, jnp.minimum(old.width, 1 - old.start))
         return _visited(old, *_entered(window, old, has_leapt, wanted), limits, wanted)
 
-    def goes_on(state: _Searching) -> Array:
+    def goes_on(state: _Scanning) -> Array:
         return ~state.found.is_complete & (state.visits < _MOST_WINDOWS)
 
     zero, no, levels = jnp.zeros(()), jnp.asarray(False), sampler.levels
     zeros, extent = jnp.zeros_like(levels), jnp.full((2, len(levels)), jnp.nan)
     before = Crossing(no, zero, zeros, levels, zeros, zeros)
     blank = Found(before, levels, zeros, has_leapt, extent, ~no, no, no)
-    return lax.while_loop(goes_on, visit, _Searching(blank, zero, zero + 1, no, zero)).found
+    return lax.while_loop(goes_on, visit, _Scanning(blank, zero, zero + 1, no, zero)).found
 
 
 def _visited(
-    old: _Searching,
+    old: _Scanning,
     window: Stretch,
     leaps: Array,
     is_undefined: Array,
     limits: Limits,
     wanted: Array,
-) -> _Searching:
+) -> _Scanning:
     """Return the state after one window. A rough window is made narrower, or at last passed over.
     After any other, the search either ends or goes on: from the end of the window, or from a switch
     of a condition."""
@@ -267,7 +271,7 @@ def _visited(
         (old.start, width / _SHRINKAGE),
         (start, jnp.where(is_skipped, _MARGIN * width, following)),
     )
-    return _Searching(found, start, width, is_skipped, old.visits + 1)
+    return _Scanning(found, start, width, is_skipped, old.visits + 1)
 
 
 def _widened(extent: Array, samples: Array, c: Array) -> Array:
@@ -280,7 +284,7 @@ def _widened(extent: Array, samples: Array, c: Array) -> Array:
 
 
 def _entered(
-    window: Stretch, old: _Searching, has_leapt: Array, wanted: Array
+    window: Stretch, old: _Scanning, has_leapt: Array, wanted: Array
 ) -> tuple[Stretch, Array, Array]:
     """Return the window with the levels at its start, the headings of any arguments that have leapt
     to get there, and whether one is undefined."""
@@ -348,8 +352,8 @@ def _onward(
     is_inner = at.found & (at.heading != 0) & (np.arange(len(tail)) >= count)
     slowness = jnp.where(is_inner, 1 / jnp.maximum(jnp.abs(at.slopes), 1e-30), 0)
     past = jnp.minimum(jnp.max(noise * slowness) / 2, 1e-6) + t_rounding / width
-    doubt = jnp.max(jnp.where(tail > _MARGIN * noise, _MARGIN * tail * slowness, 0))
-    doubt = jnp.minimum(doubt, 1 / 16)
-    is_known = doubt <= past
-    onward = jnp.where(is_known, at.c + past, jnp.maximum(at.c - doubt, 0))
-    return width * jnp.where(at.found, onward, 1), width * jnp.where(is_known, _GROWTH, 4 * doubt)
+    spread = jnp.max(jnp.where(tail > _MARGIN * noise, _MARGIN * tail * slowness, 0))
+    spread = jnp.minimum(spread, 1 / 16)
+    is_known = spread <= past
+    onward = jnp.where(is_known, at.c + past, jnp.maximum(at.c - spread, 0))
+    return width * jnp.where(at.found, onward, 1), width * jnp.where(is_known, _GROWTH, 4 * spread)

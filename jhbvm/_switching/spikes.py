@@ -20,7 +20,7 @@ from .crossing import grid
 from .steepness import enclosure, least_length, points_along, tail_of
 from .unlocked import rounding_of_time
 
-_MARGIN = 1e-6  # Of a step.
+_MARGIN = 1e-6  # This part of a step is left out at each of its ends.
 _DEGREE = 16  # The interpolant of a smooth f is then about as accurate as the step.
 _NARROWEST = 2.0**-24  # No window is a smaller part of a step than this.
 # A step across a network or a grid may pass thousands of kinks. So the search ends at the first
@@ -29,10 +29,10 @@ _NARROWEST = 2.0**-24  # No window is a smaller part of a step than this.
 _MOST_WORK = 64
 
 
-class _Search(NamedTuple):
+class _Looking(NamedTuple):
     """The state between two windows."""
 
-    start: Array  # Of the next window, as a part of the step. It is 1 when there is none.
+    start: Array  # Where the next window starts, as a part of the step. It is 1 when there is none.
     width: Array
     work: Array
     error: Array
@@ -63,7 +63,7 @@ def error_at_kinks(
     def sample(t: Array, y: Array) -> tuple[Array, Array]:
         return field.rates(t, y), _free_kinks(field, t, y)
 
-    def visit(old: _Search) -> _Search:
+    def visit(old: _Looking) -> _Looking:
         width = jnp.minimum(old.width, 1 - margin - old.start)
         cs = old.start + width * nodes
         rates, rows = field.f.map(sample, *points_along(step, gamma, cs, atol))
@@ -81,10 +81,12 @@ def error_at_kinks(
         onward = jnp.where(work < most_work, old.start + width, 1), _DEGREE * width
         start, width = choose(is_suspect.any(), (cs[gap], cs[gap + 1] - cs[gap]), onward)
         is_over = (error > 1) | (start + least + margin >= 1)
-        return choose(old.start < 1, _Search(jnp.where(is_over, 1, start), width, work, error), old)
+        return choose(
+            old.start < 1, _Looking(jnp.where(is_over, 1, start), width, work, error), old
+        )
 
     zero = jnp.zeros(())
-    whole = _Search(jnp.where(wanted, margin, 1), zero + 1, zero, zero)
+    whole = _Looking(jnp.where(wanted, margin, 1), zero + 1, zero, zero)
     return lax.while_loop(lambda search: any_member(search.start < 1), visit, whole).error
 
 

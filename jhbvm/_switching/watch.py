@@ -35,29 +35,34 @@ class Watch(Record):
     sense: Array  # 1, or −1 if time runs backwards.
     within: tuple[Switches, ...]  # The switches and features of each condition.
     directions: tuple[int, ...] = static()
-    room: int = static()  # For the steps that a replay cannot work out for itself.
+    room: int = static()  # How many marks a march may make, for what a replay cannot work out.
     switches: int = static(default=0)  # How many are followed: all of those of the field, or none.
     has_small_levels: bool = static(default=True)  # Whether none of them is a staircase.
-    atol: Array | None = None  # If any is a kink.
+    atol: Array | None = None  # A change in y that is too small to matter, if any switch is a kink.
     is_recorded: bool = static(default=False)
 
     @property
     def is_event(self) -> np.ndarray:
+        """Which of the arguments that it watches are conditions, and not switches."""
         return np.arange(self.switches + len(self.conditions)) >= self.switches
 
     def unknown_sides(self) -> Sides:
+        """Return the sides before the first step, when no level has been read."""
         zeros = jnp.zeros(len(self.is_event))
         return Sides(zeros + FREE, zeros, zeros, zeros.astype(int))
 
     def locked(self, field: Field, levels: Array) -> Field:
+        """Return the field locked at these levels, if its switches are followed."""
         return field._replace(levels=levels[: self.switches]) if self.switches else field
 
     def for_step(self, field: Field, levels: Array) -> Field:
+        """Return the field locked as it is in a step, which leaves its equalities free."""
         if not self.switches:
             return field
         return field._replace(levels=field.switches.with_equalities_free(levels[: self.switches]))
 
     def delay_of_event(self, index: int, field: Field, t: Array, y: Array, length: Array) -> Array:
+        """Return 0, with the derivatives of the time of the event with this index."""
         return delay_of_event(field, self.conditions_of(field)[index], t, y, length)
 
     def settle(self, field: Field, sides: Sides, t: Array, y: Array, moment: Any = None) -> Sides:
