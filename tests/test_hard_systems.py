@@ -105,3 +105,10 @@ def test_values_and_gradients(kind, size):
 def test_chains_whose_derivatives_are_harder_than_their_values(rates, gains):
     a, y0 = np.diag(gains, -1) - np.diag(rates), np.ones(len(rates))
     close(_with_gradients(y0, a)[0][0], _exact(a, a)[0].sum(axis=0), 1e-7)
+
+
+def test_a_stiff_gradient_that_decays_through_underflow():
+    """Rounding decides whether a cotangent lands just above underflow, so many scales are tried."""
+    chain = np.diag([1e9, 1e6], -1) - np.diag([1e3, 1e9, 1e6])
+    for a in np.linspace(1.01, 1.07, 7)[:, None, None] * chain:
+        close(_with_gradients(np.ones(3), a)[0][0], _exact(a, a)[0].sum(axis=0), 1e-12)

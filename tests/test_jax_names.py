@@ -38,7 +38,13 @@ def test_an_equation_can_be_applied_again_and_knows_who_made_it():
     assert any(frame.file_name == __file__ for frame in _jax.frames_of(equation))
 
 
-@pytest.mark.parametrize("wrap", [jax.jit, jax.checkpoint, jax.custom_batching.custom_vmap])
+def _with_own_batching(fn):
+    wrapped = jax.custom_batching.custom_vmap(fn)
+    wrapped.def_vmap(lambda size, batched, x: (fn(x), batched[0]))
+    return wrapped
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, jax.checkpoint, _with_own_batching])
 def test_a_call_holds_its_jaxpr(wrap):
     equation = _equation(wrap(lambda x: lax.sin(x)), 1.0)
     if _jax.called_by(equation) is None:

@@ -88,7 +88,11 @@ def _solve_linearised(
     method: Method, step: Step, gamma: Array, stiff: Array, forcing: Array, adjoint: bool = False
 ) -> Array:
     """Solve (∂η/∂γ) v = `forcing`, or its transpose. Returns v, or NaN if the iteration fails."""
-    own = Equation.of(method.basis.tables(step.h), step)
+    # Near underflow, corrections are flushed to zero and no iteration converges. The equation is
+    # linear, so it is then solved for a larger forcing. The factor is a power of two.
+    small = float(tiny_of(forcing)) ** 0.5
+    unit = jnp.where(jnp.max(size_of(forcing)) < small, small, 1).astype(forcing.dtype)
+    forcing, own = forcing / unit, Equation.of(method.basis.tables(step.h), step)
     equation = _linearised(own, gamma, adjoint)._replace(forcing=forcing)
     nothing = jnp.zeros_like(forcing[0])
     negligible = nothing + below_all_components(size_of(forcing)) + tiny_of(forcing)
@@ -96,7 +100,7 @@ def _solve_linearised(
     root = by_fixed_point(method, equation, guess, negligible, ~stiff)
     J = Jacobian(equation.tables, step, gamma, adjoint)
     unsolved = Unsolved(equation, J, Accuracy(nothing, negligible, nothing), guess, root)
-    return method.newton.solve_linear(method.tuning.prepare, unsolved, jnp.asarray(True))
+    return unit * method.newton.solve_linear(method.tuning.prepare, unsolved, jnp.asarray(True))
 
 
 def single_step(
