@@ -108,7 +108,7 @@ def test_a_held_force_an_integral_and_a_solve_in_parts():
     y = np.array([1.0, 0.0])
     for _ in range(4):
         y = (
-            [y[0] / 5, 0]
+            np.array([y[0] / 5, 0])
             + 0.8 * y[0] * rotated(1.0, 5)
             + y[1] * np.array([np.sin(5) / 5, np.cos(5)])
         )

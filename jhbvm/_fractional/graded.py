@@ -62,7 +62,8 @@ class GradedMesh(Mesh):
         moved = derivative_only(self.t1 - segment.field.start) / jnp.where(is_last, segment.end, 1)
         length = jnp.where(is_last, lax.stop_gradient(segment.length) + moved, segment.length)
         h = (upper - lower) * length
-        return Step(segment.field, lower * length, point.y, h, point.history(h, basis.nodes))
+        history = point.history(h, basis.nodes)
+        return Step(segment.field, lower * length, point.y, h, history, basis.power(h))
 
     def criterion(self, segment: Segment, step: Step, ends: Ends, plan: Plan) -> Criterion:
         accuracy = self.accuracy(step, plan.march.point)
@@ -89,8 +90,7 @@ class GradedMesh(Mesh):
 
     def accuracy(self, step: Step, point: Point) -> Accuracy:
         """Ask for round-off in a γ that is multiplied by h^α and added to the history."""
-        assert isinstance(point, FractionalPoint)
-        sizes = step._replace(y=jnp.abs(step.origins).max(axis=0), h=step.h**point.order)
+        sizes = step._replace(y=jnp.abs(step.origins).max(axis=0), h=step.factor)
         return to_round_off(sizes, point.peak)
 
     def jumps_passed(

@@ -26,11 +26,7 @@ class Jacobi(Basis):
     order: float = static()  # α
 
     def tables(self, h: Array) -> Tables:
-        """Return the tables. The stages are φ + h^α ℐγ, so ℐ and all that is made from it get the
-        factor h^(α−1)."""
-        unit, factor = _tables(self.order, self.k, self.s), self.power(h) / jnp.where(h > 0, h, 1)
-        scaled = "integrals", "butcher", "middle", "x", "rho", "radius"
-        return unit._replace(**{name: factor * getattr(unit, name) for name in scaled})
+        return _tables(self.order, self.k, self.s)
 
     def increment(self, h: Array, gamma: Array) -> Array:
         return self.power(h).astype(gamma.dtype) / math.gamma(self.order + 1) * gamma[0]
@@ -41,6 +37,11 @@ class Jacobi(Basis):
         unit, h = _tables(self.order, self.k, self.s), h.astype(gamma.dtype)
         changes = lead + self.power(h) * product(unit.integrals, gamma)
         return product(_interpolation(self.order, self.k, self.s), changes) / jnp.where(h > 0, h, 1)
+
+    def guide(self, gamma: Array, is_stiff: Array) -> Array:
+        """Return γ₀ even after a stiff step. Zero would start the iteration at φ, which for a small
+        α is far from y, and may be outside the domain of f."""
+        return gamma[:1]
 
     @property
     def nodes(self) -> Numbers:
@@ -58,7 +59,7 @@ def jacobi(order: float, c: np.ndarray, count: int) -> np.ndarray:
 
 @functools.cache
 def _tables(order: float, k: int, s: int) -> Tables:
-    """Return the tables for h = 1. They are as for α = 1, but with ℐ = [IᵅP_j(cᵢ)]."""
+    """Return the tables. They are as for α = 1, but with ℐ = [IᵅP_j(cᵢ)]."""
     nodes, weights = _quadrature(order, k)
     values = jacobi(order, nodes, s)
     # The Gram matrix is the identity but for rounding, which this takes out.

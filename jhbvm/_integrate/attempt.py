@@ -10,13 +10,14 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from .._method.basis import Basis
 from .._method.equation import Step
 from .._method.method import Method
 from .._method.newton import Accuracy, Reuse
 from .._method.polynomial import extrapolate
 from .._method.step import Reference, Solved, solve_step
 from .._status import succeeded
-from .._trees import Tree
+from .._trees import Tree, zeros
 
 _FARTHEST_GUESS = 4.0  # Beyond this many of its own lengths, a step says nothing about the next.
 
@@ -76,14 +77,15 @@ class WarmStart(NamedTuple):
     def cold(cls, method: Method, y: Array, equations: int = 1) -> "WarmStart":
         """Return the start of a segment, where y′ may jump and so the last step is no guide. With
         two `equations`, there is room for the factors of a reference too."""
-        gamma = jnp.zeros((method.basis.extrapolated, y.size), y.dtype)
+        gamma = method.basis.guide(zeros(y, method.basis.s), jnp.asarray(False))
         reuse = method.newton.nothing_to_reuse(method.basis.s + equations - 1, y, equations)
         return cls(gamma, jnp.ones((), float), reuse)
 
-    def after(self, tried: Attempt) -> "WarmStart":
-        """Return the start that follows an attempt. If it was stiff, zero is the better guess."""
-        gamma = jnp.where(tried.reuse.stiff.any(), 0, tried.solved.gamma[: len(self.gamma)])
-        return WarmStart(gamma, tried.step.h, tried.reuse)
+    @classmethod
+    def after(cls, basis: Basis, tried: Attempt) -> "WarmStart":
+        """Return the start that follows an attempt."""
+        gamma = basis.guide(tried.solved.gamma, tried.reuse.stiff.any())
+        return cls(gamma, tried.step.h, tried.reuse)
 
     def guess(self, s: int, h: Array) -> Array:
         """Return the s coefficients that carry the last step's y′ on over a step of length h."""

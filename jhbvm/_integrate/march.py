@@ -13,6 +13,7 @@ from jax.ad_checkpoint import checkpoint_name
 from .._autodiff.control import any_member, only_if
 from .._autodiff.loop import loop_tangents, run_loop
 from .._autodiff.rules import with_jvp
+from .._method.basis import Basis
 from .._method.method import Method
 from .._method.polynomial import Piece
 from .._status import succeeded
@@ -55,13 +56,13 @@ def take_step(method: Method, mesh: Mesh, segment: Segment, old: _Stepping) -> _
         march = march._replace(record=mesh.recorded(march.record, plan, tried))
     landing, march, fate = landing.advance(basis, segment, march, ends, tried, found)
     controller = mesh.adapt(segment, plan, tried, fate, march)
-    return _Stepping(march, _next_start(old.warm, tried, fate), landing, controller)
+    return _Stepping(march, _next_start(basis, old.warm, tried, fate), landing, controller)
 
 
-def _next_start(old: WarmStart, tried: Attempt, fate: Fate) -> WarmStart:
+def _next_start(basis: Basis, old: WarmStart, tried: Attempt, fate: Fate) -> WarmStart:
     """Return the warm start after an attempt. Its guess is from the last step that was accepted,
     unless that ended on a crossing, where y′ may jump."""
-    new = old.after(tried)
+    new = WarmStart.after(basis, tried)
     gamma, h = choose(fate.accepted, (jnp.where(fate.is_cut, 0, new.gamma), new.h), old[:2])
     return WarmStart(gamma, h, new.reuse)
 

@@ -176,7 +176,7 @@ def _solve(
     if (root := mesh.root_in(record, i)) is None:
         guess = warm.guess(method.basis.s, step.h)
         gamma, tried = solve_again(method, mesh, step, state.point, guess, warm.reuse, wanted)
-        root, warm = (gamma, tried.reuse.stiff[0]), warm.after(tried)
+        root, warm = (gamma, tried.reuse.stiff[0]), WarmStart.after(method.basis, tried)
     flip = flip and flip._replace(switch=jnp.where(is_first_part(part), flip.switch, -1))
     retaken = _Retaken(lower, upper, *root, segment.field.levels, flip)
     if part is not None and part.whole is not None:

@@ -6,6 +6,7 @@ subclass of `Basis` in a file of its own, as `legendre.py` and `trigonometric.py
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -84,10 +85,10 @@ class Basis(Record):
         """The tables whose nodes and first row of weights integrate a function over a step."""
         raise NotImplementedError
 
-    @property
-    def extrapolated(self) -> int:
-        """How many coefficients of one step are used to guess those of the next."""
-        return 1
+    def guide(self, gamma: Array, is_stiff: Array) -> Array:
+        """Return the leading coefficients of a step, from which those of the next are guessed.
+        After a stiff step they are zero, since its y′ may swing from one sign to the other."""
+        return jnp.where(is_stiff, 0, gamma[:1])
 
     def with_nodes_in_multiples_of(self, count: int) -> "Basis":
         """Return an equivalent basis with spare nodes to fill a CPU's vectors, if there is one."""

@@ -27,6 +27,12 @@ class Step(NamedTuple):
     h: Array
     # In a fractional equation the past goes on moving y. This has where it takes y, at each node.
     history: Array | None = None
+    power: Array | None = None  # h^α, which then takes the place of h in the equation.
+
+    @property
+    def factor(self) -> Array:
+        """What multiplies ℐγ, in the dtype of y."""
+        return (self.h if self.power is None else self.power).astype(self.y.dtype)
 
     @property
     def origins(self) -> Array:
@@ -66,7 +72,7 @@ class Equation(NamedTuple):
         def slopes(stages: Array) -> Array:
             return step.field.f.map(functools.partial(f, step.field), times, stages)
 
-        return cls(tables, slopes, step.origins, step.h.astype(step.y.dtype), mass=step.mass)
+        return cls(tables, slopes, step.origins, step.factor, mass=step.mass)
 
 
 def stages_of(equation: Equation, gamma: Array, multiply: Callable = product) -> Array:

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
@@ -40,9 +41,8 @@ class Legendre(Basis):
     def quadrature(self) -> Tables:
         return _tables(self)
 
-    @property
-    def extrapolated(self) -> int:
-        return min(self.s, _MOST_EXTRAPOLATED)
+    def guide(self, gamma: Array, is_stiff: Array) -> Array:
+        return jnp.where(is_stiff, 0, gamma[:_MOST_EXTRAPOLATED])
 
     def with_nodes_in_multiples_of(self, count: int) -> "Legendre":
         return self._replace(multiple=count)

@@ -38,7 +38,7 @@ class Jacobian(NamedTuple):
 
     def state(self, gamma: Array) -> Array:
         gamma = gamma if self.solved is None else self.solved
-        origins, h = self.step.origins, self.step.h.astype(gamma.dtype)
+        origins, h = self.step.origins, self.step.factor
         return origins[len(origins) // 2] + h * product(self.tables.middle[None], gamma)[0]
 
     def times(self, y: Array, v: Array) -> Array:
@@ -46,7 +46,7 @@ class Jacobian(NamedTuple):
         field, t, h = self.step.field, self.step.t, self.step.h
 
         def slope(y: Array) -> Array:
-            return h.astype(y.dtype) * field(t + h / 2, y)
+            return self.step.factor * field(t + h / 2, y)
 
         if self.transposed:
             return jax.vjp(slope, y)[1](v)[0]
@@ -58,7 +58,7 @@ class Jacobian(NamedTuple):
     def solve(self, y: Array, v: Array) -> Array:
         """Return (I − ρhJ)⁻¹v, by the user's `linear_solve`."""
         field, t = self.step.field, self.step.t + self.step.h / 2
-        rho_h = self.tables.rho.astype(y.dtype) * self.step.h.astype(y.dtype)
+        rho_h = self.tables.rho.astype(y.dtype) * self.step.factor
 
         def solve(v: Array) -> Array:
             assert field.linear_solve is not None
