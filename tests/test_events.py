@@ -93,7 +93,7 @@ def test_a_masked_gradient_leaves_out_failed_members():
         sols = jax.vmap(lambda e: solve(ball, [1.0, 0.0], 2.0, e, memory=BOUNCE))(es)
         return jnp.where(sols.ok, sols.y1[:, 0], 0).sum()
 
-    close(jax.grad(loss)(jnp.array([0.8, 0.3])), [2.49932411331709, 0])
+    close(jax.grad(loss)(jnp.array([0.8, 0.3])), [2.49932411331709, 0], 1e-12)
 
 
 @exhaustive
@@ -172,7 +172,7 @@ def test_control(f, y0, t1, memory, d, count, expected):
         return sol.y1, sol.event_times
 
     (y1, times), slope = jax.value_and_grad(final, has_aux=True)(d)
-    close([y1, slope], expected, 1e-10)
+    close([y1, slope], expected, 1e-11)
     assert np.isfinite(times).sum() == count
 
 
@@ -199,17 +199,17 @@ def test_terminal_event():
 
     slopes, sol = jax.jacrev(ending, has_aux=True)(2.0)
     assert sol.ok and np.isnan(sol.ys[1])
-    close([sol.t_end, sol.y1, sol.integral], [np.log(2) / 2, 2.5, 0.25])
-    close(slopes, [-np.log(2) / 4, 1, -0.125, -0.1 * np.exp(-0.2)])
+    close([sol.t_end, sol.y1, sol.integral], [np.log(2) / 2, 2.5, 0.25], 1e-12)
+    close(slopes, [-np.log(2) / 4, 1, -0.125, -0.1 * np.exp(-0.2)], 1e-12)
 
 
 @exhaustive
 def test_continuing_from_a_terminal_event():
     memory = (Floor(0.25), HALF)
     first = solve(_decay, 1.0, 3.0, 2.0, memory=memory)
-    close(first.ts, [0, 0.25, np.log(2) / 2])
+    close(first.ts, [0, 0.25, np.log(2) / 2], 1e-12)
     second = solve(_decay, first.state, 3.0, 2.0, memory=memory)
-    close(second.ts, [np.log(2) / 2, 0.5, 0.75, 1, np.log(10) / 2])
+    close(second.ts, [np.log(2) / 2, 0.5, 0.75, 1, np.log(10) / 2], 1e-12)
     assert second.event_times[0] is None
 
 
@@ -219,7 +219,7 @@ def test_two_crossings_in_one_step():
     for level in (0.9999, 1 - 1e-9, 1 + 1e-9):
         sol = solve(lambda t, y, z, _: jnp.cos(t), 0.0, 3.0, level, memory=memory, mesh=Uniform(3))
         expected = [np.arcsin(level), np.pi - np.arcsin(level)] if level < 1 else []
-        close(sol.event_times, expected, 1e-9)
+        close(sol.event_times, expected, 1e-10)
 
 
 @exhaustive
@@ -239,7 +239,7 @@ def test_a_condition_that_jumps(mesh, clock):
         count = 2.15 // p[0]
         is_on = 2.15 % p[0] < p[1]
         value = count * p[1] + min(2.15 % p[0], p[1])
-        close(jax.tree.leaves(both(p)), [value, -count * is_on, count + (not is_on)], 1e-8)
+        close(jax.tree.leaves(both(p)), [value, -count * is_on, count + (not is_on)], 1e-12)
 
 
 @exhaustive
@@ -247,7 +247,7 @@ def test_what_does_not_fire():
     """A zero at t0, and a sign that a jump changes."""
     memory = {"kick": Floor(1.0, jump=lambda n, t, y, _: -y), "zero": Event(lambda t, y, z, _: y)}
     sol = solve(lambda t, y, z, _: 1 + 0 * y + t, 0.0, 1.9, memory=memory)
-    close(sol.event_times["zero"], [7**0.5 - 1])
+    close(sol.event_times["zero"], [7**0.5 - 1], 1e-12)
 
 
 @exhaustive
@@ -287,7 +287,9 @@ def test_fitting_the_restitution():
     ts = np.linspace(0.1, 2, 12)
     data = [height_at(t, 0.8) for t in ts]
     options = {"observe": lambda y, e: y[0], "memory": BOUNCE}
-    close(jhbvm.fit(ball, [1.0, 0.0], ts, data, 0.75, bounds=(0.7, 1), **options).params, 0.8, 1e-7)
+    close(
+        jhbvm.fit(ball, [1.0, 0.0], ts, data, 0.75, bounds=(0.7, 1), **options).params, 0.8, 1e-10
+    )
 
 
 @exhaustive
@@ -295,7 +297,7 @@ def test_an_orbit_with_an_event():
     """Integrate and fire, with a current that is adjusted at each sample."""
     fire = Event(lambda t, y, z, _: y - 1, direction=1, jump=lambda n, t, y, _: y - 1)
     orbit = jhbvm.periodic_orbit(lambda t, y, z, _: 1.2 - 0.4 * z[0], 0.4, memory=(Floor(), fire))
-    close([orbit.y0, *orbit.multipliers.real], [0.5, 0.6])
+    close([orbit.y0, *orbit.multipliers.real], [0.5, 0.6], 1e-12)
 
 
 @exhaustive
@@ -303,7 +305,7 @@ def test_an_undefined_condition_fails():
     memory = Event(lambda t, y, z, _: jnp.sqrt(y - 0.5) + 1)
     sol = solve(minus_y, 1.0, 2.0, memory=memory, mesh=Adaptive(), throw=False)
     assert sol.status == Status.NON_FINITE
-    close(sol.t_fail, np.log(2), 1e-6)
+    close(sol.t_fail, np.log(2), 1e-10)
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ def test_second_derivatives_in_a_t1_that_is_at_a_sample():
         options = {"memory": Floor(max_periods=2), "mesh": Uniform(64)}
         return solve_fractional(relaxation, 1.0, p[1], p[0], order=0.5, **options).y1
 
-    matches(solved, lambda p: half_order(*p), [0.7, 2.0], forward_twice)
+    matches(solved, lambda p: half_order(*p), [0.7, 2.0], forward_twice, tolerance=1e-12)
 
 
 @exhaustive
@@ -121,7 +121,7 @@ def test_a_derivative_is_checked_even_where_y_is_at_rest():
 
     root = np.sqrt(600j)
     expected = (np.exp(600j) - wofz(1j * root)) / np.sqrt(200j)
-    close(jax.jvp(solved, (0j,), (1 + 0j,))[1], expected, 1e-10)
+    close(jax.jvp(solved, (0j,), (1 + 0j,))[1], expected, 1e-12)
 
 
 @exhaustive
@@ -180,7 +180,7 @@ def test_a_jump_in_f_that_moves_has_no_derivative():
 
     slopes = jax.jacfwd(solved)(jnp.array([0.3, 2.0]))
     assert np.isnan(slopes[0])
-    close(slopes[1], 0.7**0.5 / gamma(1.5), 1e-2)
+    close(slopes[1], 0.7**0.5 / gamma(1.5), 1e-3)
 
 
 @exhaustive

@@ -34,7 +34,7 @@ def test_second_derivatives_in_a_batch():
 
     duties = jnp.linspace(0.05, 0.95, 7)
     expected = jax.vmap(jax.hessian(lambda duty: pwm_solution(duty, 3)))(duties)
-    close(jax.vmap(jax.hessian(final))(duties), expected, 1e-8)
+    close(jax.vmap(jax.hessian(final))(duties), expected, 1e-12)
 
 
 @exhaustive
@@ -48,7 +48,7 @@ def test_a_pwm_loop_is_found_unstable():
         (1.0, 0.388570441458581, -0.245623364599058),
     ]:
         orbit = periodic_orbit(loop, 0.4, k, memory=memory)
-        close([orbit.y0, orbit.multipliers[0].real], [y0, multiplier])
+        close([orbit.y0, orbit.multipliers[0].real], [y0, multiplier], 1e-12)
         assert orbit.stable == (abs(multiplier) < 1)
 
 
@@ -141,9 +141,9 @@ def test_a_jump_that_cannot_be_followed_has_no_derivative(rate):
         return solve(lambda t, y, z, _: rate(y), y0, 2.0, memory=None).y1
 
     both = jax.jit(lambda y0: jax.jvp(final, (y0,), (1.0,)))
-    close(both(0.1)[0], 3.2, 1e-8)
+    close(both(0.1)[0], 3.2, 1e-10)
     assert np.isnan(both(0.1)[1])
-    close(both(1.5), [5.5, 1])
+    close(both(1.5), [5.5, 1], 1e-12)
 
 
 @exhaustive
@@ -156,8 +156,7 @@ def test_switches_at_one_time_and_at_a_sample_each_have_their_derivative():
 
     onsets = jnp.array([0.5, 0.5, 2.0])
     close(
-        jax.grad(lambda x: solve(steps, 0.0, 3.0, x).y1)(onsets),
-        jax.grad(expected)(onsets),
+        jax.grad(lambda x: solve(steps, 0.0, 3.0, x).y1)(onsets), jax.grad(expected)(onsets), 1e-12
     )
 
 
@@ -184,7 +183,7 @@ def test_a_kink_has_its_second_derivative():
     def final(y0):
         return solve(lambda t, y, z, _: 1 + jax.nn.relu(y), y0, 2.0, memory=None).y1
 
-    close(jax.jacfwd(jax.jacfwd(final))(-0.5), np.exp(1.5))
+    close(jax.jacfwd(jax.jacfwd(final))(-0.5), np.exp(1.5), 1e-12)
 
 
 WEIGHTS = jnp.linspace(0.1, 1.1, 32)
@@ -216,7 +215,7 @@ def test_at_a_tight_tolerance_they_are_landed_on():
 def test_sliding_fails():
     sol = solve(lambda t, y, z, _: 0.5 - jnp.sign(y), 1.0, 3.0, throw=False)
     assert sol.status == Status.SLIDING and "sliding" in sol.message
-    close(sol.t_fail, 2.0)
+    close(sol.t_fail, 2.0, 1e-12)
 
 
 @exhaustive
@@ -231,7 +230,7 @@ def test_a_tank_that_empties_stays_empty():
 @exhaustive
 def test_a_branch_that_is_undefined_past_its_switch():
     sol = solve(lambda t, y, z, _: jnp.where(t < 0.7, jnp.sqrt(0.7 - t), 0.0), 1.0, 2.0)
-    close(sol.y1, 1 + 0.7**1.5 / 1.5, 1e-8)
+    close(sol.y1, 1 + 0.7**1.5 / 1.5, 1e-10)
 
 
 @exhaustive
@@ -239,12 +238,14 @@ def test_a_fast_switch_is_seen_though_y_is_simple():
     sol = solve(
         lambda t, y, z, _: jnp.where(jnp.sin(t) > 0.999, 1.0, 0.0), 0.0, 200 * np.pi, memory=None
     )
-    close(sol.y1, 200 * np.arccos(0.999))
+    close(sol.y1, 200 * np.arccos(0.999), 1e-12)
 
 
 @exhaustive
 def test_backwards_and_in_float32():
-    close(solve(pwm, pwm_solution(0.3, 2), 0.1, 0.3, t0=2.0, memory=None).y1, -np.expm1(-0.1))
+    close(
+        solve(pwm, pwm_solution(0.3, 2), 0.1, 0.3, t0=2.0, memory=None).y1, -np.expm1(-0.1), 1e-11
+    )
     single = solve(lambda t, y, z, d: jnp.where(t % 1 < d, 1 - y, -y), np.float32(0), 10.0, 0.3)
     close(single.y1, pwm_solution(0.3), 2e-5)
 
@@ -255,7 +256,7 @@ def test_a_relay_on_a_delayed_value():
         memory = Delay(tau, max_periods=8)
         return solve(lambda t, y, z, _: -jnp.sign(z), 1.0, 2.0, memory=memory).y1
 
-    close(jax.value_and_grad(final)(0.7), [1 - 2 * 0.7, -2])
+    close(jax.value_and_grad(final)(0.7), [1 - 2 * 0.7, -2], 1e-12)
 
 
 @exhaustive
@@ -268,7 +269,7 @@ def test_a_delay_echoes_a_switch():
         return (2.9 - d) + (1.9 - d) ** 2 / 2 + (0.9 - d) ** 3 / 6
 
     slopes, right = (jax.jvp(jax.jacfwd(g), (0.37,), (1.0,)) for g in (final, expected))
-    close(slopes, right)
+    close(slopes, right, 1e-12)
 
 
 @exhaustive
@@ -284,8 +285,8 @@ def test_on_a_uniform_mesh_only_a_moving_jump_has_no_derivative():
         assert np.isnan(slope["end"])
         close([slope["height"], slope["knee"]], [end, -0.6], 0.02)
     at_sample = slopes({"height": 2.0, "end": 1.0, "knee": 1.4})
-    close([at_sample["height"], at_sample["end"]], [1, 2])
-    close(slopes({"height": 2.0, "end": 9.0, "knee": 1.0})["knee"], -1)
+    close([at_sample["height"], at_sample["end"]], [1, 2], 1e-12)
+    close(slopes({"height": 2.0, "end": 9.0, "knee": 1.0})["knee"], -1, 1e-12)
 
 
 @exhaustive
@@ -294,7 +295,7 @@ def test_on_a_uniform_mesh_a_jump_moves_with_its_sample():
         memory = Floor(period, max_periods=4)
         return solve(lambda t, y, z, p: t % p, 0.0, 2.5, period, memory=memory, mesh=Uniform(2)).y1
 
-    close(jax.grad(final)(1.1), jax.grad(lambda p: p**2 + (2.5 - 2 * p) ** 2 / 2)(1.1))
+    close(jax.grad(final)(1.1), jax.grad(lambda p: p**2 + (2.5 - 2 * p) ** 2 / 2)(1.1), 1e-12)
 
 
 @exhaustive
@@ -312,7 +313,7 @@ def test_a_switch_in_the_integrand():
         return solve(lambda t, y, z, _: -y, 1.0, 3.0, level, integral=above).integral
 
     root = optimize.brentq(lambda t: np.exp(-t) - 0.2, 0, 3, xtol=1e-14)
-    close(jax.value_and_grad(time_above)(0.2), [root, -5])
+    close(jax.value_and_grad(time_above)(0.2), [root, -5], 1e-12)
 
 
 @exhaustive
@@ -323,6 +324,10 @@ def test_dt_max():
     def on_host(t):
         return np.exp(-(((np.asarray(t) - 61.3) / 0.01) ** 2))
 
-    close(solve(pulse, 0.0, 100.0, memory=None, mesh=Adaptive(dt_max=0.05)).y1, np.pi**0.5 / 100)
+    close(
+        solve(pulse, 0.0, 100.0, memory=None, mesh=Adaptive(dt_max=0.05)).y1,
+        np.pi**0.5 / 100,
+        1e-11,
+    )
     with pytest.raises(ValueError, match="dt_max must be positive"):
         Adaptive(dt_max=0)
