@@ -3,8 +3,10 @@
 A *cohort* is a group that differ only in their numbers. They are stacked, and compile once.
 """
 
+import contextlib
+import types
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -55,12 +57,11 @@ def _cohorts_of(simulation: Simulation, setups: list[Setup]) -> list[Cohort]:
 
 
 def _by_functions(simulation: Simulation, setups: list[Setup], group: list[int]) -> list[list[int]]:
-    """Split a group by what its functions compute. A lambda in a loop is a new object each time, so
-    functions that are not the same object are traced, all with the numbers of the first setup."""
+    """Split a group by what its functions trace to, all with the numbers of the first setup."""
     same: dict[Hashable, list[int]] = {}
     for i in group:
         functions = filter(callable, jax.tree.leaves(setups[i]))
-        same.setdefault(tuple(map(id, functions)), []).append(i)
+        same.setdefault(tuple(map(_origin, functions)), []).append(i)
     if len(same) == 1:
         return [group]
     alike: dict[Hashable, list[int]] = {}
@@ -70,6 +71,18 @@ def _by_functions(simulation: Simulation, setups: list[Setup], group: list[int])
         with naming(indices[0]):
             alike.setdefault(trace_of(simulation, probe) or object(), []).extend(indices)
     return [sorted(indices) for indices in alike.values()]
+
+
+def _origin(fn: Callable[..., Any]) -> Hashable:
+    """Return a key that only copies of one function share, so that they need one trace between
+    them. A lambda in a loop is a new object each time, but has the same code and the same objects
+    in its scope."""
+    if isinstance(fn, types.FunctionType):
+        with contextlib.suppress(ValueError):  # A variable in its scope may have no value yet.
+            cells = [cell.cell_contents for cell in fn.__closure__ or ()]
+            defaults = [*(fn.__defaults__ or ()), *(fn.__kwdefaults__ or {}).values()]
+            return tuple(map(id, [fn.__code__, fn.__globals__, *cells, *defaults]))
+    return id(fn)
 
 
 def member_of(shared: Setup, own: Setup) -> Setup:
