@@ -99,7 +99,7 @@ def test_only_effects_that_are_not_for_debugging_last():
 
 
 def test_a_primitive_can_be_given_its_rules():
-    double = _jax.Primitive("double")
+    double = _jax.Primitive("test_double")
     double.def_abstract_eval(lambda x: x)
     _jax.ad.deflinear2(double, lambda cotangent, _: [double.bind(cotangent)])
     _jax.batching.defvectorized(double)

@@ -391,6 +391,7 @@ def test_every_primitive_is_classed():
     names = {
         x.name for x in gc.get_objects() if type(x) is Primitive or Primitive in type(x).__mro__
     }
+    names = {name for name in names if not name.startswith("test_")}  # Other tests make these.
     classes = [
         primitives.SMOOTH,
         primitives.CONTINUOUS,
