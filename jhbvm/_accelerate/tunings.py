@@ -44,7 +44,6 @@ class Accelerated(Tuning):
     """Every call is traced with this, which suits a CPU."""
 
     size: int = 0  # The size of the state, or 0 if f cannot be put under `vmap`.
-    # The size of the first half of the state, if each half drives only the other.
     # Which half of the state to update first, if each half drives only the other.
     first_half: int | None = None
     suits_batches: bool = False  # Whether a batch should first try without Newton's iteration.

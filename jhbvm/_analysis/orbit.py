@@ -248,7 +248,7 @@ def _find_orbit(stated: Statement, solver: Solver, y: Tree, periods: int) -> Orb
         return unknowns.take(end.point.y, end.held), is_good, trial
 
     guess = unknowns.take(start.point.y, start.held)
-    shortfall, accuracy = Closure.of(less_image(advance), guess), solver.mesh.smoothness(guess)
+    shortfall, accuracy = Closure.of(less_image(advance), guess), solver.mesh.roughness(guess)
     root = find_root(*lax.stop_gradient((shortfall, guess, accuracy)), True, BY_SHIFTING)
     is_isolated = root.found & is_well_posed(root, accuracy)
     x = implicit_root(shortfall, root.x, jnp.where(is_isolated, root.inverse, 0))
@@ -296,7 +296,7 @@ def _least_period(
     x, n = unknowns.take(start.point.y, start.held), clocks[0].n
     scale = jnp.abs(x) + jnp.abs(guess)
     small = (
-        10 * jnp.maximum(eps_of(x) ** 0.5, solver.mesh.smoothness(x)) * (scale + 1e-3 * scale.max())
+        10 * jnp.maximum(eps_of(x) ** 0.5, solver.mesh.roughness(x)) * (scale + 1e-3 * scale.max())
     )
 
     def is_back(y: Array, held: Tree) -> Array:

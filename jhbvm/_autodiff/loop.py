@@ -115,8 +115,10 @@ def _pull(loop: Loop, pattern: Tree, fixed: Tree, cotangents: Tree) -> Tree:
         return reverse(loop, pattern, *args[0], *args[1])
 
     def change(args: Tree, moving: Tree) -> Tree:
-        """Return the tangent of a pull-back. d(Lᵀλ) is the gradient of ⟨dλ, result⟩ + ⟨λ, d
-        result⟩, which reverses the pairs."""
+        """Return the tangent of a pull-back.
+
+        d(Lᵀλ) is the gradient of ⟨dλ, result⟩ + ⟨λ, d result⟩, which reverses the pairs.
+        """
         ((count, x, params), (x_bar, rows_bar)), ((_, dx, dparams), dcotangents) = args, moving
         dx = trees.merge(trees.pick(loop.moves, dx), trees.zeros(trees.pick(loop.moves, x)))
         dx_bar, drows_bar = trees.merge(dcotangents, trees.zeros(args[1]))

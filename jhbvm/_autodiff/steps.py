@@ -186,14 +186,14 @@ def _solved_again(loop: Loop, params: Tree, taken: Taken, part: Part, wanted: Ar
     """Return x at the start of a part, and that part solved. One step leads there, which is
     accurate since it is shorter than the one that was taken."""
 
-    def take(carry: Tree, piece: Part) -> Tree:
-        (warm, x, _), piece = carry, piece._replace(whole=taken.solved)
-        has_length = wanted & (piece.upper > piece.lower)
-        _, warm, solved, _ = loop.solve(taken.i, taken.cursor, warm, piece, x, params, has_length)
+    def take(carry: Tree, portion: Part) -> Tree:
+        (warm, x, _), portion = carry, portion._replace(whole=taken.solved)
+        has_length = wanted & (portion.upper > portion.lower)
+        _, warm, solved, _ = loop.solve(taken.i, taken.cursor, warm, portion, x, params, has_length)
         following = trees.choose(has_length, loop.apply(solved, x, params, None)[0], x)
         return (warm, following, (x, solved)), None
 
     first = taken.part.lower if taken.part else jnp.zeros(())
-    pieces = Part(jnp.stack([first, part.lower]), jnp.stack([part.lower, part.upper]))
+    portions = Part(jnp.stack([first, part.lower]), jnp.stack([part.lower, part.upper]))
     start = loop.start(taken.x, params)[1], taken.x, taken[:2]
-    return lax.scan(take, start, pieces)[0][2]
+    return lax.scan(take, start, portions)[0][2]

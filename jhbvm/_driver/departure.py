@@ -166,6 +166,6 @@ def _read_ahead(
         # Its steps are not steps of the solution.
         return y, is_good, end.control.work * (1 - work(steps=1))
 
-    root = fixed_point_of(outcome_of, carry.point.y, solver.mesh.smoothness(carry.point.y), wanted)
+    root = fixed_point_of(outcome_of, carry.point.y, solver.mesh.roughness(carry.point.y), wanted)
     carry = carry.with_control(work=carry.control.work + root.report)
     return carry.failing(Failure(~root.found, Status.NO_HELD_VALUE), wanted), root.x

@@ -74,7 +74,7 @@ def _soonest(
     problem: Problem, solver: Solver, now: Position, interval: Interval, end: Array, queue: _Queue
 ) -> Array:
     """Return the fraction of the period at which the first pending stop lies, or else `end`."""
-    span, steps = problem.span, solver.mesh.fixed_points
+    span, steps = problem.span, solver.mesh.equal_parts
     clock, fixed, times = lax.stop_gradient((span.clock, interval, queue.offsets))
     last = fixed.offset + lax.stop_gradient(end) * fixed.length
     near = 2 * clock.slack(last)

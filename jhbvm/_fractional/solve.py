@@ -35,7 +35,7 @@ _MOST_STEPS = 2**20  # On one mesh, from t0 to t1.
 _MAX_S = 32  # Past this, the modes lose digits.
 
 
-class _Steps(Record):
+class _Plan(Record):
     """The order of the equation, and the first and the largest number of steps in a period."""
 
     order: float = static()
@@ -100,7 +100,7 @@ def solve_fractional(
 
 
 @compile_once
-def _solve(stated: Statement, solver: Solver, output: Output, plan: _Steps, y0: Tree) -> Tree:
+def _solve(stated: Statement, solver: Solver, output: Output, plan: _Plan, y0: Tree) -> Tree:
     """Return the solution, and how many of its rows are not padding."""
     tolerance = None
     if isinstance(solver.mesh, AdaptiveMesh):
@@ -144,7 +144,7 @@ def _method(method: Any, layout: Layout) -> HBVM:
     return method
 
 
-def _plan(order: Any, mesh: Uniform | Adaptive, periods: int) -> _Steps:
+def _plan(order: Any, mesh: Uniform | Adaptive, periods: int) -> _Plan:
     """Check the order and the number of steps, and return them."""
     if is_traced(order):
         raise TypeError(
@@ -160,6 +160,6 @@ def _plan(order: Any, mesh: Uniform | Adaptive, periods: int) -> _Steps:
             "for solve_fractional. Shorten the span, or lengthen the period."
         )
     if isinstance(mesh, Uniform):
-        return _Steps(order, mesh.steps, mesh.steps)
+        return _Plan(order, mesh.steps, mesh.steps)
     most = checks.integer(mesh.max_steps or USUAL_STEPS, "For solve_fractional, max_steps", least)
-    return _Steps(order, _FIRST_STEPS, min(most, _MOST_STEPS // periods))
+    return _Plan(order, _FIRST_STEPS, min(most, _MOST_STEPS // periods))

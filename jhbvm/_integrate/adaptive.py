@@ -90,7 +90,7 @@ class AdaptiveMesh(Mesh):
     equations = 2
     controls_error = True
 
-    def smoothness(self, y: Array) -> Array:
+    def roughness(self, y: Array) -> Array:
         return for_derivatives(self.tolerance.rtol)
 
     def controller(self, march: March) -> _Controller:

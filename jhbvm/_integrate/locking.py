@@ -24,7 +24,7 @@ class Locks(NamedTuple):
     mark: Mark  # The levels and flips of the coming step.
     previous: Mark  # Those of the step before.
     waiting: Array  # The headings of switches that have been crossed, and are yet to flip.
-    undefined: Array  # How many attempts in a row have found the locked f undefined.
+    undefined: Array  # How many attempts since the last crossing found the locked f undefined.
     has_jumped: Array  # Whether any switch so far was more than a kink.
     is_abrupt: Array  # Whether f has just jumped at a kink. It is then let go for a step.
 

@@ -64,11 +64,11 @@ class Mesh(Record):
     has_saltation: ClassVar[bool] = True  # Whether a derivative can follow a jump in f that moves.
 
     @property
-    def fixed_points(self) -> Array | int:
-        """The number of equal parts of a period at whose ends it is sure to have a point."""
+    def equal_parts(self) -> Array | int:
+        """How many equal parts of a period are sure to end at points of the mesh."""
         return 1
 
-    def smoothness(self, y: Array) -> Array:
+    def roughness(self, y: Array) -> Array:
         """Return how far the end of a march may be from a smooth function of its start."""
         return for_derivatives(jnp.zeros((), y.dtype))
 

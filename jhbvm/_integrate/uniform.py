@@ -31,7 +31,7 @@ class UniformMesh(Mesh):
     is_cut: bool = static(default=False)  # Whether a segment may end between two mesh points.
 
     @property
-    def fixed_points(self) -> Array:
+    def equal_parts(self) -> Array:
         return self.steps
 
     def controller(self, march: March) -> Array | None:

@@ -186,7 +186,8 @@ class Memory(Record, Generic[H]):
         return jnp.where(overrun.happened, jnp.nan, after), overrun.failure
 
     def time_of_sample(self, held: H, instant: Instant) -> Array:
-        """Return the offset at which it samples. Only its derivatives may not be the clock's."""
+        """Return the offset at which it samples. That is the clock's in value, but may have other
+        derivatives."""
         return instant.offset
 
     def hearing(self, held: H, offset: Array, wanted: Array) -> H:

@@ -90,9 +90,11 @@ def _solve_linearised(
     """Solve (∂η/∂γ) v = `forcing`, or its transpose. Returns v, or NaN if the iteration fails."""
     # Near underflow, corrections are flushed to zero and no iteration converges. The equation is
     # linear, so it is then solved for a larger forcing. The factor is a power of two.
-    small = float(tiny_of(forcing)) ** 0.5
+    small = tiny_of(forcing) ** 0.5
     unit = jnp.where(jnp.max(size_of(forcing)) < small, small, 1).astype(forcing.dtype)
-    forcing, own = forcing / unit, Equation.of(method.basis.tables(step.h), step)
+    forcing = forcing / unit
+
+    own = Equation.of(method.basis.tables(step.h), step)
     equation = _linearised(own, gamma, adjoint)._replace(forcing=forcing)
     nothing = jnp.zeros_like(forcing[0])
     negligible = nothing + below_all_components(size_of(forcing)) + tiny_of(forcing)

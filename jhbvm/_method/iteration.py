@@ -46,7 +46,7 @@ class Iteration(NamedTuple):
 
 def on_gamma(equation: Equation, start: Array, update: Callable[[Array], Array]) -> Iteration:
     """Return an iteration that updates γ itself."""
-    # Each row of γ brings its own rounding, and those add in quadrature.
+    # The s rows of γ round independently, so together they round √s times as much as one.
     k, roundings = len(equation.tables.nodes), len(start) ** 0.5
     return Iteration([start], lambda blocks: [update(*blocks)], jnp.hstack, k, 1.0, roundings)
 

@@ -29,9 +29,8 @@ from .watch import Sides, Watch
 
 # A nudge of so many ε to t or y shows what a rounding of so many does to an argument.
 _NUDGE, _NOISE = 1024, 8
-_ONLY_ROUNDING = (
-    256  # An argument that varies by less than this many times its noise shows no more.
-)
+# An argument that varies by less than this many times its noise shows only rounding.
+_ONLY_ROUNDING = 256
 
 _MOST_WINDOWS = 2**14
 _SHRINKAGE, _GROWTH = 4, 2
@@ -190,7 +189,7 @@ class Limits(NamedTuple):
     least: Array  # A window this narrow is passed over if it is still rough.
 
 
-class _Scanning(NamedTuple):
+class _Searching(NamedTuple):
     """The state between two windows."""
 
     found: Found
@@ -204,28 +203,28 @@ def search(sampler: Sampler, has_leapt: Array, limits: Limits, wanted: Array) ->
     """Search a step for its first crossing. Some conditions may have leapt through zero since the
     end of the last step."""
 
-    def visit(old: _Scanning) -> _Scanning:
+    def visit(old: _Searching) -> _Searching:
         window = sampler(old.start, jnp.minimum(old.width, 1 - old.start))
         return _visited(old, *_entered(window, old, has_leapt, wanted), limits, wanted)
 
-    def goes_on(state: _Scanning) -> Array:
+    def goes_on(state: _Searching) -> Array:
         return ~state.found.is_complete & (state.visits < _MOST_WINDOWS)
 
     zero, no, levels = jnp.zeros(()), jnp.asarray(False), sampler.levels
     zeros, extent = jnp.zeros_like(levels), jnp.full((2, len(levels)), jnp.nan)
     before = Crossing(no, zero, zeros, levels, zeros, zeros)
     blank = Found(before, levels, zeros, has_leapt, extent, ~no, no, no)
-    return lax.while_loop(goes_on, visit, _Scanning(blank, zero, zero + 1, no, zero)).found
+    return lax.while_loop(goes_on, visit, _Searching(blank, zero, zero + 1, no, zero)).found
 
 
 def _visited(
-    old: _Scanning,
+    old: _Searching,
     window: Stretch,
     leaps: Array,
     is_undefined: Array,
     limits: Limits,
     wanted: Array,
-) -> _Scanning:
+) -> _Searching:
     """Return the state after one window. A rough window is made narrower, or at last passed over.
     After any other, the search either ends or goes on: from the end of the window, or from a switch
     of a condition."""
@@ -271,7 +270,7 @@ def _visited(
         (old.start, width / _SHRINKAGE),
         (start, jnp.where(is_skipped, _MARGIN * width, following)),
     )
-    return _Scanning(found, start, width, is_skipped, old.visits + 1)
+    return _Searching(found, start, width, is_skipped, old.visits + 1)
 
 
 def _widened(extent: Array, samples: Array, c: Array) -> Array:
@@ -284,7 +283,7 @@ def _widened(extent: Array, samples: Array, c: Array) -> Array:
 
 
 def _entered(
-    window: Stretch, old: _Scanning, has_leapt: Array, wanted: Array
+    window: Stretch, old: _Searching, has_leapt: Array, wanted: Array
 ) -> tuple[Stretch, Array, Array]:
     """Return the window with the levels at its start, the headings of any arguments that have leapt
     to get there, and whether one is undefined."""

@@ -29,7 +29,7 @@ _NARROWEST = 2.0**-24  # No window is a smaller part of a step than this.
 _MOST_WORK = 64
 
 
-class _Looking(NamedTuple):
+class _Search(NamedTuple):
     """The state between two windows."""
 
     start: Array  # Where the next window starts, as a part of the step. It is 1 when there is none.
@@ -63,7 +63,7 @@ def error_at_kinks(
     def sample(t: Array, y: Array) -> tuple[Array, Array]:
         return field.rates(t, y), _free_kinks(field, t, y)
 
-    def visit(old: _Looking) -> _Looking:
+    def visit(old: _Search) -> _Search:
         width = jnp.minimum(old.width, 1 - margin - old.start)
         cs = old.start + width * nodes
         rates, rows = field.f.map(sample, *points_along(step, gamma, cs, atol))
@@ -81,12 +81,10 @@ def error_at_kinks(
         onward = jnp.where(work < most_work, old.start + width, 1), _DEGREE * width
         start, width = choose(is_suspect.any(), (cs[gap], cs[gap + 1] - cs[gap]), onward)
         is_over = (error > 1) | (start + least + margin >= 1)
-        return choose(
-            old.start < 1, _Looking(jnp.where(is_over, 1, start), width, work, error), old
-        )
+        return choose(old.start < 1, _Search(jnp.where(is_over, 1, start), width, work, error), old)
 
     zero = jnp.zeros(())
-    whole = _Looking(jnp.where(wanted, margin, 1), zero + 1, zero, zero)
+    whole = _Search(jnp.where(wanted, margin, 1), zero + 1, zero, zero)
     return lax.while_loop(lambda search: any_member(search.start < 1), visit, whole).error
 
 
