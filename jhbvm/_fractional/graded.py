@@ -29,7 +29,7 @@ from .._switching.unlocked import (
     rounding_of_time,
 )
 from .._trees import static
-from .history import FractionalPoint
+from .history import FractionalPoint, FractionalStep
 from .jacobi import Jacobi
 
 _EVEN_SHARE = 1 / 3  # As many steps are of one length as this part of those that grow.
@@ -63,7 +63,7 @@ class GradedMesh(Mesh):
         length = jnp.where(is_last, lax.stop_gradient(segment.length) + moved, segment.length)
         h = (upper - lower) * length
         history = point.history(h, basis.nodes)
-        return Step(segment.field, lower * length, point.y, h, history, basis.power(h))
+        return FractionalStep(segment.field, lower * length, point.y, h, history, basis.power(h))
 
     def criterion(self, segment: Segment, step: Step, ends: Ends, plan: Plan) -> Criterion:
         accuracy = self.accuracy(step, plan.march.point)

@@ -27,6 +27,28 @@ _SLOWEST, _FASTEST = 0.5, -1.6
 _FORGETFUL, _SPARE_NODES = 40.0, 24
 
 
+class FractionalStep(Step):
+    """A step whose stages are φ + h^α ℐγ, since the past goes on moving y within it."""
+
+    history: Array  # φ at each node.
+    power: Array  # h^α
+
+    @property
+    def factor(self) -> Array:
+        return self.power.astype(self.y.dtype)
+
+    @property
+    def origins(self) -> Array:
+        return self.history
+
+    @property
+    def lead(self) -> Array:
+        return self.history - self.y[None]
+
+    def nudged(self, nudge: Array) -> Step:
+        return self._replace(history=self.history * (1 + nudge))
+
+
 class FractionalPoint(Point):
     """y = `base` + Iᵅf, where the modes hold all that is needed of the past of f."""
 

@@ -59,15 +59,6 @@ def with_z_nudged(field: Field, nudge: Array | None) -> Field:
     return field._replace(held=held)
 
 
-def with_y_nudged(step: Step, nudge: Array | None) -> Step:
-    """Return the step with what it starts from changed by about this relative amount."""
-    if nudge is None:
-        return step
-    if step.history is not None:
-        return step._replace(history=step.history * (1 + nudge))
-    return step._replace(y=step.y * (1 + nudge * irregular(step.y.shape, nudge.dtype, seed=2)))
-
-
 def by_finer_rule(
     differentiable: Implicit, method: Method, step: Step, gamma: Array, stiff: Array, nudge: Array
 ) -> tuple[Array, Array | None]:
@@ -78,7 +69,7 @@ def by_finer_rule(
     method, y = method._replace(basis=as_legendre(method.basis).finer), step.y
     outwards = 1 + nudge * irregular(y.shape, y.dtype, seed=3)
     rounding = jnp.where(nudge == 0, 0, eps_of(y) / 2 * lax.stop_gradient(size_of_times(step)))
-    step = with_y_nudged(step, nudge)._replace(t=step.t + jnp.sign(step.h) * rounding)
+    step = step.nudged(nudge)._replace(t=step.t + jnp.sign(step.h) * rounding)
     step = step._replace(field=step.field._replace(noise=_NOISE * jnp.sign(nudge)))
     gamma = differentiable(method, step, padded(gamma), stiff)
     accrual = accrued(method.basis, step, gamma)[0] if step.field.integrand else None

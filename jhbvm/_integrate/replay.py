@@ -34,7 +34,7 @@ from .._switching.unlocked import (
 )
 from .._trees import Tree, choose, merge, or_none, pick, read_row, shapes_of
 from .attempt import Attempt, Criterion, WarmStart, attempt
-from .finer_rule import by_finer_rule, demand_of, ends_of, with_y_nudged, with_z_nudged
+from .finer_rule import by_finer_rule, demand_of, ends_of, with_z_nudged
 from .mesh import Ends, Mesh
 from .record import Mark
 from .segment import March, Point, Segment
@@ -237,7 +237,7 @@ def _apply(
     method, mesh = route.method._replace(basis=route.basis), route.mesh
     segment, old = route.segment.locked(retaken.levels), state.point
     step = mesh.step(method.basis, segment, old, retaken.lower, retaken.upper)
-    nudged = with_y_nudged(step, mesh.nudge)
+    nudged = step if mesh.nudge is None else step.nudged(mesh.nudge)
     gamma = differentiable(method, nudged, retaken.gamma, retaken.stiff)
     point = old.after(method.basis, nudged, gamma)
     moving, polynomial = pick(old.moving, point), polynomial_of(method.basis, step, gamma)

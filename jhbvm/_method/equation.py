@@ -13,31 +13,38 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._trees import Record, irregular
 from .basis import Basis, Tables
 from .field import Field
 from .linalg import eps_of, product
 
 
-class Step(NamedTuple):
+class Step(Record):
     """One step of length h, from y at the time t."""
 
     field: Field
     t: Array
     y: Array
     h: Array
-    # In a fractional equation the past goes on moving y. This has where it takes y, at each node.
-    history: Array | None = None
-    power: Array | None = None  # h^α, which then takes the place of h in the equation.
 
     @property
     def factor(self) -> Array:
         """What multiplies ℐγ, in the dtype of y."""
-        return (self.h if self.power is None else self.power).astype(self.y.dtype)
+        return self.h.astype(self.y.dtype)
 
     @property
     def origins(self) -> Array:
         """The states that hℐγ is added to: one row for all the nodes, or a row for each."""
-        return self.y[None] if self.history is None else self.history
+        return self.y[None]
+
+    @property
+    def lead(self) -> Array | None:
+        """How far each of the origins is from y, or None if they are y itself."""
+        return None
+
+    def nudged(self, nudge: Array) -> "Step":
+        """Return the step with what it starts from changed by about this relative amount."""
+        return self._replace(y=self.y * (1 + nudge * irregular(self.y.shape, nudge.dtype, seed=2)))
 
     @property
     def mass(self) -> Array | None:
@@ -98,8 +105,7 @@ def weighted(mass: Array | None, rows: Array) -> Array:
 
 def polynomial_of(basis: Basis, step: Step, gamma: Array) -> Array:
     """Return the Legendre coefficients of y′ along a solved step, whatever its basis is."""
-    lead = None if step.history is None else step.history - step.y[None]
-    return basis.polynomial(step.h, gamma, lead)
+    return basis.polynomial(step.h, gamma, step.lead)
 
 
 def accrued(basis: Basis, step: Step, gamma: Array) -> Array:
