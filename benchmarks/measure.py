@@ -98,6 +98,12 @@ def describe(entry: Entry) -> str:
     )
 
 
+def report(title: str, ratio: float, target: float, *shown: Entry, at_most: bool = False) -> None:
+    verdict = "met" if (ratio <= target if at_most else ratio >= target) else "MISSED"
+    print(f"{title}: {ratio:.2f}× (target {'≤' if at_most else '≥'} {target:g}×, {verdict})")
+    print(*map(describe, shown), sep="\n", end="\n" * bool(shown), flush=True)
+
+
 def in_fresh_process(module: str, *arguments: str, all_cores: bool = False) -> list[float]:
     """The numbers that another benchmark module prints."""
     environment = {**os.environ, **({"JHBVM_BENCH_ALL_CORES": "1"} if all_cores else {})}

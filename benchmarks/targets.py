@@ -12,18 +12,12 @@ from jax.flatten_util import ravel_pytree
 import jhbvm
 from jhbvm import HBVM
 
-from . import solvers
+from . import first_calls, solvers
 from .isolated import ALPHAS
-from .measure import Entry, compiled, describe, entries, in_fresh_process, race
+from .measure import Entry, compiled, entries, in_fresh_process, race, report
 from .workloads import CHAIN, CONTROL, DENSE_HEAT, HEAT, NETWORK, QUARTIC, Workload
 
 GRADIENT_OF_Q = -6858.5024
-
-
-def report(title: str, ratio: float, target: float, *shown: Entry, at_most: bool = False) -> None:
-    verdict = "met" if (ratio <= target if at_most else ratio >= target) else "MISSED"
-    print(f"{title}: {ratio:.2f}× (target {'≤' if at_most else '≥'} {target:g}×, {verdict})")
-    print(*map(describe, shown), sep="\n", end="\n" * bool(shown), flush=True)
 
 
 def duel(title: str, target: float, ours: list[Entry], theirs: list[Entry]) -> None:
@@ -130,21 +124,12 @@ def network() -> None:
 
 
 def devices() -> None:
-    one, two = in_fresh_process("isolated", "two_devices", all_cores=True)
+    one, two = in_fresh_process("isolated", all_cores=True)
     report(f"sweep on two CPU devices ({two:.2f} s, and {one:.2f} s on one)", one / two, 1.7)
 
 
 def first_call() -> None:
-    tasks = {"solve": 1, "gradient": 1, "uniform": 1.5}
-    cases = [("jhbvm", task, style) for task in tasks for style in ("eager", "jit")]
-    cases += [("diffrax", task, "jit") for task in ("solve", "gradient")]
-    trials = [[in_fresh_process("isolated", "first_call", *x)[0] for x in cases] for _ in range(3)]
-    best = dict(zip(cases, np.min(trials, axis=0), strict=True))
-    for _, task, style in cases[:-2]:
-        ours = best["jhbvm", task, style]
-        theirs = best["diffrax", "gradient" if task == "gradient" else "solve", "jit"]
-        title = f"first call, {task}, {style} ({ours:.2f} s, and Kvaerno5 {theirs:.2f} s)"
-        report(title, theirs / ours, tasks[task])
+    first_calls.table()
 
 
 def growth() -> None:

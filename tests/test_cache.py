@@ -316,6 +316,6 @@ def test_a_table_is_not_kept_with_the_code():
 
 
 def test_the_cache_is_bounded():
-    programs = [weakref.ref(cache.specialise(print, n).compiled) for n in range(200)]
+    programs = [weakref.ref(cache.specialise(print, n).with_options) for n in range(200)]
     gc.collect()
     assert sum(program() is not None for program in programs) == 64

@@ -27,10 +27,15 @@ _MOST_BATCHED_SIZE, _MOST_BATCHED_K = 8, 12
 _VECTOR = 4  # The doubles that one instruction of a CPU works on.
 
 
+def is_on() -> bool:
+    """Return whether this release of JAX has been tested, and the user has not turned them off."""
+    is_tested = jax.__version_info__[:2] <= _NEWEST_TESTED_JAX
+    return is_tested and os.environ.get("JHBVM_ACCELERATORS") != "0"
+
+
 def tuning() -> Tuning:
     """Return the hooks for the numerics: the accelerators, unless they are to be off."""
-    is_tested = jax.__version_info__[:2] <= _NEWEST_TESTED_JAX
-    return Accelerated() if is_tested and os.environ.get("JHBVM_ACCELERATORS") != "0" else Tuning()
+    return Accelerated() if is_on() else Tuning()
 
 
 def tuned_to(method: Method, f: Closure, size: int, unless_fused: Preconditioner | None) -> Method:
@@ -68,5 +73,4 @@ def integrate(problem: Problem, solver: Solver, start: Carry) -> tuple[Carry, Lo
 
 def defers_newton(memory: Memories, solver: Solver) -> bool:
     """Return whether an eager call should begin without Newton's iteration."""
-    is_on = isinstance(solver.method.tuning, Accelerated)
-    return is_on and seldom_needs_newton(solver.method) and not memory.reads_ahead
+    return is_on() and seldom_needs_newton(solver.method) and not memory.reads_ahead

@@ -1,8 +1,8 @@
 """Putting off Newton's iteration, which is half of what there is to compile and seldom runs.
 
 A program is compiled with a stand-in for it, which leaves a stiff step unconverged. Whoever runs
-that program sees it fail, and turns to the full one. Three callers do so: an eager solve, a batch
-whose members go side by side, and a fit.
+that program sees it fail, and turns to the full one. An eager solve or orbit does so, and so do
+a fit and a batch whose members go side by side.
 """
 
 import dataclasses

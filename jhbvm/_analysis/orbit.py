@@ -1,6 +1,7 @@
 """Periodic orbits: fixed points of the map from one sample to a later one."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,12 @@ from jax import Array, lax
 
 from .. import _accelerate as accelerate
 from .. import _trees as trees
+from .._accelerate.deferral import without_newton
+from .._autodiff.columns import pull_back_by_columns
 from .._autodiff.nan import nan_derivatives_where, nan_where
-from .._autodiff.rules import with_tangent
+from .._autodiff.rules import as_if
 from .._driver.departure import take_samples
-from .._driver.records import Carry, Keep, Problem, Solver, is_stopped
+from .._driver.records import Carry, Keep, Log, Problem, Solver, is_stopped
 from .._inputs import checks
 from .._inputs.cache import compile_once
 from .._inputs.functions import with_traces
@@ -40,6 +43,7 @@ from .._memory.sampled import updating
 from .._method.linalg import eps_of
 from .._method.roots import (
     BY_SHIFTING,
+    RootFound,
     find_root,
     implicit_root,
     is_well_posed,
@@ -48,7 +52,9 @@ from .._method.roots import (
 )
 from .._results.messages import Outcome, Settings, explain, settings_of
 from .._status import succeeded
-from .._trees import Record, Tree, static
+from .._trees import Numbers, Record, Tree, static
+
+_SEGMENTS = 64  # An eager call scans a multiple of this many. Those past the end are idle.
 
 
 class Unknowns(NamedTuple):
@@ -102,11 +108,12 @@ class Unknowns(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """How the solve from the guess went."""
+    """How the solve from one point of the search went."""
 
     outcome: Outcome
     was_stopped: Array
     counters_return: Array
+    least_period: Array  # It means something only on an orbit.
 
 
 class Orbit(Record):
@@ -214,8 +221,23 @@ def periodic_orbit(
     else:  # The ends are samples, and stay so however the times move.
         problem = problem._replace(span=times.span._replace(movable=False))
     problem, _ = with_traces(problem, args)
-    orbit = _find_orbit(problem, solver._replace(sample_at_end=False), y, periods)
+    orbit = _run(problem, solver._replace(sample_at_end=False), y, np.asarray(periods))
     return orbit._replace(state=orbit.state._replace(bookmark=start))
+
+
+def _run(problem: Statement, solver: Solver, y: Tree, periods: Numbers) -> Orbit:
+    """Find the orbit. Outside `jit`, one program serves many counts of periods, and it goes without
+    Newton's iteration for the steps unless one of its solves fails."""
+    if not checks.runs_at_once(args := (problem, solver, y)):
+        return _find_orbit(problem, solver, y, periods)[0]
+    solver = solver._replace(segments=-(-solver.segments // _SEGMENTS) * _SEGMENTS)
+    if accelerate.defers_newton(problem.memory, solver):
+        # A failure in a derivative of the orbit itself would come too late to be seen here.
+        short = without_newton(solver.method, in_derivatives=not trees.is_traced(args))
+        orbit, all_were_good = _find_orbit(problem, solver._replace(method=short), y, periods)
+        if checks.known(all_were_good):
+            return orbit
+    return _find_orbit(problem, solver, y, periods)[0]
 
 
 def _end_together(times: Schedule) -> Array | bool:
@@ -230,45 +252,49 @@ def _end_together(times: Schedule) -> Array | bool:
 
 
 @compile_once
-def _find_orbit(stated: Statement, solver: Solver, y: Tree, periods: int) -> Orbit:
-    """Search for a fixed point of the map over so many periods, and return it as an `Orbit`."""
+def _find_orbit(stated: Statement, solver: Solver, y: Tree, periods: Array) -> tuple[Orbit, Array]:
+    """Search for a fixed point of the map over so many periods. Returns it as an `Orbit`, and
+    whether every solve on the way succeeded."""
     problem, solver, start = set_up(stated, solver, y)
     problem = problem._replace(initial_check=None)  # A guess need not be consistent.
     doses = start.point.y - start.report.y
     start = _with_events_sampled(problem, solver, start)
     unknowns = Unknowns.of(problem, start)
+    guess = unknowns.take(start.point.y, start.held)
+    logging = solver._replace(keep=Keep(("start",)))
 
     def advance(x: Array) -> tuple[Array, Array, _Trial]:
-        end, _ = accelerate.integrate(problem, solver, unknowns.put(start, x))
+        first = unknowns.put(start, x)
+        end, log = accelerate.integrate(problem, logging, first)
+        fixed = lax.stop_gradient((problem, solver, first, log, guess))
         t = lax.stop_gradient(problem.span.clock.origin + end.position.offset)
         outcome = Outcome(end.control.status, t, end.control.stiff, end.figures)
         counters_return = unknowns.counters_agree(start.held, end.held)
-        trial = _Trial(outcome, is_stopped(problem, end), counters_return)
+        least = _least_period(*fixed, unknowns, periods)
+        trial = _Trial(outcome, is_stopped(problem, end), counters_return, least)
         is_good = end.is_ok & ~trial.was_stopped & counters_return
         return unknowns.take(end.point.y, end.held), is_good, trial
 
-    guess = unknowns.take(start.point.y, start.held)
     shortfall, accuracy = Closure.of(less_image(advance), guess), solver.mesh.roughness(guess)
     root = find_root(*lax.stop_gradient((shortfall, guess, accuracy)), True, BY_SHIFTING)
     is_isolated = root.found & is_well_posed(root, accuracy)
-    x = implicit_root(shortfall, root.x, jnp.where(is_isolated, root.inverse, 0))
-    monodromy = jnp.eye(x.size, dtype=x.dtype) - _jacobian(shortfall, x, root.jacobian)
+    x, jacobian = _differentiable(shortfall, root, is_isolated)
+    monodromy = jnp.eye(x.size, dtype=x.dtype) - jacobian
     x, multipliers = nan_where(~root.found, (x, _eigenvalues(monodromy, root.found)), problem)
     x, multipliers = nan_derivatives_where(~is_isolated, (x, multipliers), problem)
     on_orbit = unknowns.put(start, x)
-    fixed = lax.stop_gradient((problem, solver, on_orbit, guess))
-    least = 1 if periods == 1 else _least_period(*fixed, unknowns, periods)
     y0 = on_orbit.point.y - doses if problem.memory.jumping else on_orbit.point.y
-    return Orbit(
+    orbit = Orbit(
         y0=problem.layout.unflatten(y0),
         ok=root.found,
         stable=is_isolated & jnp.all(jnp.abs(multipliers) < 1),
         multipliers=multipliers,
-        least_period=jnp.where(root.found, least, 0),
+        least_period=jnp.where(root.found, root.report.least_period, 0),
         state=state_of(problem, solver, on_orbit),
         _trial=root.report,
         _settings=settings_of(solver, None),
     )
+    return orbit, root.all_were_good
 
 
 def _with_events_sampled(problem: Problem, solver: Solver, start: Carry) -> Carry:
@@ -287,10 +313,15 @@ def _with_events_sampled(problem: Problem, solver: Solver, start: Carry) -> Carr
 
 
 def _least_period(
-    problem: Problem, solver: Solver, start: Carry, guess: Array, unknowns: Unknowns, periods: int
+    problem: Problem,
+    solver: Solver,
+    start: Carry,
+    log: Log,
+    guess: Array,
+    unknowns: Unknowns,
+    periods: Array,
 ) -> Array:
-    """Return the fewest periods after which the orbit from `start` is back."""
-    _, log = accelerate.integrate(problem, solver._replace(keep=Keep(("start",))), start)
+    """Return the fewest periods after which the solve from `start`, with this log, is back."""
     ys, held, instants = log.start
     clocks = [instant for i, instant in enumerate(instants) if i not in problem.events]
     x, n = unknowns.take(start.point.y, start.held), clocks[0].n
@@ -311,14 +342,16 @@ def _least_period(
     return jnp.min(jnp.where(divides & jax.vmap(is_back)(ys, held), n, periods))
 
 
-def _jacobian(fn: Closure, x: Array, value: Array) -> Array:
-    """Return the Jacobian of fn at x. The search has found its `value`, so only its derivatives
-    need compiling."""
+def _differentiable(fn: Closure, root: RootFound, is_isolated: Array) -> tuple[Array, Array]:
+    """Return the root of fn and the Jacobian there, with their derivatives. The search has found
+    their values, so nothing is compiled for those."""
 
-    def tangent(_: Array, args: Tree, moving: Tree) -> Array:
-        return trees.jvp_along(lambda at: with_jacobian(*at)[0], args, moving)[1]
+    def known(what: Callable[..., Tree], x: Array, value: Array) -> Array:
+        return as_if(lambda args: what(*args)[0], (fn, x), value, pull_back=pull_back_by_columns)
 
-    return with_tangent(value, tangent, (fn, x))
+    near_root = Closure.of(lambda x: (known(operator.call, x, jnp.zeros_like(x)),), root.x)
+    x = implicit_root(near_root, root.x, jnp.where(is_isolated, root.inverse, 0))
+    return x, known(with_jacobian, x, root.jacobian)
 
 
 def _eigenvalues(jacobian: Array, found: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .. import _trees as trees
 from .._trees import Tree
@@ -109,11 +109,13 @@ def judged(
         gap = jnp.where(pace.is_nudged, first_gap, found.gap)
         return *_error(demand.tolerance, found, gap, spread, floor, noise), found.gap
 
+    # Without the barriers, XLA would compile each of these values again for each use of it.
+    own, finer = lax.optimization_barrier((own, finer))
     each = jax.tree.map(
         measure, are_cotangents, pace.gaps, pace.floors, pace.noise, before, own, finer
     )
     errors, floors, noise, are_lost, gaps = jax.tree.transpose(jax.tree.structure(own), None, each)
-    error = functools.reduce(jnp.maximum, jax.tree.leaves(errors))
+    error = lax.optimization_barrier(functools.reduce(jnp.maximum, jax.tree.leaves(errors)))
 
     width, has_failed = pace.reach - pace.done, jnp.isinf(error)
     is_narrowest = width <= _NARROWEST * jnp.finfo(width.dtype).eps
@@ -121,7 +123,7 @@ def judged(
     error = jnp.where(has_failed & is_narrowest, 0, error)
     is_hopeless = is_narrowest & (error**2 * demand.tolerance.astype(float) > 1)
     is_hopeless |= (pace.attempts >= MOST_ATTEMPTS) | (has_failed & (not demand.retries))
-    accepted = (error <= 1) | is_narrowest | is_hopeless
+    accepted = lax.optimization_barrier((error <= 1) | is_narrowest | is_hopeless)
     looks_again = ~accepted & ~pace.is_nudged & ~has_failed
 
     factor = _SAFETY * error ** (-1 / (demand.order + 1))

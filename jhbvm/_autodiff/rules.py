@@ -86,15 +86,22 @@ def derivative_only(x: Array) -> Array:
     return x - jax.lax.stop_gradient(x)
 
 
-def as_if(fn: Callable[[Tree], Tree], args: Tree, value: Tree, native: Callable) -> Tree:
+def as_if(
+    fn: Callable[[Tree], Tree],
+    args: Tree,
+    value: Tree,
+    native: Callable = lambda fn: fn,
+    pull_back: Callable[..., Tree] = pull_back,
+) -> Tree:
     """Return `value`, which must equal `fn(args)`, with the derivatives of that. Only they run
-    fn."""
+    fn. `native` wraps each pass before it is compiled."""
 
     def jvp(inputs: Tree, moving: Tree) -> tuple[Tree, Tree]:
         pattern = pattern_of(moving[0])
         push = native(lambda args, changes: jvp_along(fn, args, changes)[1])
         pull = native(lambda args, cotangents: pull_back(fn, args, pattern, cotangents))
-        return as_if(fn, inputs[0], inputs[1], native), linear(push, pull, inputs[0], moving[0])
+        value = as_if(fn, inputs[0], inputs[1], native, pull_back)
+        return value, linear(push, pull, inputs[0], moving[0])
 
     return with_jvp(lambda inputs: inputs[1], jvp, (args, jax.lax.stop_gradient(value)))
 

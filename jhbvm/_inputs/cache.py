@@ -8,9 +8,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from .. import _accelerate as accelerate
 from .. import _interrupt
+from .._accelerate import compiler
 from .._inspect.fingerprint import fingerprint
 from .._trees import Record, Structure, Tree, is_traced, static
+from .checks import runs_at_once
 from .sharding import as_gathered, gathered, on_each_device, plain_types
 
 Result = TypeVar("Result")
@@ -81,18 +84,26 @@ def compile_once(fn: Callable[..., Result]) -> Callable[..., Result]:
 class Program:
     """A compiled function, with its first arguments. Further ones must be pytrees of arrays."""
 
-    compiled: Any
+    with_options: Callable[..., Any]  # From options for the compiler to a `jax.jit`.
     skeleton: Skeleton
     arrays: list[Any]
 
     def __call__(self, *rest: Tree) -> Any:
         with jax.disable_jit(False):  # Or every period would compile its kernels afresh.
-            return self.compiled(self.skeleton, self.arrays, *rest)
+            return self._jitted(rest)(self.skeleton, self.arrays, *rest)
 
     def prepare(self, *rest: Tree) -> None:
         """Compile for these arguments now, in a way that Ctrl-C can interrupt."""
         with jax.disable_jit(False):
-            _interrupt.aside(self.compiled.lower(self.skeleton, self.arrays, *rest).compile)
+            _interrupt.aside(self._jitted(rest).lower(self.skeleton, self.arrays, *rest).compile)
+
+    def _jitted(self, rest: Tree) -> Any:
+        """Return the `jax.jit` to call with these arguments. All its variants share one trace."""
+        plain, args = self.with_options(), (self.arrays, *rest)
+        if not (accelerate.is_on() and runs_at_once(args) and compiler.takes_options(args)):
+            return plain
+        traced = plain.trace(self.skeleton, *args).jaxpr
+        return self.with_options(**compiler.options_for(traced))
 
 
 def specialise(fn: Callable[..., Any], *args: Tree, unchecked: bool = True) -> Program:
@@ -105,8 +116,8 @@ def specialise(fn: Callable[..., Any], *args: Tree, unchecked: bool = True) -> P
 
 
 @functools.lru_cache(_MAX_ENTRIES)
-def _jit(fn: Callable[..., Result], unchecked: bool, key: Hashable) -> Callable[..., Result]:
-    """Return the compiled function for a key, whose code goes when the key is dropped. The skeleton
+def _jit(fn: Callable[..., Result], unchecked: bool, key: Hashable) -> Callable[..., Any]:
+    """Return `Program.with_options` for a key, whose code goes when the key is dropped. The skeleton
     is passed in with each call, so that any new trace is of the caller's own functions."""
 
     def on_arrays(skeleton: Skeleton, arrays: list[jax.Array], *rest: Tree) -> Result:
@@ -117,4 +128,6 @@ def _jit(fn: Callable[..., Result], unchecked: bool, key: Hashable) -> Callable[
         return gathered(run, arrays, *rest)
 
     on_arrays.__name__ = fn.__name__.strip("_")
-    return jax.jit(on_arrays, static_argnums=0)
+    return functools.cache(
+        lambda **options: jax.jit(on_arrays, static_argnums=0, compiler_options=options)
+    )

@@ -126,7 +126,7 @@ def consistent(
 
     traced, field = Closure.of(defect, y), lax.stop_gradient(Closure.of(f, t, y))
     fixed, mass, t, start, y = lax.stop_gradient((traced, mass, t, start, y))
-    root, found, _, solver, _ = find_root(fixed, y, 0.0, jnp.asarray(wanted), BY_HALVING)
+    root, found, _, solver, *_ = find_root(fixed, y, 0.0, jnp.asarray(wanted), BY_HALVING)
     there = _linearised(mass, field, t, root)
     gains = jnp.abs(inverse(there.matrix))
     # The diagonal of |A⁻¹||A| does not depend on the units of y or of the equations.

@@ -31,6 +31,7 @@ class RootFound(NamedTuple):
     jacobian: Array  # The Jacobian of the function at x. It has no derivative.
     inverse: Array
     report: Tree  # Made from the function's reports, by the damping.
+    all_were_good: Array  # Whether every point that was tried had a good value and a Jacobian.
 
 
 class _Iterate(NamedTuple):
@@ -71,11 +72,13 @@ def find_root(
     """Search for a root of fn, which has the relative `accuracy`. The result has no derivative."""
     small = jnp.maximum(eps_of(guess) ** 0.5, accuracy)
 
-    def try_next(old: _Searching) -> _Searching:
+    def try_next(state: tuple[_Searching, Array]) -> tuple[_Searching, Array]:
+        old, all_were_good = state
         jacobian, value, is_good, report = with_jacobian(fn, old.trial)
         new = _Iterate(old.trial, value, jacobian, scale=jnp.abs(old.trial) + jnp.abs(guess))
         search = damping.advance(old, new, is_good, report, small)
-        return search._replace(evaluations=old.evaluations + 1)
+        all_were_good &= is_good & jnp.isfinite(jacobian).all()
+        return search._replace(evaluations=old.evaluations + 1), all_were_good
 
     ones = jnp.ones_like(guess)
     start = _Searching(
@@ -88,9 +91,11 @@ def find_root(
         evaluations=jnp.zeros((), int),
         report=zeros(fn.result_types[2]),
     )
-    end = lax.while_loop(lambda search: search.is_going, try_next, start)
+    end, all_were_good = lax.while_loop(
+        lambda x: x[0].is_going, try_next, (start, jnp.asarray(True))
+    )
     x, matrix = damping.end(end, guess)
-    return RootFound(x, end.found, end.best.jacobian, matrix, end.report)
+    return RootFound(x, end.found, end.best.jacobian, matrix, end.report, all_were_good)
 
 
 def fixed_point_of(fn: Function, guess: Array, accuracy: Array, wanted: Array) -> RootFound:
@@ -206,7 +211,7 @@ def _shift(
     found = is_root & has_started
     is_settled = found & ~is_first & ~(after < before / 2)  # It goes on down to the noise.
     is_going = has_started & (shift < _MOST_SHIFT) & ~is_settled & (old.evaluations < _MOST_SHIFTED)
-    report = choose(is_first, report, old.report)
+    report = choose(is_first | is_better, report, old.report)
     return _Searching(
         best, best.x - correction, shift, None, found, is_going, old.evaluations, report
     )
@@ -225,7 +230,7 @@ def _shifted_correction(point: _Iterate, shift: Array, small: Array) -> tuple[Ar
 
 
 # Fixed points fill a curve whenever the equation conserves something. Newton's steps then slide far
-# along that curve, and these do not. It keeps the report from the guess.
+# along that curve, and these do not. It keeps the report from the best point.
 BY_SHIFTING = Damping(
     first=_FIRST_SHIFT / _LESS,
     start=lambda x: None,
