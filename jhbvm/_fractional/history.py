@@ -3,6 +3,9 @@
 The kernel is a mixture of exponentials, t^(α−1)/Γ(α) = (sin πα)/π ∫ λ^(−α) exp(−λt) dλ, and the
 trapezoidal rule in log λ takes that to round-off with a few hundred. Each gives a *mode*,
 ∫ exp(−λ(t − u)) f(u) du, which a step updates from its own γ alone (Jiang et al., 2017).
+
+Across any one step, only a few dozen of them need an exponential. The slower ones are polynomials
+there, and the faster ones have forgotten its start.
 """
 
 import functools
@@ -17,14 +20,15 @@ from scipy import special
 from .._integrate.segment import Point
 from .._method.basis import Basis
 from .._method.equation import Step
-from .._method.linalg import eps_of
-from .._trees import Numbers, Tree, static, zeros
+from .._method.linalg import eps_of, product
+from .._trees import Tree, static, zeros
 from .jacobi import derivatives_at_end, jacobi
 
 # The rates run between these powers of ε, for a span of 1. The shortest step is about ε.
 _SLOWEST, _FASTEST = 0.5, -1.6
 # Past this λh, a mode forgets the start of a step by its end. Up to it, these nodes are enough.
 _FORGETFUL, _SPARE_NODES = 40.0, 24
+_SLOW, _SLOW_TERMS = 1 / 16, 9  # Below this λh, so many terms of Taylor's series are exact.
 
 
 class FractionalStep(Step):
@@ -64,11 +68,17 @@ class FractionalPoint(Point):
         duration = lax.stop_gradient(jnp.where(duration > 0, duration, 1)).astype(y.dtype)
         return cls(y, point.remainder, point.peak, None, y, modes, duration, order)
 
-    def history(self, h: Array, cs: Numbers) -> Array:
+    def history(self, h: Array, cs: np.ndarray) -> Array:
         """Return φ, which is what y would be without f's help, at these parts of the next step."""
         (rates, weights), h = self._exponentials, h.astype(self.y.dtype)
-        decays = jnp.exp(-jnp.outer(jnp.asarray(cs, h.dtype) * h, rates))
-        recalled = self.base[None] + _product(weights[None] * decays, self.modes)
+        x, terms = rates * h, weights[:, None] * self.modes
+        first, count = _active(x, _FORGETFUL / cs.min())
+        is_slow = jnp.arange(len(x)) < first
+        powers = jnp.stack([jnp.where(is_slow, x, 0) ** p for p in range(_SLOW_TERMS)])
+        slow = product(_taylor(cs), product(powers, jnp.where(is_slow[:, None], terms, 0)))
+        x, terms = (lax.dynamic_slice_in_dim(rows, first, count) for rows in (x, terms))
+        active = product(jnp.exp(-jnp.outer(cs.astype(h.dtype), x)), terms)
+        recalled = self.base[None] + (slow + active)
         # The fastest modes are left out, which only the very end of the last step would miss.
         return jnp.where(h > 0, recalled, self.y[None])
 
@@ -92,21 +102,51 @@ class FractionalPoint(Point):
 
     def _modes_after(self, h: Array, gamma: Array) -> Array:
         """Return the modes at the end of a step, which they have decayed over and taken in."""
-        ages, projection, derivatives = (x.astype(h.dtype) for x in _tables(self.order, len(gamma)))
+        ages, projection, derivatives = _tables(self.order, len(gamma))
         x = (self._exponentials[0] * h)[:, None]
-        by_quadrature = _product(jnp.exp(-x * ages[None]), _product(projection, gamma))
-        ratio = jnp.broadcast_to(_FORGETFUL / jnp.maximum(x, _FORGETFUL), (len(x), len(gamma)))
-        by_parts = _product(jnp.cumprod(ratio, axis=1), _product(derivatives, gamma))
-        gain = h * jnp.where(x < _FORGETFUL, by_quadrature, by_parts)
+        weighted, (first, count) = product(projection, gamma), _active(x, _FORGETFUL)
+        by_taylor = _series(jnp.minimum(x, _SLOW), product(_taylor(ages).T, weighted))
+        ratio = _FORGETFUL / jnp.maximum(x, _FORGETFUL)
+        by_parts = ratio * _series(ratio, product(derivatives, gamma))
+        gain = jnp.where(x < _FORGETFUL, by_taylor, by_parts)
+
+        active, known = (lax.dynamic_slice_in_dim(rows, first, count) for rows in (x, gain))
+        by_quadrature = product(jnp.exp(-active * ages[None].astype(h.dtype)), weighted)
+        known = jnp.where(active < _FORGETFUL, by_quadrature, known)
+        gain = h * lax.dynamic_update_slice_in_dim(gain, known, first, 0)
         # A slow mode changes little, and exp would round that away.
         return self.modes + (jnp.expm1(-x) * self.modes + gain)
+
+
+def _active(x: Array, fastest: float) -> tuple[Array, int]:
+    """Return the first and the number of a run of modes that has every λh from `_SLOW` up to the
+    `fastest`. x has the λh of them all."""
+    count = min(len(x), math.ceil(math.log(fastest / _SLOW) / _spacing(eps_of(x))))
+    return jnp.minimum(jnp.sum(x < _SLOW, dtype=int), len(x) - count), count
+
+
+def _taylor(cs: np.ndarray) -> np.ndarray:
+    """Return the coefficients of exp(−cx) in powers of x, with a row for each c."""
+    powers = np.arange(_SLOW_TERMS)
+    return (-cs[:, None]) ** powers / special.factorial(powers)
+
+
+def _series(x: Array, coefficients: Array) -> Array:
+    """Return the sum of the i-th row of coefficients times xⁱ, for a column of x."""
+    rows = jnp.split(coefficients, len(coefficients))
+    return functools.reduce(lambda total, row: total * x + row, reversed(rows))
+
+
+def _spacing(eps: float) -> float:
+    """Return the step in log λ at which the trapezoidal rule errs by ε."""
+    return -(np.pi**2) / math.log(eps)
 
 
 @functools.cache
 def _exponentials(order: float, eps: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the rates and the weights of the exponentials that make the kernel, for a span of
     1."""
-    spacing, digits = -(np.pi**2) / math.log(eps), math.log(eps)
+    spacing, digits = _spacing(eps), math.log(eps)
     rates = np.exp(np.arange(_SLOWEST * digits, _FASTEST * digits, spacing))
     # The slower ones are two geometric series, and one mode with the same mean stands for them all.
     total, moment = (rates[0] ** p / math.expm1(p * spacing) for p in (1 - order, 2 - order))
@@ -122,6 +162,3 @@ def _tables(order: float, s: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     signs = -((-1 / _FORGETFUL) ** np.arange(1.0, s + 1))
     projection = weights[:, None] * jacobi(order, nodes, s)
     return 1 - nodes, projection, signs[:, None] * derivatives_at_end(order, s)
-
-
-_product = functools.partial(jnp.matmul, precision="highest")

@@ -17,7 +17,7 @@ from scipy.linalg import eigh_tridiagonal
 from .._method.basis import Basis, Tables
 from .._method.legendre import legendre_integrals, norms
 from .._method.linalg import product
-from .._trees import Numbers, static
+from .._trees import static
 
 
 class Jacobi(Basis):
@@ -44,8 +44,8 @@ class Jacobi(Basis):
         return gamma[:1]
 
     @property
-    def nodes(self) -> Numbers:
-        return _tables(self.order, self.k, self.s).nodes
+    def nodes(self) -> np.ndarray:
+        return np.asarray(_tables(self.order, self.k, self.s).nodes)
 
     def power(self, h: Array) -> Array:
         """Return h^α, with a finite derivative for a step of no length."""

@@ -92,9 +92,12 @@ class Windowed(Delayed):
     def hidden_rates(self, delayed: Tree, y: Array) -> Array:
         """Return the slopes of the moments, given y(t − τ)."""
         elapsed, size = self._moments(y).elapsed, self.layout.shown
-        entering = self._weighted(elapsed, y[:size])
-        tau = jnp.asarray(self.tau, y.dtype)
-        leaving = self._weighted(elapsed - tau, self.layout.flatten(delayed, "z")[:size])
+        # Sines are most of the cost, so this shares the one wave that `seen` needs.
+        cosine, sine = self._wave(elapsed)
+        now = jnp.stack([cosine, -sine])[:, :, None]
+        then = _turned(now, self._wave(jnp.asarray(self.tau, y.dtype)))
+        entering = now * y[None, None, :size]
+        leaving = then * self.layout.flatten(delayed, "z")[None, None, :size]
         return Moments(jnp.ones_like(elapsed), entering, entering - leaving).flat()
 
     def restarted(self, y: Array) -> Array:
@@ -138,9 +141,6 @@ class Windowed(Delayed):
         """Return exp(iωt) for each frequency."""
         angles = self.kernel.frequencies * t
         return jnp.stack([jnp.cos(angles), jnp.sin(angles)])
-
-    def _weighted(self, t: Array, y: Array) -> Array:
-        return self._wave(-t)[:, :, None] * y[None, None]
 
 
 def _turned(moments: Array, wave: Array) -> Array:
