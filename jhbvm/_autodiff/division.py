@@ -58,14 +58,16 @@ class Pace(NamedTuple):
     # The fields below last from one step to the next, since a stiff step does not damp rounding.
     noise: Tree  # The rounding that earlier parts left in each entry.
     attempts: Array  # How many attempts there have been at parts of steps.
+    was_rounding: Array  # Whether the latest second look accepted its part.
 
     @classmethod
     def first(cls, entries: Tree) -> "Pace":
         zero, zeros = jnp.zeros(()), trees.zeros(entries)
-        return cls(zero, zero + 1, zero > 0, zeros, zeros, zeros, jnp.zeros((), int))
+        return cls(zero, zero + 1, zero > 0, zeros, zeros, zeros, jnp.zeros((), int), zero > 0)
 
     def for_next_step(self) -> "Pace":
-        return Pace.first(self.noise)._replace(noise=self.noise, attempts=self.attempts)
+        lasting = {x: getattr(self, x) for x in ("noise", "attempts", "was_rounding")}
+        return Pace.first(self.noise)._replace(**lasting)
 
     @property
     def reach(self) -> Array:
@@ -124,9 +126,11 @@ def judged(
     is_hopeless = is_narrowest & (error**2 * demand.tolerance.astype(float) > 1)
     is_hopeless |= (pace.attempts >= MOST_ATTEMPTS) | (has_failed & (not demand.retries))
     accepted = lax.optimization_barrier((error <= 1) | is_narrowest | is_hopeless)
-    looks_again = ~accepted & ~pace.is_nudged & ~has_failed
-
     factor = _SAFETY * error ** (-1 / (demand.order + 1))
+    # A whole step that only just fails is seldom saved by a second look, so it is simply halved.
+    is_halved = (width == 1) & (factor > _LEAST_SHRINKAGE) & ~pace.was_rounding
+    looks_again = ~accepted & ~pace.is_nudged & ~has_failed & ~is_halved
+
     shrinkage = jnp.clip(factor, _MOST_SHRINKAGE, _LEAST_SHRINKAGE)
     is_bold = pace.is_nudged | (pace.attempts % _BOLD == _BOLD - 1)
     factor = jnp.where(is_bold, _MOST_GROWTH, factor)
@@ -139,6 +143,7 @@ def judged(
         floors=floors,
         noise=trees.choose(accepted, noise, pace.noise),
         attempts=pace.attempts + (width < 1).astype(int),
+        was_rounding=jnp.where(pace.is_nudged, accepted, pace.was_rounding),
     )
 
     def final(x: Array, floor: Array, is_lost: Array) -> Array:

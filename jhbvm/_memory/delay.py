@@ -259,7 +259,7 @@ def _row_at(starts: Array, count: Array, t: Array, bounds: list[Tree]) -> Array:
             t = jnp.clip(t, low, high)
 
         def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) // 2
+            middle = (ends[0] + ends[1]) >> 1
             is_before = trees.read_row(starts, middle) <= t
             return trees.choose(is_before, (middle, ends[1]), (ends[0], middle))
 

@@ -140,7 +140,8 @@ class Windowed(Delayed):
     def _wave(self, t: Array) -> Array:
         """Return exp(iωt) for each frequency."""
         angles = self.kernel.frequencies * t
-        return jnp.stack([jnp.cos(angles), jnp.sin(angles)])
+        # Without the barrier, XLA would compute these again for each use of them.
+        return jnp.stack([lax.optimization_barrier(x(angles)) for x in (jnp.cos, jnp.sin)])
 
 
 def _turned(moments: Array, wave: Array) -> Array:
