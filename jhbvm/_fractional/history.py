@@ -20,7 +20,7 @@ from scipy import special
 from .._integrate.segment import Point
 from .._method.basis import Basis
 from .._method.equation import Step
-from .._method.linalg import eps_of, product
+from .._method.linalg import eps_of, horner, product
 from .._trees import Tree, static, zeros
 from .jacobi import derivatives_at_end, jacobi
 
@@ -105,9 +105,9 @@ class FractionalPoint(Point):
         ages, projection, derivatives = _tables(self.order, len(gamma))
         x = (self._exponentials[0] * h)[:, None]
         weighted, (first, count) = product(projection, gamma), _active(x, _FORGETFUL)
-        by_taylor = _series(jnp.minimum(x, _SLOW), product(_taylor(ages).T, weighted))
+        by_taylor = horner([*product(_taylor(ages).T, weighted)[:, None]], jnp.minimum(x, _SLOW))
         ratio = _FORGETFUL / jnp.maximum(x, _FORGETFUL)
-        by_parts = ratio * _series(ratio, product(derivatives, gamma))
+        by_parts = ratio * horner([*product(derivatives, gamma)[:, None]], ratio)
         gain = jnp.where(x < _FORGETFUL, by_taylor, by_parts)
 
         active, known = (lax.dynamic_slice_in_dim(rows, first, count) for rows in (x, gain))
@@ -129,12 +129,6 @@ def _taylor(cs: np.ndarray) -> np.ndarray:
     """Return the coefficients of exp(−cx) in powers of x, with a row for each c."""
     powers = np.arange(_SLOW_TERMS)
     return (-cs[:, None]) ** powers / special.factorial(powers)
-
-
-def _series(x: Array, coefficients: Array) -> Array:
-    """Return the sum of the i-th row of coefficients times xⁱ, for a column of x."""
-    rows = jnp.split(coefficients, len(coefficients))
-    return functools.reduce(lambda total, row: total * x + row, reversed(rows))
 
 
 def _spacing(eps: float) -> float:

@@ -12,6 +12,7 @@ and least squares picks one that is small and smooth past both ends.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -23,7 +24,7 @@ from scipy import special
 
 from .._integrate.tolerance import Tolerance
 from .._method.legendre import Legendre
-from .._method.linalg import eps_of, product, tiny_of
+from .._method.linalg import eps_of, horner, product, tiny_of
 from .._method.method import Method
 from .._trees import Tree, static
 from .clock import Interval
@@ -33,8 +34,10 @@ from .protocol import Trace
 # For the history. A jump in it cannot hide from nodes that include both ends of each panel.
 _PANEL, _LEAST_PANELS = Legendre(17, 16, "lobatto"), 32
 # A wave that is this small a part of the kernel may yet matter to a derivative.
-_LEAST_AMPLITUDE = 1e-6
+_LEAST_AMPLITUDE = 1e-9
 
+# The terms of the cosine and the sine in turn, which are exact up to this angle.
+_TAYLOR, _SMALL_ANGLE = [(-1) ** (n // 2) / math.factorial(n) for n in range(15)], 0.5
 _POINTS_PER_MODE = 6
 _HIGHEST, _CROWDING = 4.0, 1.3  # The frequencies reach this many times their number.
 _SMOOTHNESS = 3  # A high frequency is penalised by this power of itself.
@@ -92,7 +95,7 @@ class Windowed(Delayed):
     def hidden_rates(self, delayed: Tree, y: Array) -> Array:
         """Return the slopes of the moments, given y(t − τ)."""
         elapsed, size = self._moments(y).elapsed, self.layout.shown
-        # Sines are most of the cost, so this shares the one wave that `seen` needs.
+        # Waves are much of the cost, so this shares the one that `seen` needs.
         cosine, sine = self._wave(elapsed)
         now = jnp.stack([cosine, -sine])[:, :, None]
         then = _turned(now, self._wave(jnp.asarray(self.tau, y.dtype)))
@@ -138,10 +141,26 @@ class Windowed(Delayed):
         return Moments(own[0], *own[1:].reshape(2, 2, self.modes, -1))
 
     def _wave(self, t: Array) -> Array:
-        """Return exp(iωt) for each frequency."""
-        angles = self.kernel.frequencies * t
-        # Without the barrier, XLA would compute these again for each use of them.
-        return jnp.stack([lax.optimization_barrier(x(angles)) for x in (jnp.cos, jnp.sin)])
+        """Return exp(iωt) for each frequency, for |t| up to τ."""
+        if self.modes == 1:  # With no kernel, the only frequency is 0.
+            return jnp.array([[1], [0]], t.dtype)
+        return _on_circle(self.kernel.frequencies * t, largest=_HIGHEST * self.modes)
+
+
+def _on_circle(angles: Array, largest: float) -> Array:
+    """Return the cosines and sines of angles up to the `largest`, by scaling and squaring. That
+    errs by about the rounding of the angles, and unlike XLA's sine it is vectorised."""
+    doublings = math.ceil(math.log2(largest / _SMALL_ANGLE))
+    small = angles * 2.0**-doublings
+
+    # The pair is exp(iθ) − 1, since adding the 1 would round away the digits of a small angle.
+    def doubled(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        real, imaginary = pair
+        return real * (2 + real) - imaginary**2, 2 * imaginary * (1 + real)
+
+    first = small**2 * horner(_TAYLOR[2::2], small**2), small * horner(_TAYLOR[1::2], small**2)
+    real, imaginary = lax.fori_loop(0, doublings, doubled, first)
+    return jnp.stack([1 + real, imaginary])
 
 
 def _turned(moments: Array, wave: Array) -> Array:

@@ -1,5 +1,7 @@
 """Small linear algebra, each operation in the form that is fastest for its size."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -51,6 +53,11 @@ def _sum(terms: list[Array]) -> Array:
     """Add the terms in pairs, so that a CPU need not wait for one addition to begin the next."""
     half = len(terms) // 2
     return lax.add(_sum(terms[:half]), _sum(terms[half:])) if half else terms[0]
+
+
+def horner(coefficients: Sequence[Any], x: Array) -> Array:
+    """Return the sum of the i-th coefficient times xⁱ. Unlike `jnp.polyval`, it makes no loop."""
+    return functools.reduce(lambda total, term: total * x + term, reversed(coefficients))
 
 
 def inverse(matrix: Array, stride: Array | None = None) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from .basis import Tables
 from .equation import Step
 from .legendre import Legendre, legendre, legendre_integrals, norms
-from .linalg import product
+from .linalg import horner, product
 
 
 class Piece(NamedTuple):
@@ -61,8 +61,7 @@ def truncate(tables: Tables, gamma: Array, fraction: Array) -> Array:
 
 def extrapolate(gamma: Array, ratio: Array, s: int) -> Array:
     """Return s coefficients of the same u′ on the next step, which is `ratio` times as long."""
-    highest, *lower = _extrapolation(len(gamma)).astype(ratio.dtype)
-    matrix = functools.reduce(lambda total, x: total * ratio + x, lower, highest)
+    matrix = horner([*_extrapolation(len(gamma))[::-1].astype(ratio.dtype)], ratio)
     return jnp.pad(product(matrix, gamma), ((0, s - len(gamma)), (0, 0)))
 
 
