@@ -230,10 +230,12 @@ def _run(problem: Statement, solver: Solver, y: Tree, periods: Numbers) -> Orbit
     Newton's iteration for the steps unless one of its solves fails."""
     if not checks.runs_at_once(args := (problem, solver, y)):
         return _find_orbit(problem, solver, y, periods)[0]
-    solver = solver._replace(segments=-(-solver.segments // _SEGMENTS) * _SEGMENTS)
+    is_differentiated = trees.is_traced(args)
+    if not is_differentiated:  # A derivative of a lone segment is much less to compile than a scan.
+        solver = solver._replace(segments=-(-solver.segments // _SEGMENTS) * _SEGMENTS)
     if accelerate.defers_newton(problem.memory, solver):
         # A failure in a derivative of the orbit itself would come too late to be seen here.
-        short = without_newton(solver.method, in_derivatives=not trees.is_traced(args))
+        short = without_newton(solver.method, in_derivatives=not is_differentiated)
         orbit, all_were_good = _find_orbit(problem, solver._replace(method=short), y, periods)
         if checks.known(all_were_good):
             return orbit
@@ -347,7 +349,8 @@ def _differentiable(fn: Closure, root: RootFound, is_isolated: Array) -> tuple[A
     their values, so nothing is compiled for those."""
 
     def known(what: Callable[..., Tree], x: Array, value: Array) -> Array:
-        return as_if(lambda args: what(*args)[0], (fn, x), value, pull_back=pull_back_by_columns)
+        once = jax.jit(lambda args: what(*args)[0])  # Both modes then share one trace.
+        return as_if(once, (fn, x), value, pull_back=pull_back_by_columns)
 
     near_root = Closure.of(lambda x: (known(operator.call, x, jnp.zeros_like(x)),), root.x)
     x = implicit_root(near_root, root.x, jnp.where(is_isolated, root.inverse, 0))
