@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .. import _accelerate as accelerate
@@ -15,7 +14,6 @@ from .._inputs.output import Output
 from .._inputs.problem import Statement
 from .._inputs.state import State
 from .._integrate.uniform import UniformMesh
-from .._memory.sampled import Sampled
 from .._method.method import Method
 from .._trees import Tree, is_traced
 from .assemble import Result, solve_from
@@ -27,11 +25,15 @@ from .solution import Solution
 _LIKELY_STEPS, _LIKELY_STEPS_PER_PERIOD = 4096, 32
 # For a state up to this size, idle periods and steps cost next to nothing.
 _SMALL_STATE, _LEAST_SCANNED = 256, 64
+_SMALL_PAST = 4  # The same for a state with a delay, whose stored steps an idle period may copy.
+_MOST_PADDED = 2**14  # With more periods than this, it makes no spare rows.
 
 
 def run(problem: Statement, solver: Solver, output: Output, y0: Tree) -> Solution:
     """Solve a checked problem, and return its solution. Under `jit`, this is just one program."""
-    if checks.runs_at_once((problem, solver, output, y0)):
+    if checks.runs_at_once(args := (problem, solver, output, y0)):
+        if not is_traced(args):
+            solver, output = _with_longer_scans(problem, solver, output)
         sol, rows = _debugged(lambda: _with_little_room(problem, solver, output, y0))
     else:
         sol, rows = _as_one_program(problem, solver, output, y0)
@@ -57,7 +59,9 @@ def trimmed(sol: Solution, rows: int) -> Solution:
 def _first(rows: jax.Array, count: int) -> jax.Array:
     """Return the first so many rows. They are cut on the host, since JAX would compile a slice for
     each length."""
-    return rows if count >= len(rows) else jnp.asarray(np.asarray(rows)[:count])
+    if count >= len(rows):
+        return rows
+    return jax.device_put(np.asarray(rows)[:count], rows.sharding if rows.committed else None)
 
 
 def _debugged(solve: Callable[[], Result]) -> Result:
@@ -80,10 +84,8 @@ def _with_little_room(problem: Statement, solver: Solver, output: Output, y0: Tr
         return _as_one_program(*args) if is_whole else _newton_on_demand(*args)
 
     most = capacity = output.shapes.steps
-    if not is_traced((problem, solver, output, y0)):
-        if not isinstance(solver.mesh, UniformMesh):
-            capacity = min(most, _LIKELY_STEPS + _LIKELY_STEPS_PER_PERIOD * solver.segments)
-        solver = _with_longer_scans(problem, solver, output)
+    if not (is_traced((problem, solver, output, y0)) or isinstance(solver.mesh, UniformMesh)):
+        capacity = min(most, _LIKELY_STEPS + _LIKELY_STEPS_PER_PERIOD * solver.segments)
     result = with_room(capacity)
     steps = result.solution.stats.steps
     may_need_more = most > 0 and not is_traced(steps)
@@ -114,19 +116,31 @@ def _newton_on_demand(problem: Statement, solver: Solver, output: Output, y0: Tr
     return in_instalments(program(solver.method), solver.segments, earlier)[0].result
 
 
-def _with_longer_scans(problem: Statement, solver: Solver, output: Output) -> Solver:
-    """Return the solver with its scans rounded up, so that the same compiled code serves other
-    counts of periods and steps."""
+def _with_longer_scans(problem: Statement, solver: Solver, output: Output) -> tuple[Solver, Output]:
+    """Return the solver with its scans rounded up, and the output with room for as many rows, so
+    that the same compiled code serves other counts of periods and steps."""
     if problem.layout.size > _SMALL_STATE:
-        return solver
-    is_whole = problem.span.end.n - problem.span.begin.n < solver.segments
-    is_fixed = output.save in ("end", "times") and not (output.keeps_pieces or output.progress)
-    has_one_clock = [type(x) for x in problem.memory.parts] == [Sampled] and not problem.events
-    if is_whole and is_fixed and has_one_clock:
-        solver = solver._replace(segments=max(_LEAST_SCANNED, power_of_two(solver.segments)))
+        return solver, output
     if isinstance(mesh := solver.mesh, UniformMesh):
         solver = solver._replace(mesh=mesh._replace(capacity=power_of_two(mesh.capacity)))
-    return solver
+    if not _may_idle(problem, solver, output):
+        return solver, output
+    segments = max(_LEAST_SCANNED, power_of_two(solver.segments))
+    if output.save == "samples":
+        output = output._replace(shapes=output.shapes._replace(rows=None, periods=segments))
+    return solver._replace(segments=segments), output
+
+
+def _may_idle(problem: Statement, solver: Solver, output: Output) -> bool:
+    """Return whether more segments would cost little, and change nothing but padding."""
+    span, parts = problem.span, problem.memory.parts
+    has_one_clock = len(parts) - len(problem.events) == 1
+    copies_little = problem.layout.size <= _SMALL_PAST or not any(x.reads_steps for x in parts)
+    is_whole = span.end.n - span.begin.n < solver.segments
+    may_pad = output.fn is None and output.max_periods is None and solver.segments <= _MOST_PADDED
+    is_fixed = output.save in ("end", "times") or (output.save == "samples" and may_pad)
+    is_unseen = not (output.keeps_pieces or output.progress)
+    return has_one_clock and copies_little and is_whole and is_fixed and is_unseen
 
 
 def power_of_two(count: int) -> int:
