@@ -17,7 +17,7 @@ from jax import Array
 from .._method.equation import Equation, residual, stages_of
 from .._method.iteration import Iteration
 from .._method.linalg import product, unrolled_product
-from .rewriting import less, some_columns
+from .rewriting import some_columns
 
 
 def by_halves(
@@ -36,7 +36,7 @@ def by_halves(
     halves = [_some_components(whole, part) for part in columns]
 
     def renewed(i: int, block: Array, *stages: Array) -> Array:
-        return less(block, lambda x: residual(halves[i], x, jnp.hstack(stages), project))
+        return block - residual(halves[i], block, jnp.hstack(stages), project)
 
     def update(blocks: list[Array]) -> list[Array]:
         blocks, stages = list(blocks), {}

@@ -91,14 +91,3 @@ def some_columns(fn: Callable[[Array], Array], x: Array, columns: slice) -> Arra
         return bind(equation, [narrow(v) for v in equation.invars])[0]
 
     return narrow(jaxpr.outvars[0])
-
-
-def less(x: Array, fn: Callable[[Array], Array]) -> Array:
-    """Return x − fn(x). If fn ends by taking something from x, as a residual does, that something
-    is the answer. XLA may not cancel the two subtractions itself, since they round."""
-    closure = Closure.of(fn, x)
-    jaxpr, last = closure.jaxpr, closure.jaxpr.eqns[-1]
-    if last.primitive.name != "sub" or last.invars[0] is not jaxpr.invars[-1]:
-        return x - closure(x)
-    rest = jaxpr.replace(eqns=jaxpr.eqns[:-1], outvars=last.invars[1:])
-    return closure._replace(jaxpr=rest)(x)
