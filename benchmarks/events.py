@@ -131,9 +131,9 @@ def contest(is_gradient: bool) -> None:
     ]
     assert all(team[0].error < ERROR for team in teams[:2])
     results = race(*filter(None, teams))
-    print(f"{BOUNCES:,} bounces{is_gradient * ', gradient'}: each time over ours, tuned (target 5)")
+    print(f"{BOUNCES:,} bounces{is_gradient * ', gradient'}: each time over ours with the defaults")
     for result in results:
-        print(f"{result.seconds / results[1].seconds:8.2f}{describe(result)}", flush=True)
+        print(f"{result.seconds / results[0].seconds:8.2f}{describe(result)}", flush=True)
 
 
 def growth() -> None:

@@ -82,14 +82,16 @@ JOBS: dict[str, list[Callable[[], Any]]] = {
     "eager gradient": [_at_alpha(jax.grad(final))],
     "fit": [fit],
 }
-# The title and the target of each call.
-TARGETS = {
+# The title of each call, and its target if it has one.
+TARGETS: dict[str, list[tuple[str, float | None]]] = {
     "eager": [("a default solve, eager", 0.7), ("the same f defined again", 0.05)],
     "jit": [("a default solve under jit", 1.0)],
     "uniform": [("Uniform under jit", 0.67)],
     "gradient": [("the gradient under jit", 1.0)],
     "orbit": [("the buck converter's orbit", 3.0), ("the same with periods=2", 0.05)],
     "fit": [("a fit of one parameter", 2.0)],
+    "eager gradient": [("the gradient, eager", None)],
+    "slope": [("the slope of that orbit's multiplier, eager", None)],
 }
 
 
@@ -105,7 +107,7 @@ def run(job: str) -> None:
 
 def table(*chosen: str) -> None:
     """Report these jobs, or all of them. Each time is the best of a few, taken in turns."""
-    units = {job: "peer's gradient" if job == "gradient" else "peer" for job in chosen or TARGETS}
+    units = {job: "peer's gradient" if "gradient" in job else "peer" for job in chosen or TARGETS}
     jobs = [*units, *set(units.values())]
     trials = [
         {x: in_fresh_process("first_calls", "--run", x) for x in jobs} for _ in range(_TRIALS)

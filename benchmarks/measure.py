@@ -98,9 +98,14 @@ def describe(entry: Entry) -> str:
     )
 
 
-def report(title: str, ratio: float, target: float, *shown: Entry, at_most: bool = False) -> None:
-    verdict = "met" if (ratio <= target if at_most else ratio >= target) else "MISSED"
-    print(f"{title}: {ratio:.2f}× (target {'≤' if at_most else '≥'} {target:g}×, {verdict})")
+def report(
+    title: str, ratio: float, target: float | None, *shown: Entry, at_most: bool = False
+) -> None:
+    line = f"{title}: {ratio:.2f}×"
+    if target is not None:
+        verdict = "met" if (ratio <= target if at_most else ratio >= target) else "MISSED"
+        line += f" (target {'≤' if at_most else '≥'} {target:g}×, {verdict})"
+    print(line)
     print(*map(describe, shown), sep="\n", end="\n" * bool(shown), flush=True)
 
 

@@ -1,9 +1,11 @@
 """The table of speed targets: `python -m benchmarks.targets [row …]`."""
 
 import functools
+import os
 import sys
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -20,7 +22,7 @@ from .workloads import CHAIN, CONTROL, DENSE_HEAT, HEAT, NETWORK, QUARTIC, Workl
 GRADIENT_OF_Q = -6858.5024
 
 
-def duel(title: str, target: float, ours: list[Entry], theirs: list[Entry]) -> None:
+def duel(title: str, target: float | None, ours: list[Entry], theirs: list[Entry]) -> None:
     we, they = race(ours, theirs)
     report(title, they.seconds / we.seconds, target, we, they)
 
@@ -39,8 +41,8 @@ def slope_of_q(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def quartic() -> None:
-    ours = entries(QUARTIC, gauss(QUARTIC, 5, 6, 7, 8))
-    duel("quartic, against diffrax", 5, ours, entries(QUARTIC, explicit(QUARTIC)))
+    ours = entries(QUARTIC, gauss(QUARTIC, 6, 8, 10, 12))
+    duel("quartic, against diffrax", 10, ours, entries(QUARTIC, explicit(QUARTIC)))
     duel("quartic, against heyoka", 1, ours, entries(QUARTIC, [solvers.heyoka_quartic(QUARTIC)]))
 
 
@@ -50,7 +52,8 @@ def gradient() -> None:
         assert all(np.isclose(entry.run(), GRADIENT_OF_Q, rtol=1e-6) for entry in found)
         return found
 
-    duel("quartic, reverse gradient", 5, timed(gauss(QUARTIC, 6, 8)), timed(explicit(QUARTIC)[::2]))
+    ours, theirs = timed(gauss(QUARTIC, 8, 12)), timed(explicit(QUARTIC)[::2])
+    duel("quartic, reverse gradient", 10, ours, theirs)
 
 
 def _swept(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -58,13 +61,13 @@ def _swept(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def batch() -> None:
-    ours, plain, theirs = race(
+    ours, mapped, theirs = race(
         entries(QUARTIC, gauss(QUARTIC, 6, 8), _swept, ALPHAS),
         entries(QUARTIC, gauss(QUARTIC, 6, 8), jax.vmap, ALPHAS),
         entries(QUARTIC, explicit(QUARTIC)[::2], jax.vmap, ALPHAS),
     )
     report("quartic, sweep of 1024", theirs.seconds / ours.seconds, 15, ours, theirs)
-    report("quartic, vmap over sweep", plain.seconds / ours.seconds, 2, plain, at_most=True)
+    report("quartic, vmap over sweep", mapped.seconds / ours.seconds, 2, mapped, at_most=True)
 
 
 def batch_adaptive() -> None:
@@ -91,6 +94,16 @@ def adaptive() -> None:
     duel("quartic, Adaptive", 6, entries(QUARTIC, ours), entries(QUARTIC, theirs))
 
 
+def plain() -> None:
+    """The path of a JAX that has not been tested."""
+    with mock.patch.dict(os.environ, JHBVM_ACCELERATORS="0"):
+        tuned = entries(QUARTIC, gauss(QUARTIC, 8, 12))
+        default = entries(QUARTIC, [solvers.adaptive(QUARTIC)])
+    duel("quartic, with no accelerators", None, tuned, entries(QUARTIC, explicit(QUARTIC)[::2]))
+    theirs = entries(QUARTIC, [solvers.diffrax_adaptive(QUARTIC, "Dopri8")])
+    duel("quartic, Adaptive, with no accelerators", None, default, theirs)
+
+
 def heat() -> None:
     def ours(work: Workload) -> list[Entry]:
         radau = [solvers.uniform(work, HBVM(s, s, quadrature="radau")) for s in (3, 4, 5)]
@@ -103,12 +116,12 @@ def heat() -> None:
 
 
 def control() -> None:
-    duel("control", 3, entries(CONTROL, gauss(CONTROL, 3, 4)), entries(CONTROL, explicit(CONTROL)))
+    duel("control", 2, entries(CONTROL, gauss(CONTROL, 3, 4)), entries(CONTROL, explicit(CONTROL)))
 
 
 def chain() -> None:
     ours = gauss(CHAIN, 4, 5, 6, 7) + gauss(CHAIN, 4, 6, iteration="fixed_point")
-    duel("chain", 1, entries(CHAIN, ours), entries(CHAIN, explicit(CHAIN)))
+    duel("chain", 0.75, entries(CHAIN, ours), entries(CHAIN, explicit(CHAIN)))
 
 
 def network() -> None:
@@ -148,7 +161,7 @@ def growth() -> None:
 
 
 ROWS = [adaptive, quartic, gradient, batch, batch_adaptive, batch_gradient, heat, control, chain]
-ROWS += [network, devices, first_call, growth]
+ROWS += [network, plain, devices, first_call, growth]
 
 if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")

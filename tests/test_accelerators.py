@@ -10,6 +10,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 from jhbvm import HBVM, Adaptive, Uniform, _accelerate, solve, step
+from jhbvm._accelerate.compiler import options_for
 from jhbvm._accelerate.fixed_point import by_halves
 from jhbvm._jax import body_of
 from jhbvm._method.equation import Equation, residual
@@ -201,3 +202,15 @@ def test_rows_and_derivatives_are_whole_when_newton_is_first_needed_midway():
     eager, traced = (x(jax.grad(rows, has_aux=True))(-200.0) for x in (lambda fn: fn, jax.jit))
     for actual, expected in zip(*map(jax.tree.leaves, (eager, traced)), strict=True):
         close(actual, expected, 1e-12)
+
+
+def test_options_for_the_compiler_spare_other_loops_and_the_users_flags(accelerated, monkeypatch):
+    def with_own_loop(a):
+        return jax.lax.fori_loop(0, 9, lambda _, x: jnp.sin(x), final(a))
+
+    level, passes = "xla_backend_optimization_level", "xla_disable_hlo_passes"
+    alone, among = (jax.make_jaxpr(fn)(0.1) for fn in (final, with_own_loop))
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert set(options_for(alone)) == {level, passes} and set(options_for(among)) == {level}
+    monkeypatch.setenv("XLA_FLAGS", f"--{level}=3")
+    assert set(options_for(alone)) == {passes}

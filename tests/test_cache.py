@@ -4,6 +4,9 @@ import dataclasses
 import functools
 import gc
 import math
+import os
+import subprocess
+import sys
 import weakref
 
 import jax
@@ -27,7 +30,7 @@ from jhbvm import (
 )
 from jhbvm._inputs import cache
 
-from .problems import close, compiling
+from .problems import ROOT, close, compiling, mostly_exhaustive
 
 EXACT = {"method": HBVM(1, 1), "mesh": Uniform(1)}
 
@@ -286,6 +289,72 @@ def test_the_same_text_compiles_nothing():
         results = run(names["f"])
     assert not compiled
     close(results, 2 * [1 - 3 * (np.log1p(np.exp(0.5)) + 0.5)])
+
+
+@pytest.mark.parametrize(
+    "memory",
+    mostly_exhaustive(
+        Floor(),
+        Delay(1.0),
+        Floor(latency=0.25),
+        {"clock": Floor(), "event": Event(lambda t, y, z, args: t - 100)},
+    ),
+)
+def test_another_span_compiles_nothing(memory):
+    def run(t1):
+        sol = solve(lambda t, y, z, args: 2 * t, 0.0, t1, memory=memory)
+        ts = np.append(np.arange(np.ceil(t1)), t1)
+        close(sol.ts, ts, 1e-15)
+        close(sol.ys, ts**2, 1e-14)
+
+    run(3.0)
+    with compiling() as compiled:
+        for t1 in 0.0, 1.0, 7.5, 30.0:
+            run(t1)
+    assert "jit(solve_in_part)" not in compiled
+
+
+_PROGRAMS = """
+import jax, jax.numpy as jnp, numpy as np, jhbvm
+jax.config.update("jax_enable_x64", True)
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
+
+def f(t, y, z, a):
+    return jnp.tanh(a) / (2 + z) - jnp.sqrt(y)
+
+lean = {"method": jhbvm.HBVM(1, 1, iteration="fixed_point"), "mesh": jhbvm.Uniform(1)}
+
+def final(a):
+    return jhbvm.solve(f, 0.1, 0.2, a, **lean).y1
+
+ts, clock = np.array([0.1, 0.2]), jhbvm.Floor(0.1)
+for call in [
+    lambda: final(1.0),
+    lambda: jax.jit(jax.grad(final))(1.0),
+    lambda: jhbvm.sweep(final, np.ones(2)),
+    lambda: jhbvm.periodic_orbit(f, 0.1, 1.0, memory=clock, **lean),
+    lambda: jhbvm.fit(f, 0.1, ts, np.array([0.104, 0.107]), 1.0, **lean),
+]:
+    events.clear()
+    call()
+    print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+
+
+def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
+    def counts(seed):
+        settings = {
+            "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+            "PYTHONHASHSEED": seed,  # No program may depend on the order of a set.
+        }
+        options = {"env": os.environ | settings, "cwd": ROOT, "text": True}
+        output = subprocess.check_output([sys.executable, "-c", _PROGRAMS], **options)
+        return np.loadtxt(output.splitlines()).T
+
+    (_, first_misses), (hits, misses) = counts("1"), counts("2")
+    assert first_misses.all() and (hits >= first_misses).all() and not misses.any()
 
 
 def test_a_callback_writes_to_its_own_list():

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from jhbvm import Delay, Floor, Uniform, periodic_orbit, solve
+from jhbvm import HBVM, Delay, Floor, Uniform, periodic_orbit, solve
 from paper_repro.problems import PROBLEM_3
 
-from .problems import FINE, close, logistic
+from .problems import FINE, close, compiling, logistic
+
+EXACT = {"method": HBVM(1, 1, iteration="fixed_point"), "mesh": Uniform(1)}
 
 
 @pytest.mark.parametrize("r", [0.5, 1.8, 2.5])
@@ -17,6 +19,37 @@ def test_held_logistic_equation(r):
     orbit = periodic_orbit(logistic, 0.9, r)
     close([orbit.y0, *orbit.multipliers], [1, 1 - r])
     assert orbit.ok and orbit.stable == (r < 2)
+
+
+def test_other_counts_of_periods_compile_nothing():
+    periodic_orbit(logistic, 0.9, 2.2)
+    with compiling() as compiled:
+        fixed, cycle = (periodic_orbit(logistic, n, 2.2, periods=4) for n in (0.99, 0.49))
+    assert "jit(find_orbit)" not in compiled
+    assert (fixed.least_period, cycle.least_period) == (1, 2)
+    close(fixed.multipliers, [1.2**4])
+    close(cycle.y0, brentq(lambda n: np.log(2 / n - 1) / (1 - n) - 2.2, 0.2, 0.8))
+
+
+@pytest.mark.exhaustive
+def test_a_stiff_orbit_gets_newton():
+    """y follows 1 + z/2 almost at once, but its tangent alone is stiff on the orbit itself."""
+    for guess in 1.0, 2.0:
+        orbit = periodic_orbit(lambda t, y, z, args: 1e4 * (1 + z / 2 - y), guess)
+        close([orbit.y0, *orbit.multipliers], [2, 0.5])
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("count", [2, 9])
+def test_a_gradient_in_few_parameters_and_in_many(count):
+    """y′ = 1 − a·z has the orbit 1/a, and the multiplier 1 − a."""
+    weights = np.arange(1, count + 1) / count**2
+
+    def loss(p):
+        orbit = periodic_orbit(lambda t, y, z, p: 1 - (p @ weights) * z, 1.0, p, **EXACT)
+        return orbit.y0 + 3 * orbit.multipliers[0].real
+
+    close(jax.grad(loss)(jnp.ones(count)), -(1 / weights.sum() ** 2 + 3) * weights, 1e-12)
 
 
 @pytest.mark.exhaustive

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.linalg import expm
+from scipy.integrate import solve_ivp
 
 import jhbvm
 from jhbvm import HBVM, Adaptive, Floor, Status, Uniform, Window
@@ -78,6 +79,23 @@ def test_gradient_in_the_gain_the_kernel_and_the_window():
         return jnp.append(sol.ys, sol.outputs)
 
     matches(solved, lambda p: with_fading(1.3, *p), [-2.0, 3.0, 0.8])
+
+
+@exhaustive
+def test_a_derivative_may_need_waves_that_the_kernel_does_not():
+    """From the history 1, the change v in y has v′ = −∫v − ∫cos(70u)·y(t − u) du while t < 1."""
+
+    def final(ripple):
+        memory = Window(1.0, kernel=lambda u, ripple: 1 + ripple * jnp.cos(70 * u))
+        return jhbvm.solve(lambda t, y, z, _: -z, 1.0, 1.0, ripple, memory=memory).y1
+
+    def changes(t, x):
+        # With w = y − 1, these are w, ∫w, v, ∫v, and the cosine and sine moments of w.
+        w, total, v, own, cosine, sine = x
+        return [-1 - total, w, -own - cosine - np.sin(70) / 70, v, w - 70 * sine, 70 * cosine]
+
+    right = solve_ivp(changes, (0, 1), np.zeros(6), "DOP853", rtol=1e-13, atol=1e-16).y[2, -1]
+    close(jax.jacfwd(final)(0.0), right, 1e-9)
 
 
 @exhaustive

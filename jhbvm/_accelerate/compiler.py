@@ -32,7 +32,9 @@ def options_for(traced: Any) -> dict[str, Any]:
     has set in XLA_FLAGS is left to that."""
     if (jaxpr := body_of(traced)) not in _known:
         _known[jaxpr] = _QUICK if _has_unfused_loop(jaxpr) else _QUICK | _NO_FUSED_LOOPS
-    return {name: x for name, x in _known[jaxpr].items() if name not in os.environ.get("XLA_FLAGS", "")}
+    return {
+        name: x for name, x in _known[jaxpr].items() if name not in os.environ.get("XLA_FLAGS", "")
+    }
 
 
 def _has_unfused_loop(traced: Any) -> bool:
