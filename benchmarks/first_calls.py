@@ -24,11 +24,11 @@ from .workloads import QUARTIC
 _TRIALS = 3
 
 
-def final(alpha: Any, mesh: Any = jhbvm.Adaptive()) -> jax.Array:
+def final(alpha: Any, **options: Any) -> jax.Array:
     def f(t: Any, y: Any, z: Any, alpha: Any) -> Any:  # Each call defines it afresh.
         return QUARTIC.f(t, y, z, alpha)
 
-    return jhbvm.solve(f, np.array(QUARTIC.y0), QUARTIC.t1, alpha, mesh=mesh).y1[0]
+    return jhbvm.solve(f, np.array(QUARTIC.y0), QUARTIC.t1, alpha, **options).y1[0]
 
 
 def with_kvaerno(alpha: Any) -> jax.Array:

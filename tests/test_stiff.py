@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 from jhbvm import HBVM, Adaptive, Floor, Uniform, solve
 
-from .problems import BOTH_MESHES, close, growth, linear, shared
+from .problems import BOTH_MESHES, close, growth, linear, mostly_exhaustive, shared
 
 STIFF = {"a": -1000.0, "b": -800.0}
 
@@ -201,3 +201,37 @@ def test_derivatives_where_every_component_mixes_fast_and_slow_modes(derivative)
         return solve(f, y0, 2.0, method=HBVM(5, 5, quadrature="radau"), mesh=Uniform(8)).y1
 
     close(derivative(final)(np.ones(4)), turn @ np.diag(growth(1.0, rates) ** 2) @ turn.T, 1e-7)
+
+
+# Twelve components are too many for the whole of Newton's matrix, so they get the blended one.
+RATES, RADAU = np.linspace(1, 2, 12), HBVM(4, 4, quadrature="radau")
+
+
+def _relaxing(t, y, z, rate):
+    return rate * RATES * (z / 2 - y)
+
+
+@pytest.mark.parametrize("mesh", mostly_exhaustive(Uniform(8), Adaptive()))
+def test_factors_outlast_a_sample_and_a_solve_in_parts_keeps_its_bits(mesh):
+    def run(y0, t1):
+        return solve(_relaxing, y0, t1, 1e9, method=RADAU, mesh=mesh, save="end")
+
+    whole = run(np.ones(12), 6.0)
+    close(whole.y1, np.full(12, 2.0**-6), 1e-12)
+    assert (run(run(np.ones(12), 2.0).state, 6.0).y1 == whole.y1).all()
+    assert isinstance(mesh, Adaptive) or whole.stats.factorisations == 1
+
+
+@pytest.mark.exhaustive
+def test_factors_are_dropped_when_the_equation_changes_at_a_sample():
+    """With far stiffer factors, every correction would be tiny, and would look like convergence."""
+
+    def after(first, rate, mass):
+        options = {"method": RADAU, "mesh": Uniform(32), "save": "end"}
+        sol = solve(_relaxing, np.ones(12), 1.0, first[0], mass=first[1] * singular, **options)
+        return solve(_relaxing, sol.state, 2.0, rate, mass=mass * singular, **options).y1 / sol.y1
+
+    singular = np.diag([*np.ones(11), 0])
+    right = (1 + np.exp(-RATES[:-1])) / 2
+    close(after((1e14, 1.0), 1.0, 1.0)[:-1], right, 1e-12)
+    close(after((1.0, 1e14), 1.0, 1.0)[:-1], right, 1e-12)

@@ -117,8 +117,8 @@ def specialise(fn: Callable[..., Any], *args: Tree, unchecked: bool = True) -> P
 
 @functools.lru_cache(_MAX_ENTRIES)
 def _jit(fn: Callable[..., Result], unchecked: bool, key: Hashable) -> Callable[..., Any]:
-    """Return `Program.with_options` for a key, whose code goes when the key is dropped. The skeleton
-    is passed in with each call, so that any new trace is of the caller's own functions."""
+    """Return `Program.with_options` for a key, whose code goes when the key is dropped. The
+    skeleton is passed in with each call, so that any new trace is of the caller's own functions."""
 
     def on_arrays(skeleton: Skeleton, arrays: list[jax.Array], *rest: Tree) -> Result:
         def whole(arrays: list[jax.Array], *rest: Tree) -> Result:

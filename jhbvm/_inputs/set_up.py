@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._accelerate.deferral import seldom_needs_newton
 from .._driver.consistency import initial_check
 from .._driver.departure import opened
 from .._driver.records import Carry, Position, Problem, Report, Solver, Tally
@@ -10,6 +11,7 @@ from .._driver.saltation import has_shifts
 from .._driver.stops import first_instants, moving_fraction
 from .._inspect.primitives import Use
 from .._integrate.adaptive import AdaptiveMesh
+from .._integrate.attempt import WarmStart
 from .._integrate.mesh import Mesh
 from .._integrate.regrowth import Lost
 from .._integrate.segment import Control, Point
@@ -20,6 +22,8 @@ from .._memory.sampled import start_together, updating
 from .._memory.window import Moments, Windowed
 from .._method.field import Switches
 from .._method.linalg import eps_of
+from .._method.newton import Reuse
+from .._method.preconditioners import Blended
 from .._status import Status, first_failure, work
 from .._switching.watch import Watch
 from .._trees import Tree
@@ -110,6 +114,7 @@ def _first_carry(
         step_size=jnp.zeros(()),
         lost=_nothing_lost(problem, solver.mesh, y, held),
         jitter=jnp.zeros_like(y) if problem.has_coarse_times and follows_switches else None,
+        reuse=_factors_to_keep(solver, y),
     )
     position = Position(
         n=span.begin.n,
@@ -129,6 +134,15 @@ def _first_carry(
         buffers={},
         figures=jnp.zeros(2),
     )
+
+
+def _factors_to_keep(solver: Solver, y: Array) -> Reuse | None:
+    """Return blank factors if they are to outlast a segment, and else None. A solve that is
+    continued must give the same bits, so they make `sol.state` as large as a Jacobian. That is
+    worth it only where they are costly, and the method was chosen for stiffness."""
+    if seldom_needs_newton(solver.method) or solver.method.newton.preconditioner != Blended():
+        return None
+    return WarmStart.cold(solver.method, y, solver.mesh.equations).reuse
 
 
 def _nothing_lost(problem: Problem, mesh: Mesh, y: Array, held: tuple[Held, ...]) -> Lost | None:

@@ -14,6 +14,7 @@ from .._integrate.segment import Point
 from .._layout import Layout, as_arrays, describe
 from .._memory.protocol import Held
 from .._method.method import Method
+from .._method.newton import Reuse
 from .._switching.watch import Sides
 from .._trees import Record, Tree, is_traced, shapes_of, static
 from .times import Bookmark, first_bookmark
@@ -31,6 +32,7 @@ class State(Record):
     step_size: Array
     peak: Array
     lost: Lost | None
+    reuse: Reuse | None
     has_newton: Array  # Whether its last period was taken by a program with Newton's iteration.
     bookmark: Bookmark | None
     switches: bytes = static()  # Which kinds of switch `sides` was made for.
@@ -71,13 +73,15 @@ def resume(problem: Problem, method: Method, start: Carry, state: State) -> Carr
     parts = zip(problem.memory.parts, state.held, start.held, strict=True)
     step_size, lost = lax.stop_gradient((state.step_size, state.lost))
     lost = start.control.lost and (lost or start.control.lost)  # Either may have had an atol.
+    fits = shapes_of(state.reuse) == shapes_of(start.control.reuse)  # The method may be another.
+    reuse = lax.stop_gradient(state.reuse) if fits else start.control.reuse
     return start._replace(
         point=Point(y, remainder, peak, start.point.integral),
         report=start.report._replace(y=y),
         held=tuple(part.resumed(stored, fresh) for part, stored, fresh in parts),
         instants=tuple(instant._replace(due=due, n=n) for instant, (due, n) in instants),
         sides=lax.stop_gradient(_sides(problem, start, state)),
-        control=start.control._replace(step_size=step_size, lost=lost),
+        control=start.control._replace(step_size=step_size, lost=lost, reuse=reuse),
     )
 
 
@@ -110,6 +114,7 @@ def state_of(problem: Problem, solver: Solver, carry: Carry, has_marched: Any = 
         step_size=lax.stop_gradient(carry.control.step_size),
         peak=lax.stop_gradient(carry.point.peak),
         lost=lax.stop_gradient(carry.control.lost),
+        reuse=lax.stop_gradient(carry.control.reuse),
         has_newton=jnp.asarray(has_newton(solver.method) & has_marched),
         bookmark=None,
         switches=_kinds(problem),

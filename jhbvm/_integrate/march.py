@@ -15,6 +15,7 @@ from .._autodiff.loop import loop_tangents, run_loop
 from .._autodiff.rules import with_jvp
 from .._method.basis import Basis
 from .._method.method import Method
+from .._method.newton import Reuse
 from .._method.polynomial import Piece
 from .._status import succeeded
 from .._trees import Tree, choose, zeros
@@ -76,14 +77,19 @@ def cross(method: Method, mesh: Mesh, segment: Segment, start: March) -> March:
         start = start._replace(watched=start.watched._replace(marks=marks))
 
     def take_steps(start: March) -> March:
-        warm = WarmStart.cold(method, start.point.y, mesh.equations)
+        warm, kept = WarmStart.cold(method, start.point.y, mesh.equations), start.control.reuse
+        warm, start = warm._replace(reuse=kept or warm.reuse), _keeping(start, None)
         landing = landing_for(method.basis, segment, start.point.y)
         first = _Stepping(start, warm, landing, mesh.controller(start))
         last = mesh.repeat(functools.partial(take_step, method, mesh, segment), first)
-        return mesh.finish(last.march, last.controller)
+        return _keeping(mesh.finish(last.march, last.controller), kept and last.warm.reuse)
 
     # An idle segment does not even set up the factors of its Jacobian, which may be large.
     return only_if(any_member(start.running), take_steps, start)
+
+
+def _keeping(march: March, reuse: Reuse | None) -> March:
+    return march._replace(control=march.control._replace(reuse=reuse))
 
 
 def march(method: Method, mesh: Mesh, segment: Segment, start: March, checkpoint: bool) -> March:

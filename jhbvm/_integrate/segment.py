@@ -14,6 +14,7 @@ from .._autodiff.loop import add_row
 from .._method.basis import Basis
 from .._method.equation import Step, accrued, polynomial_of
 from .._method.field import Field
+from .._method.newton import Reuse
 from .._method.polynomial import Piece
 from .._method.step import Solved
 from .._status import succeeded, work
@@ -132,6 +133,7 @@ class Control(NamedTuple):
     step_size: Array  # The length to try next, or 0 if the mesh has no opinion.
     lost: Lost | None = None  # The components that have decayed past their accuracy.
     jitter: Array | None = None  # If t is coarse: the most that |t| times a jump in y′ has been.
+    reuse: Reuse | None = None  # Newton's factors, if they pass from one segment to the next.
 
 
 class Watched(NamedTuple):

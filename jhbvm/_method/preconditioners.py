@@ -98,10 +98,12 @@ class Preconditioner:
 
 
 class Factors(NamedTuple):
-    """An inverse, and one product with its hJ, to tell when that has changed."""
+    """An inverse, and the products of its M and its hJ with one vector, to tell when those have
+    changed."""
 
     inverse: Tree
     direction: Array
+    inertia: Array
     response: Array
 
 
@@ -109,7 +111,7 @@ class _Factorised(Preconditioner):
     """A preconditioner that keeps an inverse for as long as J stays near what it was."""
 
     def blank(self, s: int, y: Array) -> Tree:
-        return Factors(self.blank_inverse(s, y), jnp.zeros_like(y), jnp.zeros_like(y))
+        return Factors(self.blank_inverse(s, y), *[jnp.zeros_like(y)] * 3)
 
     def blank_inverse(self, s: int, y: Array) -> Tree:
         raise NotImplementedError
@@ -131,12 +133,13 @@ class _Factorised(Preconditioner):
             products = J.step.field.f.map(lambda seed: J.times(y, seed), seeds)
             # It only preconditions, so an entry that is undefined here may be left out.
             products = finite_or_zero(products)
-            return Factors(self.invert(J, products[:-1]), direction, products[-1])
+            inertia = weighted(J.mass, direction[None])[0]
+            return Factors(self.invert(J, products[:-1]), direction, inertia, products[-1])
 
         # Tested directly: a stale, stiffer J gives tiny corrections that look like convergence.
         drift = jnp.abs(J.times(y, factors.direction) - factors.response)
-        inertia = weighted(J.mass, factors.direction[None])[0]
-        allowed = _MAX_DRIFT * (jnp.abs(inertia) + jnp.abs(factors.response))
+        drift += jnp.abs(weighted(J.mass, factors.direction[None])[0] - factors.inertia)
+        allowed = _MAX_DRIFT * (jnp.abs(factors.inertia) + jnp.abs(factors.response))
         stale = wanted & ~(reuse & jnp.all(drift < allowed))
         return only_if(stale, factorise, factors), stale
 

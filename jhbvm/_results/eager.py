@@ -136,7 +136,7 @@ def _may_idle(problem: Statement, solver: Solver, output: Output) -> bool:
     span, parts = problem.span, problem.memory.parts
     has_one_clock = len(parts) - len(problem.events) == 1
     copies_little = problem.layout.size <= _SMALL_PAST or not any(x.reads_steps for x in parts)
-    is_whole = span.end.n - span.begin.n < solver.segments
+    is_whole = bool(span.end.n - span.begin.n < solver.segments)
     may_pad = output.fn is None and output.max_periods is None and solver.segments <= _MOST_PADDED
     is_fixed = output.save in ("end", "times") or (output.save == "samples" and may_pad)
     is_unseen = not (output.keeps_pieces or output.progress)
