@@ -55,6 +55,7 @@ _COSTLY = {
     "test_a_gradient_through_delays_keeps_only_what_they_read[memory1]",
     "test_a_gradient_through_delays_keeps_only_what_they_read[memory2]",
     "test_dry_friction",
+    "test_a_derivative_may_need_waves_that_the_kernel_does_not",
 }
 
 

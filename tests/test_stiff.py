@@ -228,7 +228,9 @@ def test_factors_are_dropped_when_the_equation_changes_at_a_sample():
 
     def after(first, rate, mass):
         options = {"method": RADAU, "mesh": Uniform(32), "save": "end"}
-        sol = solve(_relaxing, np.ones(12), 1.0, first[0], mass=first[1] * singular, **options)
+        sol = solve(
+            _relaxing, np.diag(singular), 1.0, first[0], mass=first[1] * singular, **options
+        )
         return solve(_relaxing, sol.state, 2.0, rate, mass=mass * singular, **options).y1 / sol.y1
 
     singular = np.diag([*np.ones(11), 0])
