@@ -11,7 +11,7 @@ import pytest
 
 import jhbvm
 from jhbvm._integrate.attempt import attempt
-from jhbvm._method.equation import residual
+from jhbvm._method.equation import right_side
 
 from .problems import AB, ROOT, close, linear, linear_solution
 
@@ -68,16 +68,16 @@ def _stacks_at(target, call):
     return stacks
 
 
-def test_a_default_solve_takes_the_path_in_the_manual_down_to_the_residual():
+def test_a_default_solve_takes_the_path_in_the_manual_down_to_the_equation():
     section = PAGE.split("## From `solve` to the equation")[1].split("\n## ")[0]
     rows = re.findall(r"(?m)^\| \[`(\w+)`\]\(\.\./([\w/.]+)\)", section)
     path = [(ROOT / file, name) for name, file in rows]
-    assert path[0][1] == "solve" and path[-1][1] == "residual" and len(path) <= 14
+    assert path[0][1] == "solve" and path[-1][1] == "right_side" and len(path) <= 14
 
     def call():
         close(jhbvm.solve(linear, 1.0, 3.0, AB).y1, linear_solution(3.0))
 
-    first, *_ = _stacks_at(residual, call)
+    first, *_ = _stacks_at(right_side, call)
     remaining = iter(first)
     assert [entry for entry in path if entry not in remaining] == []
 

@@ -1,6 +1,6 @@
 """The fixed-point iteration γ ← γ − η, rearranged for speed. Most of a solve's time goes here.
 
-It iterates on the same `residual`, in other unknowns: the slopes that γ is projected from, so that
+It iterates on the same `right_side`, in other unknowns: the slopes that γ is projected from, so that
 one product with the Butcher matrix does for two. And where one half of y′ ignores its own half of
 y, as q′ = p does, it updates that half first and uses it at once for the other. That costs no more,
 and does the work of two updates.
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._method.equation import Equation, residual, stages_of
+from .._method.equation import Equation, right_side, stages_of
 from .._method.iteration import Iteration
 from .._method.linalg import product, unrolled_product
 from .rewriting import some_columns
@@ -35,8 +35,8 @@ def by_halves(
     )
     halves = [_some_components(whole, part) for part in columns]
 
-    def renewed(i: int, block: Array, *stages: Array) -> Array:
-        return block - residual(halves[i], block, jnp.hstack(stages), project)
+    def renewed(i: int, *stages: Array) -> Array:
+        return right_side(halves[i], jnp.hstack(stages), project)
 
     def update(blocks: list[Array]) -> list[Array]:
         blocks, stages = list(blocks), {}
@@ -46,7 +46,7 @@ def by_halves(
             stages[other] = keep(of_other, blocks[other])
             # The first half ignores its own stages, so the other's can fill their place.
             known = [stages.get(j, stages[other]) for j in range(len(blocks))]
-            blocks[i] = stored(functools.partial(renewed, i, blocks[i]), *known)
+            blocks[i] = stored(functools.partial(renewed, i), *known)
         return blocks
 
     if not on_slopes:

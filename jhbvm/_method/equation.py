@@ -87,15 +87,15 @@ def stages_of(equation: Equation, gamma: Array, multiply: Callable = product) ->
     return equation.y + equation.h * multiply(equation.tables.integrals, gamma)
 
 
-def residual(
-    equation: Equation, gamma: Array, stages: Array | None = None, multiply: Callable = product
-) -> Array:
-    """Return η = γ − 𝒫ᵀΩ f(y + h ℐ γ), which is zero at the solution. A caller that already has
-    the `stages` may pass them."""
-    stages = stages_of(equation, gamma) if stages is None else stages
+def right_side(equation: Equation, stages: Array, multiply: Callable = product) -> Array:
+    """Return 𝒫ᵀΩ f at these stages, which is γ at the solution."""
     image = multiply(equation.tables.projection, equation.f(stages))
-    image = image if equation.forcing is None else image + equation.forcing
-    return weighted(equation.mass, gamma) - image
+    return image if equation.forcing is None else image + equation.forcing
+
+
+def residual(equation: Equation, gamma: Array) -> Array:
+    """Return η = γ − 𝒫ᵀΩ f(y + h ℐ γ), which is zero at the solution."""
+    return weighted(equation.mass, gamma) - right_side(equation, stages_of(equation, gamma))
 
 
 def weighted(mass: Array | None, rows: Array) -> Array:
