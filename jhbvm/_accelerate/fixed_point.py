@@ -1,9 +1,9 @@
 """The fixed-point iteration γ ← γ − η, rearranged for speed. Most of a solve's time goes here.
 
-It iterates on the same `right_side`, in other unknowns: the slopes that γ is projected from, so that
-one product with the Butcher matrix does for two. And where one half of y′ ignores its own half of
-y, as q′ = p does, it updates that half first and uses it at once for the other. That costs no more,
-and does the work of two updates.
+It iterates on the same `right_side`, in other unknowns: the slopes that γ is projected from, so
+that one product with the Butcher matrix does for two. And where one half of y′ ignores its own half
+of y, as q′ = p does, it updates that half first and uses it at once for the other. That costs no
+more, and does the work of two updates.
 """
 
 import functools

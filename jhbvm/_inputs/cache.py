@@ -80,13 +80,14 @@ def compile_once(fn: Callable[..., Result]) -> Callable[..., Result]:
     return functools.wraps(fn)(lambda *args: specialise(fn, *args)())
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Program:
     """A compiled function, with its first arguments. Further ones must be pytrees of arrays."""
 
     with_options: Callable[..., Any]  # From options for the compiler to a `jax.jit`.
     skeleton: Skeleton
     arrays: list[Any]
+    options: dict[str, Any] | None = None  # They are chosen at its first call outside `jit`.
 
     def __call__(self, *rest: Tree) -> Any:
         with jax.disable_jit(False):  # Or every period would compile its kernels afresh.
@@ -102,8 +103,9 @@ class Program:
         plain, args = self.with_options(), (self.arrays, *rest)
         if not (accelerate.is_on() and runs_at_once(args) and compiler.takes_options(args)):
             return plain
-        traced = plain.trace(self.skeleton, *args).jaxpr
-        return self.with_options(**compiler.options_for(traced))
+        if self.options is None:
+            self.options = compiler.options_for(plain.trace(self.skeleton, *args).jaxpr)
+        return self.with_options(**self.options)
 
 
 def specialise(fn: Callable[..., Any], *args: Tree, unchecked: bool = True) -> Program:
