@@ -1,7 +1,7 @@
 """Reverse mode by forward passes, for a function of a few numbers.
 
-The reverse mode of a march is twice as much to compile as its forward mode, and that of a Jacobian
-three times. With few inputs it is no faster to run, either.
+The reverse mode of a march is about twice as much to compile as its forward mode. With so few
+inputs, it saves little in running.
 """
 
 from collections.abc import Callable

@@ -98,7 +98,7 @@ def judged(
     the entries of the derivative if it is.
 
     An entry may be what is left of larger terms, and then no division makes it accurate. So a part
-    that is rejected is tried again with the finer rule's data nudged by a few roundings, and any
+    that is rejected may be tried again with the finer rule's data nudged by a few roundings. Any
     change that this makes is allowed too. `are_cotangents` says which arrays are cotangents of the
     loop's state.
     """

@@ -33,7 +33,8 @@ from .protocol import Trace
 
 # For the history. A jump in it cannot hide from nodes that include both ends of each panel.
 _PANEL, _LEAST_PANELS = Legendre(17, 16, "lobatto"), 32
-# A wave that is this small a part of the kernel may yet matter to a derivative.
+# No wave counts as less than this part of the kernel. That keeps its moment accurate at the end of
+# each step, for a derivative or a continued solve that needs it.
 _LEAST_AMPLITUDE = 1e-9
 
 # The terms of the cosine and the sine in turn, which are exact up to this angle.
