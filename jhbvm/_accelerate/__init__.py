@@ -28,7 +28,7 @@ _VECTOR = 4  # The doubles that one instruction of a CPU works on.
 
 
 def is_on() -> bool:
-    """Return whether this release of JAX has been tested, and the user has not turned them off."""
+    """Return whether the accelerators are on: this JAX is tested, and the user allows them."""
     is_tested = jax.__version_info__[:2] <= _NEWEST_TESTED_JAX
     return is_tested and os.environ.get("JHBVM_ACCELERATORS") != "0"
 

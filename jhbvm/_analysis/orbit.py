@@ -231,7 +231,8 @@ def _run(problem: Statement, solver: Solver, y: Tree, periods: Numbers) -> Orbit
     if not checks.runs_at_once(args := (problem, solver, y)):
         return _find_orbit(problem, solver, y, periods)[0]
     is_differentiated = trees.is_traced(args)
-    if not is_differentiated:  # A derivative of a lone segment is much less to compile than a scan.
+    # A derivative gets no idle segments, since with only one it needs no scan and compiles sooner.
+    if not is_differentiated:
         solver = solver._replace(segments=-(-solver.segments // _SEGMENTS) * _SEGMENTS)
     if accelerate.defers_newton(problem.memory, solver):
         # A failure in a derivative of the orbit itself would come too late to be seen here.
@@ -263,11 +264,11 @@ def _find_orbit(stated: Statement, solver: Solver, y: Tree, periods: Array) -> t
     start = _with_events_sampled(problem, solver, start)
     unknowns = Unknowns.of(problem, start)
     guess = unknowns.take(start.point.y, start.held)
-    logging = solver._replace(keep=Keep(("start",)))
+    with_log = solver._replace(keep=Keep(("start",)))
 
     def advance(x: Array) -> tuple[Array, Array, _Trial]:
         first = unknowns.put(start, x)
-        end, log = accelerate.integrate(problem, logging, first)
+        end, log = accelerate.integrate(problem, with_log, first)
         fixed = lax.stop_gradient((problem, solver, first, log, guess))
         t = lax.stop_gradient(problem.span.clock.origin + end.position.offset)
         outcome = Outcome(end.control.status, t, end.control.stiff, end.figures)

@@ -94,7 +94,7 @@ def as_if(
     pull_back: Callable[..., Tree] = pull_back,
 ) -> Tree:
     """Return `value`, which must equal `fn(args)`, with the derivatives of that. Only they run
-    fn. `native` wraps each pass before it is compiled."""
+    fn. `native` wraps each pass before it is compiled, and `pull_back` is the reverse pass."""
 
     def jvp(inputs: Tree, moving: Tree) -> tuple[Tree, Tree]:
         pattern = pattern_of(moving[0])

@@ -104,6 +104,7 @@ class FractionalPoint(Point):
         """Return the modes at the end of a step, which they have decayed over and taken in."""
         ages, projection, derivatives = _tables(self.order, len(gamma))
         x = (self._exponentials[0] * h)[:, None]
+        # Each mode gains ∫₀¹ exp(−x(1 − c)) f dc, which is found in the way that suits its x = λh.
         weighted, (first, count) = product(projection, gamma), _active(x, _FORGETFUL)
         by_taylor = horner([*product(_taylor(ages).T, weighted)[:, None]], jnp.minimum(x, _SLOW))
         ratio = _FORGETFUL / jnp.maximum(x, _FORGETFUL)

@@ -177,7 +177,7 @@ def _own_rules(survey: Any, equation: Any, moves: list[Moves], use: Use) -> Site
         results, seen = body.run(inputs, look, rows)
         if not body.kinds.size:
             return bind(equation, inputs), seen
-        results = merge(as_if(by_rule, inputs, inexact_part(results), lambda fn: fn), results)
+        results = merge(as_if(by_rule, inputs, inexact_part(results)), results)
         if SWITCH in seen:
             is_overruled = _is_overruled(by_rule, fn, inputs, moves)
             seen[SWITCH] = jnp.where(is_overruled, lax.stop_gradient(seen[SWITCH]), seen[SWITCH])

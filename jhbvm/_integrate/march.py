@@ -78,17 +78,18 @@ def cross(method: Method, mesh: Mesh, segment: Segment, start: March) -> March:
 
     def take_steps(start: March) -> March:
         warm, kept = WarmStart.cold(method, start.point.y, mesh.equations), start.control.reuse
-        warm, start = warm._replace(reuse=kept or warm.reuse), _keeping(start, None)
+        # Factors from the last segment move into the warm start, so the loop carries them once.
+        warm, start = warm._replace(reuse=kept or warm.reuse), _with_factors(start, None)
         landing = landing_for(method.basis, segment, start.point.y)
         first = _Stepping(start, warm, landing, mesh.controller(start))
         last = mesh.repeat(functools.partial(take_step, method, mesh, segment), first)
-        return _keeping(mesh.finish(last.march, last.controller), kept and last.warm.reuse)
+        return _with_factors(mesh.finish(last.march, last.controller), kept and last.warm.reuse)
 
     # An idle segment does not even set up the factors of its Jacobian, which may be large.
     return only_if(any_member(start.running), take_steps, start)
 
 
-def _keeping(march: March, reuse: Reuse | None) -> March:
+def _with_factors(march: March, reuse: Reuse | None) -> March:
     return march._replace(control=march.control._replace(reuse=reuse))
 
 
